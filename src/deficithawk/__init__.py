@@ -1,0 +1,1 @@
+"""Upper limits that stay valid under unknown backgrounds."""

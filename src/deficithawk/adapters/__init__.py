@@ -1,0 +1,1 @@
+"""From workspaces, ROOT files, tables and expressions to a model and data."""

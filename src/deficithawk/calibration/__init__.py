@@ -1,0 +1,1 @@
+"""The distribution of the hawk statistic: toys, exact results, the toy store, workers."""

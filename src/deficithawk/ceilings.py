@@ -1,0 +1,22 @@
+"""Sizes past which input is refused, so that a slip fails quickly instead of filling memory."""
+
+from deficithawk.errors import InputError
+
+BINS = 1_000_000
+LISTED_REGIONS = 2_000_000
+EXPECTED_EVENTS = 1e12
+UNBINNED_EVENTS = 2_000_000
+TOYS = 20_000_000
+TRIALS = 1_000_000
+EXPRESSION_LENGTH = 10_000
+EXPRESSION_DEPTH = 100
+DOCUMENT_NESTING = 50
+YAML_ALIASES = 1_000
+UNPACKED_BYTES = 200_000_000
+
+
+def enforce(amount: float, ceiling: float, what: str, remedy: str) -> None:
+    """Refuse `amount` of `what` if it is past `ceiling`."""
+    if not amount <= ceiling:
+        shown = f"{amount:,.0f}" if amount < 1e15 else f"{amount:.3g}"
+        raise InputError(f"{what}: {shown} is past the limit of {ceiling:,.0f}. {remedy}")

@@ -1,0 +1,33 @@
+"""The package's exceptions and its warning category."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class DeficitHawkError(Exception):
+    """Base of every error that deficithawk raises on purpose."""
+
+
+class InputError(DeficitHawkError, ValueError):
+    """The input cannot be used as given. The message names the cause and the remedy."""
+
+
+class ComputationError(DeficitHawkError, RuntimeError):
+    """The input was understood, but no trustworthy number came out."""
+
+
+class DeficitHawkWarning(UserWarning):
+    """Something the analyst should know before trusting a result."""
+
+
+def suggest(name: object, known: Iterable[object], most: int = 12) -> str:
+    """A sentence offering the names nearest to a mistyped one, or else the choices."""
+    names = [str(item) for item in known]
+    by_folded = {item.casefold(): item for item in names}
+    near = get_close_matches(str(name)[:200].casefold(), by_folded, n=3)
+    if near:
+        return "Did you mean " + " or ".join(repr(by_folded[item]) for item in near) + "?"
+    if not names:
+        return "There are none to choose from."
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return "Choose from " + ", ".join(map(repr, names[:most])) + rest + "."

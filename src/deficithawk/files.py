@@ -1,0 +1,28 @@
+"""Writing files so that a reader never sees half of one."""
+
+import os
+import uuid
+from pathlib import Path
+
+from deficithawk.errors import InputError
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    """Replace `path` in one step, creating its folder. Raises OSError."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        draft.write_bytes(content.encode() if isinstance(content, str) else content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_output(path: str | os.PathLike[str], content: bytes | str) -> None:
+    """Write a file that the user asked for; a failure names the file."""
+    try:
+        write_atomically(Path(path), content)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. Choose another location."
+        ) from error

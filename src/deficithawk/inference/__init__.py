@@ -1,0 +1,1 @@
+"""Limits, discovery and simulated studies, with their result types."""

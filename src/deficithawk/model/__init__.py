@@ -1,0 +1,1 @@
+"""Observables, expected yields and data."""

@@ -1,0 +1,62 @@
+"""Observed data, and the seeded split that sets part of it aside."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from deficithawk.errors import InputError
+from deficithawk.model.arrays import Floats, Mask
+from deficithawk.model.space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Counts per cell in a binned space; else `events`, a row each and a column per axis.
+
+    `auxdata` holds a pyhf model's auxiliary measurements, in pyhf's order.
+    """
+
+    counts: Floats | None = None
+    events: Floats | None = None
+    auxdata: Floats | None = None
+
+    def cell_counts(self, space: Space) -> Floats:
+        if self.counts is not None:
+            return self.counts
+        return np.bincount(self.event_cells(space), minlength=space.size).astype(float)
+
+    def event_cells(self, space: Space) -> np.ndarray:
+        assert self.events is not None
+        indices = [axis.index(self.events[:, k]) for k, axis in enumerate(space.axes)]
+        return np.ravel_multi_index(indices, space.channels[0].shape)
+
+
+@dataclass(frozen=True)
+class Split:
+    """Sets aside each event with probability `fraction`; `aside` says which part is used.
+
+    The choice is made per row of the input, before any cut or binning, so that changing the
+    analysis after a look never moves a seen event into the rest.
+    """
+
+    fraction: float
+    seed: int
+    aside: bool = False
+
+    @property
+    def share(self) -> float:
+        """The part of the exposure that is in use."""
+        return self.fraction if self.aside else 1 - self.fraction
+
+    def rows(self, start: int, stop: int) -> Mask:
+        """Which of the input's rows `start` to `stop` are in use, however it is chunked."""
+        bits = np.random.PCG64(self.seed).advance(start)
+        return (np.random.Generator(bits).random(stop - start) < self.fraction) == self.aside
+
+    def thin(self, counts: Floats) -> Floats:
+        """The part in use of counts that came already binned."""
+        whole = np.rint(counts)
+        if np.any(np.abs(counts - whole) > 1e-6):
+            raise InputError("split: the data has non-integer counts. Remove `split`.")
+        aside = np.random.default_rng(self.seed).binomial(whole.astype(np.int64), self.fraction)
+        return aside.astype(float) if self.aside else whole - aside

@@ -1,0 +1,1 @@
+"""Region sets: what the user wrote, and the cells it stands for."""

@@ -1,0 +1,1 @@
+"""The signed likelihood ratio, the counting statistics and their minimum over regions."""
