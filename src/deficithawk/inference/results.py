@@ -68,6 +68,16 @@ class Result:
         """Write the JSON document, which `load_result` reads back."""
         write_output(path, self.to_json() + "\n")
 
+    def __repr__(self) -> str:
+        from deficithawk.inference.summary import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from deficithawk.inference.summary import as_html
+
+        return as_html(self)
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Inspection(Result):
