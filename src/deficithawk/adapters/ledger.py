@@ -1,0 +1,54 @@
+"""What reading the input left on record: warnings, file digests and events out of range."""
+
+import hashlib
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from deficithawk.errors import InputError
+
+
+@dataclass
+class Ledger:
+    """Collects what a result must disclose about its input. It emits nothing itself.
+
+    Attributes
+    ----------
+    inputs
+        The SHA-256 of each file read.
+    outside
+        Events outside the observables' range, by source.
+    base
+        The analysis file's folder. Files are named relative to it where they can be.
+    """
+
+    warnings: list[str] = field(default_factory=list)
+    inputs: dict[str, str] = field(default_factory=dict)
+    outside: dict[str, float] = field(default_factory=dict)
+    base: Path | None = None
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def record(self, path: Path, content: bytes | None = None, *, name: str | None = None) -> None:
+        """Note a file's digest under `name`. Passing its `content` saves reading it again."""
+        name = name or display_name(path, self.base)
+        if content is not None:
+            self.inputs[name] = hashlib.sha256(content).hexdigest()
+        elif name not in self.inputs:
+            self.inputs[name] = file_digest(path)
+
+
+def display_name(path: Path, base: Path | None) -> str:
+    """A path as the user wrote it: without the folder that was put in front of it."""
+    if base is not None and path.is_relative_to(base):
+        path = path.relative_to(base)
+    return path.as_posix()
+
+
+def file_digest(path: Path) -> str:
+    try:
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error

@@ -1,0 +1,117 @@
+"""The one place where a file's bytes become text: gzip, encodings and line ends."""
+
+import codecs
+import gzip
+import io
+import zlib
+from pathlib import Path
+
+from deficithawk import ceilings
+from deficithawk.adapters.ledger import Ledger
+from deficithawk.errors import InputError, suggest
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_BINARY_SIGNATURES = {
+    b"root\0": "a ROOT file",
+    b"PK\x03\x04": "a zip archive or a spreadsheet",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"\x89HDF": "an HDF5 file",
+    b"\x93NUMPY": "a NumPy file",
+    b"PAR1\x15": "a Parquet file",
+}
+
+
+def require_file(path: Path) -> None:
+    """Refuse a path that is not a regular file, offering its neighbours."""
+    try:
+        if path.is_file():
+            return
+        if path.exists():
+            raise InputError(f"{path} is not a regular file. Give the path of a file.")
+        if path.parent.is_dir():
+            hint = suggest(path.name, sorted(entry.name for entry in path.parent.iterdir()), 6)
+        else:
+            hint = "Paths are relative to the analysis file."
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+    raise InputError(f"{path}: no such file. {hint}")
+
+
+def read_text(
+    path: Path, ledger: Ledger, *, name: str | None = None, encoding: str | None = None
+) -> str:
+    """A file's text with plain newlines. Its digest goes into the ledger under `name`."""
+    require_file(path)
+    try:
+        _enforce_size(path.stat().st_size, path)
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+    ledger.record(path, content, name=name)
+    if content.startswith(b"\x1f\x8b"):
+        content = _gunzip(content, path)
+    text = _decode(content, encoding, path, ledger)
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # DOS tools end a file with Ctrl-Z.
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save it as plain text in UTF-8.")
+    return text
+
+
+def _enforce_size(size: int, path: Path) -> None:
+    remedy = "Split the file, or keep events in a ROOT file."
+    ceilings.enforce(size, ceilings.UNPACKED_BYTES, f"{path}, bytes of text", remedy)
+
+
+def _gunzip(content: bytes, path: Path) -> bytes:
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(content)) as stream:
+            unpacked = stream.read(ceilings.UNPACKED_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(
+            f"{path}: the gzip data is truncated or damaged ({error}). Copy the file again."
+        ) from error
+    _enforce_size(len(unpacked), path)
+    return unpacked
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    # Mostly-ASCII text in UTF-16 has a zero in every other byte.
+    head = content[:400]
+    if head[1::2].count(0) > len(head) / 4:
+        return "utf-16-le"
+    return "utf-16-be" if head[::2].count(0) > len(head) / 4 else None
+
+
+def _decode(content: bytes, declared: str | None, path: Path, ledger: Ledger) -> str:
+    for signature, kind in _BINARY_SIGNATURES.items():
+        if content.startswith(signature):
+            raise InputError(f"{path} is {kind}, but plain text is needed here. Export it as text.")
+    encoding = declared or _marked_encoding(content)
+    if encoding is not None:
+        try:
+            return content.decode(encoding)
+        except (ValueError, LookupError) as error:
+            raise InputError(
+                f"{path} cannot be read as {encoding} ({error}). Save it as UTF-8."
+            ) from error
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        ledger.warn(
+            f"{path.name} is not UTF-8 and was read as Windows-1252. Numbers are not affected; "
+            "if a name or unit looks wrong, save the file as UTF-8."
+        )
+        return content.decode("cp1252", errors="replace")
