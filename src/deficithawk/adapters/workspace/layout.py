@@ -1,0 +1,66 @@
+"""The space of a workspace: its channels, with the edges that the user gives their bins."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from deficithawk.errors import InputError, suggest
+from deficithawk.model.space import Axis, Channel, Space
+
+
+def indexed_space(channels: Mapping[str, int]) -> Space:
+    """Channels whose bins have only an index."""
+    return Space(tuple(_indexed(name, size) for name, size in channels.items()))
+
+
+def build_space(
+    channels: Mapping[str, int], used: tuple[str, ...], observables: Mapping[str, Any]
+) -> Space:
+    """The `used` channels. Observables under a channel's name replace those meant for all."""
+    shared, own = {}, {}
+    for key, value in observables.items():
+        nested = isinstance(value, Mapping) and all(isinstance(v, Mapping) for v in value.values())
+        if not nested:
+            shared[key] = value
+        elif key in channels:
+            own[key] = value
+        else:
+            raise InputError(
+                f"workspace.observables: there is no channel {key!r}. {suggest(key, channels)}"
+            )
+    return Space(
+        tuple(
+            _channel(name, size, own.get(name, shared), f".{name}" if name in own else "")
+            for name, size in channels.items()
+            if name in used
+        )
+    )
+
+
+def _indexed(name: str, size: int) -> Channel:
+    return Channel(name, (Axis("bin", np.arange(size + 1.0)),))
+
+
+def _channel(name: str, size: int, observables: Mapping[str, Any], suffix: str) -> Channel:
+    if not observables:
+        return _indexed(name, size)
+    from deficithawk.adapters.build import read_axes
+
+    label = f"workspace.observables{suffix}"
+    axes = read_axes(observables, label)
+    for axis in axes:
+        if axis.name in ("bin", "channel"):
+            raise InputError(f"{label}: {axis.name!r} is built in. Choose another name.")
+        if not axis.binned:
+            raise InputError(
+                f"{label}.{axis.name}: a workspace is binned. Give `edges`, or `bins` with `range`."
+            )
+    if math.prod(axis.size for axis in axes) != size:
+        shape = " x ".join(str(axis.size) for axis in axes)
+        raise InputError(
+            f"{label} describes {shape} bins, but channel {name!r} has {size}. Correct the edges, "
+            "or give each channel its own: `observables: {CHANNEL: {NAME: {edges: [...]}}}`."
+        )
+    return Channel(name, axes)

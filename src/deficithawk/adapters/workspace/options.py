@@ -1,0 +1,96 @@
+"""The settings in a `workspace` block, checked."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from deficithawk.errors import InputError, suggest
+from deficithawk.model.arrays import Floats
+
+FILE_KEYS = ("path", "patch", "patchset")
+MODES = ("conservative", "nominal")
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """Every key of the block but those that name files. `sigmas` is 0 in the nominal mode."""
+
+    verify: bool
+    measurement: str | None
+    poi: str | None
+    channels: tuple[str, ...] | None
+    nuisances: str
+    sigmas: float
+    fix: dict[str, Floats]
+    control: tuple[str, ...]
+    clip: bool
+    truth: dict[str, Floats]
+    observables: dict[str, Any]
+
+
+def read_options(block: Mapping[str, Any]) -> Options:
+    known = [*FILE_KEYS, *(field.name for field in fields(Options))]
+    for key in block:
+        if key not in known:
+            raise InputError(f"workspace: unknown key {key!r}. {suggest(key, known)}")
+    given = {key: value for key, value in block.items() if value is not None}
+
+    mode = given.get("nuisances", "conservative")
+    if mode not in MODES:
+        raise InputError(f"workspace.nuisances: {mode!r} is unknown. {suggest(mode, MODES)}")
+    sigmas = given.get("sigmas", 1.0)
+    if (
+        isinstance(sigmas, bool)
+        or not isinstance(sigmas, Real)
+        or not 0 <= float(sigmas) < math.inf
+    ):
+        raise InputError(f"workspace.sigmas: {sigmas!r} is not a number of 0 or more.")
+    channels = _names(given, "channels") if "channels" in given else None
+    if channels == ():
+        raise InputError("workspace.channels is empty. Leave it out to use every channel.")
+    return Options(
+        verify=_typed(given, "verify", bool, True, "true or false"),
+        measurement=_typed(given, "measurement", str, None, "a name"),
+        poi=_typed(given, "poi", str, None, "a name"),
+        channels=channels,
+        nuisances=mode,
+        sigmas=float(sigmas) if mode == "conservative" else 0.0,
+        fix=_values(given, "fix"),
+        control=_names(given, "control"),
+        clip=_typed(given, "clip", bool, False, "true or false"),
+        truth=_values(given, "truth"),
+        observables=dict(_typed(given, "observables", Mapping, {}, "a mapping")),
+    )
+
+
+def _typed(given: Mapping[str, Any], key: str, kind: type, default: Any, wanted: str) -> Any:
+    if key in given and not isinstance(given[key], kind):
+        raise InputError(f"workspace.{key} must be {wanted}, not {given[key]!r}.")
+    return given.get(key, default)
+
+
+def _names(given: Mapping[str, Any], key: str) -> tuple[str, ...]:
+    names = given.get(key, ())
+    if isinstance(names, str):
+        return (names,)
+    if not isinstance(names, list | tuple | set) or not all(isinstance(n, str) for n in names):
+        raise InputError(f"workspace.{key} must be a list of channel names, not {names!r}.")
+    return tuple(sorted(set(names)))
+
+
+def _values(given: Mapping[str, Any], key: str) -> dict[str, Floats]:
+    values = {}
+    for name, value in _typed(given, key, Mapping, {}, "a mapping of parameters to values").items():
+        items = list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
+        numeric = all(isinstance(item, Real) and not isinstance(item, bool) for item in items)
+        if not items or not numeric or not all(map(math.isfinite, items)):
+            raise InputError(
+                f"workspace.{key}.{name} must be a finite number, or a list with one for each "
+                f"bin, not {value!r}."
+            )
+        values[name] = np.array(items, dtype=float)
+    return values

@@ -1,0 +1,134 @@
+"""JSON patches and patchsets."""
+
+import copy
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from deficithawk.adapters.documents import read_document
+from deficithawk.adapters.ledger import Ledger
+from deficithawk.errors import InputError, suggest
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    name: str
+    operations: list[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class PatchSet:
+    """Named patches, each with its place in the signal grid."""
+
+    label: str
+    patches: dict[str, Patch]
+    points: dict[str, dict[str, Any]]
+    digests: dict[str, str]
+
+    def verify(self, workspace: dict[str, Any], label: str) -> None:
+        from pyhf.utils import digest
+
+        for algorithm, expected in self.digests.items():
+            try:
+                matches = digest(workspace, algorithm=algorithm) == str(expected).lower()
+            except (TypeError, ValueError):
+                matches = False
+            if not matches:
+                raise InputError(
+                    f"{self.label} was made for another workspace than {label}: the {algorithm} "
+                    "digest differs. If its patches do fit this one, set `verify: false`."
+                )
+
+
+def read_patchset(given: Any, base: Path, ledger: Ledger) -> PatchSet:
+    import pyhf
+
+    label = "the patchset"
+    if isinstance(given, str | os.PathLike):
+        label, given = str(base / given), read_document(base / given, ledger)
+    if isinstance(given, list) and len(given) == 1:
+        (given,) = given
+    if isinstance(given, pyhf.PatchSet):
+        items = [{"metadata": patch.metadata, "patch": patch.patch} for patch in given]
+        given = {"metadata": given.metadata, "patches": items}
+
+    # Checked by hand: pyhf's schema takes seconds on a published set, and operations are
+    # checked when they are applied.
+    patches: dict[str, Patch] = {}
+    points = {}
+    try:
+        labels, digests = given["metadata"]["labels"], dict(given["metadata"]["digests"])
+        for item in given["patches"]:
+            name = str(item["metadata"]["name"])
+            if name in patches:
+                raise ValueError(f"two patches are named {name!r}")
+            if len(item["metadata"]["values"]) != len(labels):
+                raise ValueError(f"patch {name!r} does not have one value for each of {labels}")
+            patches[name] = Patch(name, item["patch"])
+            points[name] = dict(zip(labels, item["metadata"]["values"], strict=True))
+    except (KeyError, TypeError, ValueError) as error:
+        problems = {KeyError: f"it lacks {error}", ValueError: str(error)}
+        raise InputError(
+            f"workspace.patchset: {label} is not a pyhf patchset: "
+            f"{problems.get(type(error), 'it is not laid out as one')}. It needs `metadata` and "
+            "`patches`; a single JSON patch belongs under `patch`."
+        ) from error
+    return PatchSet(label, patches, points, digests)
+
+
+def find_patches(
+    given: Any, patchset: PatchSet | None, base: Path, ledger: Ledger
+) -> tuple[Patch, ...]:
+    """The patches that `patch` stands for: names, files, or operations given in Python."""
+    import jsonpatch
+
+    if isinstance(given, jsonpatch.JsonPatch):
+        return (Patch(getattr(given, "name", "the patch"), list(given.patch)),)
+    if isinstance(given, list | tuple):
+        if given and all(isinstance(item, Mapping) for item in given):
+            return (Patch("the patch", list(given)),)
+        return tuple(p for item in given for p in find_patches(item, patchset, base, ledger))
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(
+            f"workspace.patch must be a file, a list of files or a name in the patchset, "
+            f"not {str(given)[:80]}."
+        )
+    if patchset is not None:
+        if given in patchset.patches:
+            return (patchset.patches[str(given)],)
+        if not os.path.lexists(base / given):
+            raise InputError(
+                f"workspace.patch: {patchset.label} has no patch {str(given)!r}. "
+                f"{suggest(given, patchset.patches)}"
+            )
+    operations = read_document(base / given, ledger)
+    if not isinstance(operations, list) or any(
+        isinstance(item, dict) and "patches" in item for item in operations
+    ):
+        raise InputError(
+            f"workspace.patch: {base / given} is not a JSON patch, which is a list of operations. "
+            "If it is a patchset, give it as `patchset`, and one of its names as `patch`."
+        )
+    return (Patch(os.fspath(given), operations),)
+
+
+def apply_patches(workspace: dict[str, Any], patches: tuple[Patch, ...], label: str) -> Any:
+    import jsonpatch
+
+    patched = copy.deepcopy(workspace)
+    for patch in patches:
+        try:
+            # The copy keeps a later operation from altering a value that an earlier one added.
+            operations = jsonpatch.JsonPatch(copy.deepcopy(patch.operations))
+            patched = operations.apply(patched, in_place=True)
+        except Exception as error:
+            text = str(error)
+            # jsonpointer quotes the whole document after this phrase.
+            reason = text.partition(" in {")[0][:200] or type(error).__name__
+            raise InputError(
+                f"workspace.patch: cannot apply {patch.name} to {label}: {reason}. Check that the "
+                "patch was made for this workspace."
+            ) from error
+    return patched

@@ -1,0 +1,188 @@
+"""A workspace and its patches, read but not yet built."""
+
+import copy
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from deficithawk.adapters.documents import read_document
+from deficithawk.adapters.ledger import Ledger
+from deficithawk.adapters.workspace.convert import (
+    Converted,
+    build_pyhf_model,
+    convert,
+    modifier_names,
+)
+from deficithawk.adapters.workspace.loaded import LoadedWorkspace, load
+from deficithawk.adapters.workspace.observed import read_flat_data, read_observations
+from deficithawk.adapters.workspace.options import Options, read_options
+from deficithawk.adapters.workspace.patches import (
+    Patch,
+    PatchSet,
+    apply_patches,
+    find_patches,
+    read_patchset,
+)
+from deficithawk.adapters.workspace.validation import check_channels, check_schema
+from deficithawk.adapters.workspace.xml import read_xml
+from deficithawk.errors import InputError, suggest
+
+# The name of the sample that stands in for a missing signal; no pyhf workspace would use it.
+NO_SIGNAL = "(no signal)"
+
+
+@dataclass(frozen=True, eq=False)
+class WorkspaceSource:
+    """All that a build needs. It pickles, and holds no pyhf object.
+
+    `content` is a workspace document, or a pyhf.Model as arrays.
+    """
+
+    content: dict[str, Any] | Converted
+    label: str
+    base: Path
+    options: Options
+    applied: tuple[Patch, ...] = ()
+    patchset: PatchSet | None = None
+
+    @property
+    def patches(self) -> list[tuple[str, dict[str, Any]]]:
+        """The patchset's names, each with its values by label."""
+        return [] if self.patchset is None else list(self.patchset.points.items())
+
+    def with_patch(self, name_or_file: Any, ledger: Ledger) -> "WorkspaceSource":
+        """The base workspace with this patch in place of any other, and without the patchset."""
+        if isinstance(self.content, Converted):
+            raise _unpatchable()
+        applied = find_patches(name_or_file, self.patchset, self.base, ledger)
+        return replace(self, applied=applied, patchset=None)
+
+    def build(self, ledger: Ledger, data: Any = None, need_signal: bool = True) -> LoadedWorkspace:
+        """Patch the workspace and freeze its nuisance parameters.
+
+        Parameters
+        ----------
+        data
+            Counts in pyhf's order, with or without auxiliary data, in place of the observations.
+        need_signal
+            If false, a workspace without a signal loads with a signal of zero.
+        """
+        names = " and ".join(patch.name for patch in self.applied)
+        label = f"{self.label} with {names}" if names else self.label
+        if isinstance(self.content, Converted):
+            converted, observed = self.content, None
+        else:
+            workspace = self.content
+            if self.applied:
+                workspace = apply_patches(workspace, self.applied, self.label)
+                check_schema(workspace, label)
+            converted = self._convert(workspace, label, need_signal, ledger)
+            observed = read_observations(workspace, converted, label) if data is None else None
+        if data is not None:
+            observed = read_flat_data(data, converted, self.options.channels)
+        return load(converted, observed, self.options, label, ledger, need_signal)
+
+    def _convert(
+        self, workspace: dict[str, Any], label: str, need_signal: bool, ledger: Ledger
+    ) -> Converted:
+        config = self._measurement(workspace, ledger)["config"]
+        channels = workspace["channels"]
+        poi = self.options.poi or config["poi"]
+        if poi not in modifier_names(channels):
+            if need_signal:
+                raise InputError(self._why_no_signal(channels, poi, label))
+            first, *rest = channels
+            empty = {
+                "name": NO_SIGNAL,
+                "data": [0.0] * len(first["samples"][0]["data"]),
+                "modifiers": [{"name": poi, "type": "normfactor", "data": None}],
+            }
+            channels = [{**first, "samples": [*first["samples"], empty]}, *rest]
+            ledger.warn(self._why_no_signal(workspace["channels"], poi, label))
+        return convert(build_pyhf_model(channels, config["parameters"], label), poi, label)
+
+    def _measurement(self, workspace: dict[str, Any], ledger: Ledger) -> dict[str, Any]:
+        measurements = workspace["measurements"]
+        names = [item["name"] for item in measurements]
+        name = self.options.measurement
+        if name is None:
+            if any(item["config"] != measurements[0]["config"] for item in measurements):
+                ledger.warn(
+                    f"{self.label} has {len(names)} measurements, and the first, {names[0]!r}, "
+                    "is used. Set `measurement` to choose."
+                )
+            return measurements[0]
+        if name not in names:
+            raise InputError(
+                f"workspace.measurement: {self.label} has no measurement {name!r}. "
+                f"{suggest(name, names)}"
+            )
+        return measurements[names.index(name)]
+
+    def _why_no_signal(self, channels: list[Any], poi: str, label: str) -> str:
+        problem = f"{label} has no signal: no sample depends on the POI {poi!r}."
+        if self.patchset is not None and not self.applied:
+            return (
+                f"{problem} Set `patch` to a name in {self.patchset.label}, or scan them all. "
+                f"{suggest('', self.patchset.patches, most=4)}"
+            )
+        remedy = f"{problem} Add one with `patch`, or with `patchset` and a `patch` name."
+        if factors := modifier_names(channels, "normfactor"):
+            remedy += f" Or set `poi` to another parameter. {suggest(poi, factors)}"
+        return remedy
+
+
+def open_workspace(block: Mapping[str, Any], base: Path, ledger: Ledger) -> WorkspaceSource:
+    """Read the files that a `workspace` block names, relative to the folder `base`."""
+    import pyhf
+
+    if not isinstance(block, Mapping) or block.get("path") is None:
+        raise InputError("workspace needs a `path`: a .json, .json.gz or HistFactory .xml file.")
+    options = read_options(block)
+    given, patch, patchset = (block.get(key) for key in ("path", "patch", "patchset"))
+    if isinstance(given, pyhf.Model):
+        if patch is not None or patchset is not None:
+            raise _unpatchable()
+        return WorkspaceSource(_from_model(given, options, ledger), "the model", base, options)
+
+    if isinstance(given, str | os.PathLike):
+        path = base / given
+        is_xml = path.suffix.lower() == ".xml"
+        label = str(path)
+        workspace = read_xml(path, base, ledger) if is_xml else read_document(path, ledger)
+    elif isinstance(given, Mapping):
+        label, workspace = "the workspace", copy.deepcopy(dict(given))
+    else:
+        raise InputError(
+            "workspace.path must be a file, a pyhf.Workspace, a workspace dict or a pyhf.Model, "
+            f"not a {type(given).__name__}."
+        )
+    check_schema(workspace, label)
+    if patchset is not None:
+        patchset = read_patchset(patchset, base, ledger)
+        if options.verify:
+            patchset.verify(workspace, label)
+    applied = () if patch is None else find_patches(patch, patchset, base, ledger)
+    return WorkspaceSource(workspace, label, base.absolute(), options, applied, patchset)
+
+
+def _from_model(model: Any, options: Options, ledger: Ledger) -> Converted:
+    poi = options.poi or model.config.poi_name
+    if poi is None:
+        raise InputError(f"The model has no POI. Set `poi`. {suggest('', model.config.par_order)}")
+    if options.measurement is not None:
+        raise InputError("workspace.measurement: a pyhf.Model has none. Leave it out.")
+    main = model.main_model
+    if main.clip_sample_data is not None or main.clip_bin_data is not None:
+        ledger.warn(
+            "The model's clip_sample_data and clip_bin_data are not used: negative yields are "
+            "netted against the rest of their bin."
+        )
+    check_channels(model.spec["channels"], "the model")
+    return convert(model, poi, "the model")
+
+
+def _unpatchable() -> InputError:
+    return InputError("workspace.patch: a pyhf.Model cannot be patched. Give its workspace.")

@@ -1,0 +1,222 @@
+"""A HistFactory model as plain arrays, and the plain way to evaluate it.
+
+An *entry* is one sample in one cell, numbered `sample * cells + cell`. Its yield is
+`(nominal + its shifts) * its scales * its factors`.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from deficithawk.model.arrays import Floats, Ints, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Modifiers of one kind: a row for each entry that a parameter acts on.
+
+    `low` and `high` are the effect with the parameter at -1 and at +1.
+    """
+
+    entry: Ints
+    parameter: Ints
+    low: Floats
+    high: Floats
+
+    def where(self, keep: Mask) -> "Terms":
+        return Terms(self.entry[keep], self.parameter[keep], self.low[keep], self.high[keep])
+
+
+@dataclass(frozen=True, eq=False)
+class HistFactory:
+    """Yields, modifiers and constraints, with parameters and auxiliary data in pyhf's order.
+
+    Attributes
+    ----------
+    nominal
+        Unmodified yields, a row per sample.
+    shifts, scales, factors
+        The histosys terms; the normsys terms; and those that multiply by the parameter itself
+        (normfactor, shapefactor, lumi, staterror, shapesys).
+    shift_code, scale_code
+        pyhf's interpolation codes for histosys and normsys.
+    groups
+        The parameters that go by each name.
+    inits
+        Starting values, and the values of `fixed` parameters.
+    constrained
+        The parameter that each auxiliary datum measures.
+    widths, rates
+        Per auxiliary datum: a Gaussian's width, or a Poisson's mean at parameter 1. The other is 0.
+    true_parameters
+        What simulated studies draw from. The POI's value in it has no meaning.
+    """
+
+    samples: tuple[str, ...]
+    nominal: Floats
+    shifts: Terms
+    scales: Terms
+    factors: Terms
+    shift_code: str
+    scale_code: str
+    groups: dict[str, slice]
+    inits: Floats
+    bounds: Floats
+    fixed: Mask
+    poi: int
+    constrained: Ints
+    widths: Floats
+    rates: Floats
+    auxdata: Floats
+    true_parameters: Floats
+
+    @property
+    def size(self) -> int:
+        """The number of cells."""
+        return self.nominal.shape[1]
+
+    @property
+    def linear(self) -> bool:
+        """Whether yields are linear in the POI."""
+        return self.poi not in self.shifts.parameter and self.poi not in self.scales.parameter
+
+    @property
+    def free(self) -> Mask:
+        """The factors that neither a constraint nor a fixed value holds, the POI aside."""
+        free = ~self.fixed
+        free[self.constrained] = False
+        free[self.poi] = False
+        return free
+
+    @cached_property
+    def live(self) -> Mask:
+        """The entries that can differ from zero."""
+        live = self.nominal != 0
+        live.flat[self.shifts.entry] = True
+        return live
+
+    @cached_property
+    def signal_entries(self) -> Mask:
+        """The entries that the POI acts on."""
+        touched = np.zeros(self.nominal.shape, dtype=bool)
+        for terms in (self.shifts, self.scales, self.factors):
+            touched.flat[terms.entry[terms.parameter == self.poi]] = True
+        return touched
+
+    @cached_property
+    def scale_polynomials(self) -> Floats:
+        return scale_polynomials(self.scales.low, self.scales.high)
+
+    def shift_values(self, parameters: Floats) -> Floats:
+        """What each histosys term adds."""
+        terms = self.shifts
+        odd, even = (terms.high - terms.low) / 2, (terms.high + terms.low) / 2
+        bend = _bend(parameters, self.shift_code)
+        return odd * parameters[terms.parameter] + even * bend[terms.parameter]
+
+    def scale_values(self, parameters: Floats) -> Floats:
+        """What each normsys term multiplies by."""
+        alpha = parameters[self.scales.parameter]
+        values = np.where(alpha > 0, self.scales.high, self.scales.low) ** np.abs(alpha)
+        if self.scale_code == "code4":
+            inner = np.flatnonzero((np.abs(alpha) < 1) & (alpha != 0))
+            powers = alpha[inner, None] ** np.arange(1, 7)
+            values[inner] = 1 + (self.scale_polynomials[inner] * powers).sum(axis=1)
+        return values
+
+    def by_sample(self, parameters: Floats) -> Floats:
+        """Expected yields, a row per sample. They can be negative."""
+        yields = self.nominal.flatten()
+        np.add.at(yields, self.shifts.entry, self.shift_values(parameters))
+        np.multiply.at(yields, self.scales.entry, self.scale_values(parameters))
+        np.multiply.at(yields, self.factors.entry, parameters[self.factors.parameter])
+        return yields.reshape(self.nominal.shape)
+
+    def split(self, parameters: Floats, poi: float = 1.0) -> tuple[Floats, Floats]:
+        """By sample: the signal, which is what `poi` adds, and the background, at POI = 0."""
+        background = self.by_sample(self.with_poi(parameters, 0.0))
+        return self.by_sample(self.with_poi(parameters, poi)) - background, background
+
+    def with_poi(self, parameters: Floats, poi: float) -> Floats:
+        changed = parameters.copy()
+        changed[self.poi] = poi
+        return changed
+
+    def expected_auxdata(self, parameters: Floats) -> Floats:
+        return parameters[self.constrained] * np.where(self.rates > 0, self.rates, 1.0)
+
+    def implied(self, auxdata: Floats) -> Floats:
+        """Each parameter as its auxiliary datum alone measures it; others at their `inits`."""
+        measured = self.inits.copy()
+        measured[self.constrained] = auxdata / np.where(self.rates > 0, self.rates, 1.0)
+        measured[self.constrained] = np.clip(measured, *self.bounds.T)[self.constrained]
+        return np.where(self.fixed, self.inits, measured)
+
+    def uncertainties(self, auxdata: Floats) -> Floats:
+        """The width of each nuisance parameter's constraint; 0 if it has none or is fixed."""
+        poisson = self.rates > 0
+        widths = np.zeros(len(self.inits))
+        widths[self.constrained] = self.widths
+        widths[self.constrained[poisson]] = np.sqrt(auxdata[poisson]) / self.rates[poisson]
+        widths[self.fixed] = 0
+        widths[self.poi] = 0
+        return widths
+
+    def scaled(self, factor: float) -> "HistFactory":
+        """The model with every expected yield times `factor`, and the same constraints."""
+        shifts = replace(self.shifts, low=self.shifts.low * factor, high=self.shifts.high * factor)
+        return replace(self, nominal=self.nominal * factor, shifts=shifts)
+
+    def select(self, cells: Mask) -> "HistFactory":
+        """The model of these cells alone. Parameters and auxiliary data keep their places."""
+        place = np.cumsum(cells) - 1
+
+        def selected(terms: Terms) -> Terms:
+            kept = terms.where(cells[terms.entry % self.size])
+            sample, cell = np.divmod(kept.entry, self.size)
+            return replace(kept, entry=sample * int(cells.sum()) + place[cell])
+
+        return replace(
+            self,
+            nominal=self.nominal[:, cells],
+            shifts=selected(self.shifts),
+            scales=selected(self.scales),
+            factors=selected(self.factors),
+        )
+
+    def without_signal(self, cells: Mask) -> "HistFactory":
+        """The model with these cells held at their yields for POI = 0."""
+        gone = self.signal_entries & cells
+        if self.linear:
+            shifts = self.shifts.where(~gone.flat[self.shifts.entry])
+            return replace(self, nominal=np.where(gone, 0.0, self.nominal), shifts=shifts)
+        shifts, scales = (
+            terms.where(~gone.flat[terms.entry] | (terms.parameter != self.poi))
+            for terms in (self.shifts, self.scales)
+        )
+        return replace(self, shifts=shifts, scales=scales)
+
+
+def scale_polynomials(low: Floats, high: Floats) -> Floats:
+    """Code 4: the coefficients of alpha^1..6 that join the two exponentials smoothly at +-1."""
+    n = np.arange(1, 7)
+    conditions = [
+        derivative * side ** (n - order)
+        for order, derivative in enumerate((np.ones(6), n, n * (n - 1)))
+        for side in (1.0, -1.0)
+    ]
+    up, down = np.log(high), np.log(low)
+    targets = [high - 1, low - 1, high * up, -low * down, high * up**2, low * down**2]
+    return np.ascontiguousarray(np.linalg.solve(np.array(conditions), np.array(targets)).T)
+
+
+def _bend(alpha: Floats, code: str) -> Floats:
+    """The even part of a histosys interpolation: 0 at alpha = 0 and 1 at +-1."""
+    size = np.abs(alpha)
+    if code == "code0":
+        return size
+    square = np.minimum(size, 1) ** 2
+    if code == "code2":
+        return np.where(size < 1, square, 2 * size - 1)
+    return np.where(size < 1, square * (15 + square * (3 * square - 10)) / 8, size)
