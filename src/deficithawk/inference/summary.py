@@ -1,0 +1,173 @@
+"""A result as a few lines for a terminal, or as HTML for a notebook.
+
+Every repr goes through here, so nothing heavy is imported. Users' text is made harmless at one
+place in each renderer, after all the wording is done.
+"""
+
+import html
+import textwrap
+from collections.abc import Callable
+from typing import Any
+
+from deficithawk.inference import summary_limits, summary_studies
+from deficithawk.inference.results import Result, Scan
+from deficithawk.inference.summary_content import Summary, Table
+from deficithawk.inference.summary_words import counted, number, printable, shorten
+
+_WIDTH = 100
+_CELL_WIDTH = 60
+_TERMINAL_FROZEN = 6
+_NOTEBOOK_ROWS = 50
+
+_SUMMARIES: dict[str, Callable[[Any], Summary]] = {
+    "inspect": summary_studies.inspection_summary,
+    "test": summary_limits.hypotest_summary,
+    "limit": summary_limits.limit_summary,
+    "discover": summary_limits.discovery_summary,
+    "thresholds": summary_studies.thresholds_summary,
+    "sensitivity": summary_studies.sensitivity_summary,
+    "coverage": summary_studies.coverage_summary,
+    "scan": summary_studies.scan_summary,
+    "compare": summary_studies.comparison_summary,
+}
+
+
+def summarise(result: Result) -> Summary:
+    """What there is to say about a result, apart from its warnings and frozen parameters."""
+    summary = _SUMMARIES[result.command](result)
+    if result.name:
+        summary.facts.insert(0, ("Analysis", result.name))
+    if outside := [f"{name} {number(count)}" for name, count in result.outside.items() if count]:
+        summary.facts.append(("Outside range", ", ".join(outside)))
+    summary.tables = [table for table in summary.tables if table.items]
+    summary.notes = [note for note in summary.notes if note]
+    return summary
+
+
+def frozen_sentences(result: Result) -> list[str]:
+    """What was frozen. A scan's points mostly say the same, which is given once."""
+    sentences = list((result.frozen or {}).get("summary", []))
+    if isinstance(result, Scan):
+        sentences += _said_by_points(result, "frozen", sentences)
+    return sentences
+
+
+def all_warnings(result: Result) -> list[str]:
+    """The result's warnings, with those of a scan's points."""
+    if isinstance(result, Scan):
+        return result.warnings + _said_by_points(result, "warnings", result.warnings)
+    return result.warnings
+
+
+def _said_by_points(scan: Scan, field: str, already_said: list[str]) -> list[str]:
+    speakers: dict[str, list[str]] = {}
+    for point in scan.points:
+        for sentence in getattr(point, field):
+            speakers.setdefault(sentence, []).append(point.name)
+    sentences = []
+    for sentence, names in speakers.items():
+        if not any(sentence in said for said in already_said):
+            others = f" and {len(names) - 1:,} more" if len(names) > 1 else ""
+            everywhere = len(names) == len(scan.points)
+            sentences.append(sentence if everywhere else f"{names[0]}{others}: {sentence}")
+    return sentences
+
+
+def as_text(result: Result) -> str:
+    """The short summary that every command prints. Of warnings it gives only the count."""
+    summary = summarise(result)
+    facts = list(summary.facts)
+    frozen = frozen_sentences(result)
+    if len(frozen) > _TERMINAL_FROZEN + 1:
+        frozen[_TERMINAL_FROZEN:] = [_more(len(frozen) - _TERMINAL_FROZEN)]
+    facts += [("" if index else "Frozen", sentence) for index, sentence in enumerate(frozen)]
+    if warnings := all_warnings(result):
+        facts.append(("Warnings", f"{len(warnings):,}"))
+
+    width = max((len(label) for label, _ in facts), default=0)
+    lines = [printable(summary.headline)]
+    lines += [_hanging(f"  {label:<{width}}  ", text) for label, text in facts]
+    for table in summary.tables:
+        lines += ["", *_text_table(table)]
+    if summary.notes:
+        lines += ["", *(_hanging("Note: ", note) for note in summary.notes)]
+    return "\n".join(lines)
+
+
+def _more(count: int) -> str:
+    return f"... and {count:,} more in the JSON result"
+
+
+def _hanging(label: str, text: str) -> str:
+    lines = textwrap.wrap(
+        printable(text), _WIDTH - len(label), break_long_words=False, break_on_hyphens=False
+    )
+    return label + ("\n" + " " * len(label)).join(lines)
+
+
+def _text_table(table: Table) -> list[str]:
+    most = table.terminal_rows
+    last = len(table.header) - 1
+    # A last column of text pushes nothing aside, and may be an error message that is needed whole.
+    rows = [
+        [
+            printable(cell) if column == last else shorten(printable(cell), _CELL_WIDTH)
+            for column, cell in enumerate(row)
+        ]
+        for row in [table.header, *table.rows(most)]
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [printable(table.title)]
+    for row in rows:
+        cells = (
+            cell.ljust(width) if column in table.text_columns else cell.rjust(width)
+            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        lines.append(("  " + "  ".join(cells)).rstrip())
+    if len(table.items) > most:
+        lines.append("  " + _more(len(table.items) - most))
+    return lines
+
+
+def as_html(result: Result) -> str:
+    """The summary for a notebook, with its warnings in full."""
+    summary = summarise(result)
+    facts = summary.facts + [
+        ("" if index else "Frozen", sentence)
+        for index, sentence in enumerate(frozen_sentences(result))
+    ]
+    parts = [f"<p><strong>{_escaped(summary.headline)}</strong></p>"]
+    if facts:
+        rows = (_cell("th", label, "left") + _cell("td", text, "left") for label, text in facts)
+        parts.append("<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>")
+    parts += [f"<p><em>Note:</em> {_escaped(note)}</p>" for note in summary.notes]
+    if warnings := all_warnings(result):
+        items = "".join(f"<li>{_escaped(warning)}</li>" for warning in warnings)
+        parts.append(
+            '<div style="border-left: 4px solid #d55e00; padding-left: 0.8em">'
+            f"<strong>{counted(len(warnings), 'warning')}</strong><ul>{items}</ul></div>"
+        )
+    parts += map(_html_table, summary.tables)
+    # The classes keep MathJax, versions 2 and 3, from typesetting dollar signs in users' text.
+    return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+
+
+def _escaped(text: str) -> str:
+    return html.escape(printable(text))
+
+
+def _cell(tag: str, text: str, side: str) -> str:
+    return f'<{tag} style="text-align: {side}">{_escaped(text)}</{tag}>'
+
+
+def _html_table(table: Table) -> str:
+    def row(tag: str, cells: list[str]) -> str:
+        sides = ("left" if i in table.text_columns else "right" for i in range(len(cells)))
+        return "<tr>" + "".join(map(_cell, [tag] * len(cells), cells, sides)) + "</tr>"
+
+    body = "".join(row("td", cells) for cells in table.rows(_NOTEBOOK_ROWS))
+    hidden = len(table.items) - _NOTEBOOK_ROWS
+    return (
+        f"<p>{_escaped(table.title)}</p><table><thead>{row('th', table.header)}</thead>"
+        f"<tbody>{body}</tbody></table>" + (f"<p>{_more(hidden)}</p>" if hidden > 0 else "")
+    )

@@ -1,0 +1,116 @@
+"""Result documents: checking them, reading them back, and joining the shards of a scan."""
+
+import os
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from jsonschema import Draft202012Validator, ValidationError, validators
+
+from deficithawk.adapters.documents import read_document
+from deficithawk.adapters.ledger import Ledger
+from deficithawk.adapters.schema import load_schema
+from deficithawk.errors import ComputationError, InputError
+from deficithawk.inference import results, serial
+from deficithawk.inference.results import FORMAT_VERSION, Result
+from deficithawk.inference.summary_words import printable, shorten
+from deficithawk.output.shards import merge_scans
+
+__all__ = ["check_result", "load_result", "merge_scans"]
+
+_RESULT_TYPES: dict[str, type[Result]] = {
+    kind.command: kind
+    for kind in (
+        results.Inspection,
+        results.Hypotest,
+        results.Limit,
+        results.Discovery,
+        results.Thresholds,
+        results.Sensitivity,
+        results.Coverage,
+        results.Scan,
+        results.Comparison,
+    )
+}
+
+
+def check_result(result: Result) -> None:
+    """Raise ComputationError unless the result's document follows its schema.
+
+    An infinite or undefined number where a finite one is promised is caught here.
+    """
+    if fault := _first_fault(result.to_dict()):
+        raise ComputationError(
+            f"The result breaks its own schema {fault}. Do not use it, and please report this."
+        )
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """Read a result that `--json`, `--report` or `Result.save` wrote.
+
+    Returns
+    -------
+    Result
+        Of the same type as, and equal to, the result that was written.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, is no result, or has a newer format.
+    """
+    document = read_document(Path(path), Ledger())
+    if not isinstance(document, dict) or "format_version" not in document:
+        raise InputError(
+            f"{path} is not a deficithawk result: it has no format_version."
+            " Give a file written by --json, --report or Result.save."
+        )
+    version = document["format_version"]
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format_version {version}, and this deficithawk reads up to"
+            f" {FORMAT_VERSION}. Upgrade deficithawk."
+        )
+    # Encoding turns NaN and infinity, which no written result holds, into null for the schema.
+    document = serial.encode(document)
+    if fault := _first_fault(document):
+        raise InputError(f"{path} is damaged {fault}. Run the command that wrote it again.")
+    return serial.decode(_RESULT_TYPES[document["command"]], document)
+
+
+def _first_fault(document: dict[str, Any]) -> str | None:
+    error = next(_validator().iter_errors(document), None)
+    if error is None:
+        return None
+    return printable(f"at {error.json_path}: {shorten(error.message, 200)}")
+
+
+@cache
+def _validator() -> Any:
+    quick = validators.extend(Draft202012Validator, {"items": _items_once_per_shape})
+    return quick(load_schema("result"))
+
+
+def _items_once_per_shape(
+    validator: Any, item_schema: Any, instance: Any, _: Any
+) -> Iterator[ValidationError]:
+    """The `items` keyword, skipping members with the keys and types of an earlier one.
+
+    The schema asks nothing else of a list's members, and jsonschema takes about half a
+    millisecond for each region.
+    """
+    if not isinstance(instance, list):
+        return
+    seen = set()
+    for index, item in enumerate(instance):
+        if (shape := _shape(item)) not in seen:
+            seen.add(shape)
+            yield from validator.descend(item, item_schema, path=index)
+
+
+def _shape(value: Any) -> object:
+    if isinstance(value, dict):
+        return tuple(value), tuple(map(_shape, value.values()))
+    if isinstance(value, list):
+        return frozenset(map(_shape, value))
+    return type(value)

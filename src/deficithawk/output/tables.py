@@ -1,0 +1,70 @@
+"""A scan as a CSV table."""
+
+import csv
+import io
+from collections.abc import Sequence
+from dataclasses import astuple, fields
+
+from deficithawk.inference.parts import Band, ScanPoint
+from deficithawk.inference.results import Scan
+from deficithawk.inference.summary_studies import point_status
+from deficithawk.inference.summary_words import printable, region_title
+
+Cell = str | float | None
+
+_LIMITS = ("upper_limit", "upper_limit_error", "lower_limit")
+_BAND = tuple(f"expected_{field.name}" for field in fields(Band))
+_REGION_COUNTS = ("signal_fraction", "observed", "expected_signal", "expected_background")
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def scan_csv(scan: Scan) -> str:
+    """One row for each point, failed ones included, with every digit of each number.
+
+    The limits and the band are in the unit that the `unit` column gives. A cell of text that a
+    spreadsheet would run as a formula gets a leading apostrophe.
+    """
+    after = ["status", *_LIMITS, *_BAND, "unit", "poi_limit", "method", "region"]
+    after += [*(f"region_{name}" for name in _REGION_COUNTS), "warnings", "error"]
+    parameters = parameter_names(scan)
+    headings = [f"parameter_{name}" if name in ("name", *after) else name for name in parameters]
+    rows: list[Sequence[Cell]] = [
+        ["name", *headings, *after],
+        *(_row(scan, point, parameters) for point in scan.points),
+    ]
+    text = io.StringIO()
+    # Quoted text stays in one cell even where a spreadsheet also splits at semicolons.
+    writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerows([_harmless(cell) for cell in row] for row in rows)
+    return text.getvalue()
+
+
+def parameter_names(scan: Scan) -> list[str]:
+    """The declared parameters, then any others that a point has."""
+    found = (name for point in scan.points for name in point.parameters)
+    return list(dict.fromkeys([*(parameter.name for parameter in scan.parameters), *found]))
+
+
+def _row(scan: Scan, point: ScanPoint, parameters: list[str]) -> list[Cell]:
+    region = point.region
+    return [
+        point.name,
+        *map(point.parameters.get, parameters),
+        point_status(point),
+        *(getattr(point, name) for name in _LIMITS),
+        *(astuple(point.band) if point.band else [None] * len(_BAND)),
+        scan.poi_quantity.unit,
+        point.poi_limit,
+        point.method,
+        region_title(region) if region else None,
+        *(getattr(region, name, None) for name in _REGION_COUNTS),
+        " ".join(point.warnings),
+        point.error,
+    ]
+
+
+def _harmless(cell: Cell) -> Cell:
+    if not isinstance(cell, str):
+        return cell if cell is None else float(cell)
+    text = printable(cell)
+    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
