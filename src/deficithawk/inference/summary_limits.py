@@ -171,7 +171,7 @@ def discovery_summary(result: Discovery) -> Summary:
     low, high = result.core_interval
     interval = f"above {physical(quantity, low)}"
     if high is not None:
-        interval = f"{physical(quantity, low)} to {physical(quantity, high)}"
+        interval = f"{number(low and low * quantity.scale)} to {physical(quantity, high)}"
     facts = [
         *poi_facts(result, result.upper_limit, result.upper_limit_error),
         ("Significance", significance),

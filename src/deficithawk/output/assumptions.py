@@ -1,0 +1,43 @@
+"""The conditions under which a result is valid, as sentences for its report."""
+
+from deficithawk.inference.results import (
+    Comparison,
+    Coverage,
+    Discovery,
+    Result,
+    Scan,
+    Sensitivity,
+)
+
+_ALWAYS = [
+    "The signal is not overestimated in any tested region. A hawk seeks out deficits, so a local"
+    " loss of efficiency can exclude a true signal. Check the efficiency in the winning region.",
+    "The known background is not overestimated anywhere: there is at least that much.",
+    "Unknown backgrounds only add events. Then they weaken a limit, whatever their size and"
+    " shape, and never invalidate it.",
+    "The regions and the method were chosen before looking at the data that set the limit.",
+    "Events are independent, so that counts follow Poisson distributions.",
+]
+
+
+def assumptions(result: Result) -> list[str]:
+    """What must hold for limits from this analysis to cover at their confidence level."""
+    sentences = list(_ALWAYS)
+    if result.frozen or (isinstance(result, Scan) and any(p.frozen for p in result.points)):
+        sentences.append(
+            "Nuisance parameters are frozen inside the hawk, and not profiled. The frozen yields"
+            " do not exceed the true ones in any bin."
+        )
+    if isinstance(result, Discovery) or result.settings.get("discovery"):
+        sentences.append(
+            "The core holds no unknown background. One there would pass for a signal, and the"
+            " lower limit and the significance would be wrong."
+        )
+    if result.settings.get("constraint"):
+        sentences.append("The external constraint on the POI is correct.")
+    if isinstance(result, Sensitivity | Coverage | Comparison):
+        sentences.append(
+            "The simulated experiments hold the model and the speculated backgrounds only. Real"
+            " data with other backgrounds give other limits."
+        )
+    return sentences

@@ -1,0 +1,1 @@
+"""Each plot is a function from a result to a Figure. `deficithawk.plots` is their public face."""

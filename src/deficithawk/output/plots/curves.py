@@ -1,0 +1,100 @@
+"""How a limit comes about, as a function of the POI."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
+
+from deficithawk.inference.results import Discovery, Limit
+from deficithawk.inference.summary import summarise
+from deficithawk.output.plots import canvas
+from deficithawk.output.plots.canvas import Floats, NotPlottable, floats
+
+_SMALLEST_P_SHOWN = 1e-3
+
+
+@canvas.plot_of(Limit)
+def hawk_curve(result: Limit) -> Figure:
+    """The observed H against its threshold and its spread without a signal; below, the p-value.
+
+    A POI is excluded where H is below the threshold, that is where p is at most alpha.
+    """
+    if not result.curve:
+        raise NotPlottable("This result holds no curve of H against the POI.")
+    curve = sorted(result.curve, key=lambda point: point.poi)
+    poi = floats(point.poi for point in curve) * result.poi_quantity.scale
+    figure = canvas.new_figure(1.1, 1.35)
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[2.2, 1])
+
+    observed = floats(point.statistic for point in curve)
+    threshold = floats(point.threshold for point in curve)
+    top.plot(poi, observed, ".-", color=canvas.ink(), zorder=3, label="Observed")
+    top.plot(poi, threshold, "-", color=canvas.RED, label=r"Threshold, $\alpha$")
+    canvas.draw_band(top, poi, canvas.quantiles(point.expected for point in curve), "No signal")
+    top.set_ylabel("H")
+
+    p_values, alpha = floats(p.p_value for p in curve), floats(p.alpha for p in curve)
+    bottom.plot(poi, p_values, ".-", color=canvas.ink())
+    bottom.plot(poi, alpha, "-", color=canvas.RED)
+    bottom.set_yscale("log")
+    bottom.set_ylim(min(_SMALLEST_P_SHOWN, alpha.max() / 30 or 1), 1.5)
+    bottom.yaxis.set_major_locator(LogLocator(numticks=5))
+    bottom.set_ylabel("p-value")
+    bottom.set_xlabel(canvas.poi_label(result))
+    for axes in (top, bottom):
+        _mark_limits(axes, result)
+    _scale_poi_axis(bottom, poi)
+    figure.align_ylabels()
+    return canvas.finish(figure, summarise(result).headline)
+
+
+@canvas.plot_of(Discovery)
+def alpha_lower(result: Discovery) -> Figure:
+    """alpha_LL(s): the chance that the core's lower limit excludes a true signal.
+
+    The rest of alpha is left for the hawk, which cannot exclude a POI where none is left.
+    """
+    if not result.alpha_lower:
+        raise NotPlottable("This result holds no curve of alpha_LL against the POI.")
+    points = sorted(result.alpha_lower, key=lambda point: point.poi)
+    poi = floats(point.poi for point in points) * result.poi_quantity.scale
+    spent = floats(point.value for point in points)
+    errors = floats(point.error or 0 for point in points)
+    figure = canvas.new_figure(1.1, 1.1)
+    axes = figure.add_subplot()
+    axes.plot(poi, spent, "-", color=canvas.ink(), lw=1.3, label=r"$\alpha_\mathrm{LL}$")
+    if errors.any():
+        ends = spent - errors, spent + errors
+        axes.fill_between(
+            poi, *ends, color=canvas.GREY, lw=0, zorder=1.5, label="Monte Carlo error"
+        )
+    if "cl" in result.settings:
+        alpha = 1 - result.settings["cl"]
+        axes.axhline(alpha, color=canvas.RED, label=rf"$\alpha$ = {alpha:.3g}")
+        left = np.minimum(spent, alpha), alpha
+        axes.fill_between(
+            poi, *left, color=canvas.BLUE, alpha=0.25, lw=0, label="Left for the hawk"
+        )
+    _mark_limits(axes, result)
+    _scale_poi_axis(axes, poi)
+    axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+    axes.set_xlabel(canvas.poi_label(result))
+    axes.set_ylabel("Chance of a false exclusion")
+    return canvas.finish(figure, summarise(result).headline)
+
+
+def _mark_limits(axes: Axes, result: Limit) -> None:
+    marks = [(result.upper_limit, "-", "Upper limit")]
+    if result.power_constrained:
+        marks.append((result.unconstrained_limit, ":", "Without the power constraint"))
+    if isinstance(result, Discovery):
+        marks.append((result.lower_limit, "-.", "Lower limit"))
+    for poi, style, label in marks:
+        if poi > 0:
+            x = poi * result.poi_quantity.scale
+            axes.axvline(x, color=canvas.PURPLE, linestyle=style, linewidth=1.4, label=label)
+
+
+def _scale_poi_axis(axes: Axes, poi: Floats) -> None:
+    if canvas.logarithmic(poi):
+        canvas.use_log(axes.xaxis, poi)

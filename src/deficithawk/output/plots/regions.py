@@ -1,0 +1,144 @@
+"""The statistic of every tested region."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize, TwoSlopeNorm
+from matplotlib.figure import Figure
+
+from deficithawk.inference.parts import Region
+from deficithawk.inference.results import Hypotest, Limit
+from deficithawk.inference.summary_words import counted, labelled, physical, region_title
+from deficithawk.output.plots import canvas
+from deficithawk.output.plots.canvas import Floats, NotPlottable, floats, plain
+
+_MOST_NAMED = 25
+_SPARSEST_MAP = 0.1
+
+
+@dataclass(frozen=True)
+class _Cut:
+    """One end of the cut on one observable, in every region."""
+
+    label: str
+    values: Floats
+
+
+@canvas.plot_of(Limit, Hypotest)
+def statistic_by_region(result: Limit | Hypotest) -> Figure:
+    """The statistic in each region at the limit or the tested POI; the lowest one is H.
+
+    A few regions are listed by name. Many are drawn against the cut that varies, as a map if
+    two cuts vary (both ends of an interval, say), and otherwise against their signal fraction.
+    """
+    regions = [region for region in result.regions if region.statistic is not None]
+    if not regions:
+        raise NotPlottable(
+            "This result lists no regions with a statistic. Only a finite set of modest size is"
+            " listed; `test` lists more of them than `limit`."
+        )
+    values = floats(region.statistic for region in regions)
+    best = regions.index(result.region) if result.region in regions else int(values.argmin())
+    label = plain(f"Statistic {result.settings.get('statistic', '')}".strip())
+
+    named = len(regions) <= _MOST_NAMED
+    figure = canvas.new_figure(1.2, canvas.height_for(len(regions)) if named else 1.15)
+    axes = figure.add_subplot()
+    if named:
+        rows = np.arange(len(regions))
+        axes.plot(values, rows, "o", color=canvas.BLUE)
+        canvas.name_rows(axes, [region.name or region.description for region in regions])
+        axes.grid(axis="y", linestyle=":")
+        axes.set_xlabel(label)
+        star = values[best], rows[best]
+    else:
+        x, y = _draw_many(axes, _varying_cuts(regions, result), regions, values, label)
+        star = x[best], y[best]
+    axes.plot(
+        *star,
+        "*",
+        color=canvas.ORANGE,
+        markeredgecolor="black",
+        markersize=1.6 * canvas.small_font(),
+        clip_on=False,
+        zorder=5,
+        label=plain(f"Winning region: {region_title(regions[best])}"),
+    )
+    poi = result.poi if isinstance(result, Hypotest) else result.upper_limit
+    where = f"{result.poi_quantity.name} = {physical(result.poi_quantity, poi)}"
+    caption = f"{counted(len(regions), 'region')} at {where}. Lower means a stronger deficit."
+    return canvas.finish(figure, caption)
+
+
+def _varying_cuts(regions: list[Region], result: Limit | Hypotest) -> list[_Cut]:
+    """The cut values that tell the regions apart; none if they do not suffice for that."""
+    binnings = {axis.name: axis for projection in result.projections for axis in projection.axes}
+    cuts = []
+    for name in dict.fromkeys(name for region in regions for name in region.cuts):
+        ends = np.array([region.cuts.get(name, [np.nan] * 2) for region in regions], dtype=float)
+        binning = binnings.get(name)
+        edges = floats(binning.edges) if binning else ends
+        ends = np.where(np.isnan(ends), [np.nanmin(edges), np.nanmax(edges)], ends)
+        for side, values in zip(("Lower", "Upper"), ends.T, strict=True):
+            if np.ptp(values):
+                label = labelled(f"{side} cut on {name}", binning.unit if binning else None)
+                cuts.append(_Cut(plain(label), values))
+    distinct = len(set(zip(*(cut.values.tolist() for cut in cuts), strict=True)))
+    if distinct < len(regions):
+        return []
+    cells = np.prod([float(len(np.unique(cut.values))) for cut in cuts])
+    return cuts if len(regions) >= _SPARSEST_MAP * cells else []
+
+
+def _draw_many(
+    axes: Axes, cuts: list[_Cut], regions: list[Region], values: Floats, label: str
+) -> tuple[Floats, Floats]:
+    """Draw in the form that suits the set, and return where each region went."""
+    if len(cuts) == 2:
+        _draw_map(axes, cuts, values, label)
+        return cuts[0].values, cuts[1].values
+    if len(cuts) == 1:
+        x = cuts[0].values
+        order = x.argsort()
+        axes.plot(x[order], values[order], "-", color=canvas.BLUE)
+        axes.set_xlabel(cuts[0].label)
+        if canvas.logarithmic(x):
+            canvas.use_log(axes.xaxis, x)
+    else:
+        x = floats(region.signal_fraction for region in regions)
+        dense = len(regions) > 2000
+        axes.plot(x, values, "o", color=canvas.BLUE, markersize=1 if dense else 4, rasterized=dense)
+        axes.set_xlabel("Share of the signal in the region")
+    axes.set_ylabel(label)
+    # Large excesses under unknown backgrounds would flatten the deficits, which are what counts.
+    if values.max() > 10 * -values.min() > 0:
+        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(-values.min())), linscale=2)
+    return x, values
+
+
+def _draw_map(axes: Axes, cuts: list[_Cut], values: Floats, label: str) -> None:
+    (x, columns), (y, rows) = (np.unique(cut.values, return_inverse=True) for cut in cuts)
+    grid = np.full((len(y), len(x)), np.nan)
+    grid[rows, columns] = values
+    lowest, highest = values.min(), values.max()
+    norm, colours = Normalize(lowest, highest), "viridis"
+    if lowest < 0 < highest:
+        norm, colours = TwoSlopeNorm(0, lowest, min(highest, -3 * lowest)), "RdBu_r"
+    edges = []
+    axes.set(xlabel=cuts[0].label, ylabel=cuts[1].label)
+    for axis, points in ((axes.xaxis, x), (axes.yaxis, y)):
+        if canvas.logarithmic(points):
+            canvas.use_log(axis, points)
+            edges.append(np.exp(_cell_edges(np.log(points))))
+        else:
+            edges.append(_cell_edges(points))
+    mesh = axes.pcolormesh(edges[0], edges[1], grid, norm=norm, cmap=colours, rasterized=True)
+    clipped = norm.vmax is not None and highest > norm.vmax
+    bar = axes.figure.colorbar(mesh, ax=axes, label=label, extend="max" if clipped else "neither")
+    bar.ax.set_yscale("linear")
+
+
+def _cell_edges(centres: Floats) -> Floats:
+    middles = (centres[:-1] + centres[1:]) / 2
+    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])

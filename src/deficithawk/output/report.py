@@ -1,0 +1,114 @@
+"""A result as one self-contained web page, with its plots and data as files beside it."""
+
+import base64
+import json
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from deficithawk.files import write_output
+from deficithawk.inference import serial
+from deficithawk.inference.results import Result, Scan
+from deficithawk.inference.summary import all_warnings, frozen_sentences, summarise
+from deficithawk.inference.summary_words import printable, shorten
+from deficithawk.output.assumptions import assumptions
+from deficithawk.output.documents import check_result
+from deficithawk.output.plots import canvas, curves, data, exclusion, regions, studies
+from deficithawk.output.tables import scan_csv
+
+_MOST_ROWS = 200
+_LONGEST_SETTING = 2000
+_PLOTS: dict[Callable[[Any], Figure], str] = {
+    exclusion.exclusion_curve: "Limits",
+    data.data_and_model: "Data and model",
+    curves.hawk_curve: "H against its threshold",
+    curves.alpha_lower: "The share of alpha that the lower limit spends",
+    regions.statistic_by_region: "The statistic by region",
+    studies.thresholds: "Thresholds",
+    studies.sensitivity: "Expected limits",
+    studies.coverage: "Coverage",
+    studies.comparison: "Expected limits by region set",
+}
+
+
+@dataclass(frozen=True)
+class _Plot:
+    name: str
+    title: str
+    png: bytes
+    pdf: bytes
+
+    @property
+    def embedded(self) -> str:
+        return "data:image/png;base64," + base64.b64encode(self.png).decode()
+
+
+def write_report(result: Result, directory: str | os.PathLike[str]) -> Path:
+    """Write a report on any result into `directory`, and return the path of its `index.html`.
+
+    Beside the page go `result.json`, each plot as PNG and PDF, and `scan.csv` for a scan. Files
+    with these names are replaced, each in one step, and all others are left alone.
+    """
+    folder = Path(directory)
+    check_result(result)
+    # The numbers are saved first: they may have taken hours, and must survive a failed plot.
+    result.save(folder / "result.json")
+    files = ["result.json"]
+    if isinstance(result, Scan):
+        write_output(folder / "scan.csv", scan_csv(result))
+        files.append("scan.csv")
+    plots = list(_plots(result))
+    for plot in plots:
+        write_output(folder / f"{plot.name}.png", plot.png)
+        write_output(folder / f"{plot.name}.pdf", plot.pdf)
+    page = folder / "index.html"
+    write_output(page, _page(result, plots, files))
+    return page
+
+
+def _plots(result: Result) -> Iterator[_Plot]:
+    for draw, title in _PLOTS.items():
+        try:
+            figure = draw(result)
+        except canvas.NotPlottable:
+            continue
+        png = canvas.render(figure, "png")
+        # The layout is the slow part of drawing, and once is enough.
+        figure.set_layout_engine("none")
+        yield _Plot(draw.__name__, title, png, canvas.render(figure, "pdf"))
+
+
+def _page(result: Result, plots: list[_Plot], files: list[str]) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("deficithawk.output"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=_without_control_characters,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("report.html").render(
+        result=result,
+        summary=summarise(result),
+        warnings=all_warnings(result),
+        frozen=frozen_sentences(result),
+        assumptions=assumptions(result),
+        settings={key: _setting(value) for key, value in result.settings.items()},
+        plots=plots,
+        files=files,
+        most_rows=_MOST_ROWS,
+    )
+
+
+def _without_control_characters(value: object) -> object:
+    return printable(value) if type(value) is str else value
+
+
+def _setting(value: object) -> str:
+    text = value if isinstance(value, str) else json.dumps(serial.encode(value), ensure_ascii=False)
+    return shorten(text, _LONGEST_SETTING)

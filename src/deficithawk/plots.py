@@ -1,0 +1,23 @@
+"""Plots of results. Each takes a result and returns a matplotlib Figure.
+
+The figures follow the active matplotlib style and are not registered with pyplot: save one with
+`Figure.savefig`, or leave it as the last expression of a notebook cell.
+"""
+
+from deficithawk.output.plots.curves import alpha_lower, hawk_curve
+from deficithawk.output.plots.data import data_and_model
+from deficithawk.output.plots.exclusion import exclusion_curve
+from deficithawk.output.plots.regions import statistic_by_region
+from deficithawk.output.plots.studies import comparison, coverage, sensitivity, thresholds
+
+__all__ = [
+    "alpha_lower",
+    "comparison",
+    "coverage",
+    "data_and_model",
+    "exclusion_curve",
+    "hawk_curve",
+    "sensitivity",
+    "statistic_by_region",
+    "thresholds",
+]
