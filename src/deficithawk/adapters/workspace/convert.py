@@ -30,10 +30,9 @@ def build_pyhf_model(channels: list[Any], parameters: list[Any], label: str) -> 
     check_channels(channels, label)
     bins = sum(len(channel["samples"][0]["data"]) for channel in channels)
     ceilings.enforce(bins, ceilings.BINS, f"Bins in {label}", "Use fewer bins.")
-    lumi = next((item for item in parameters if item["name"] == "lumi"), {})
-    if "lumi" in modifier_names(channels, "lumi") and {"auxdata", "sigmas", "inits", "bounds"} - {
-        *lumi
-    }:
+    lumi: dict[str, Any] = next((item for item in parameters if item["name"] == "lumi"), {})
+    complete = {"auxdata", "sigmas", "inits", "bounds"} <= set(lumi)
+    if not complete and modifier_names(channels, "lumi"):
         raise InputError(
             f"{label} has a lumi modifier, so its measurement needs a parameter 'lumi' with "
             "`auxdata`, `sigmas`, `inits` and `bounds`. Add them."

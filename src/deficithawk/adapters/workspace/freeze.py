@@ -61,7 +61,7 @@ class Freezer:
         terms = model.factors.where(model.free[model.factors.parameter])
         negative = central.flat[terms.entry] < 0
         limits = np.where(negative, roofs[terms.parameter], floors[terms.parameter])
-        weights = np.ones(central.size)
+        weights: Floats = np.ones(central.size)
         np.multiply.at(weights, terms.entry, limits)
         weights = weights.reshape(central.shape)
 

@@ -213,7 +213,7 @@ def _clipped_cells(
             f"{label}: yields fall as the POI grows in {'; '.join(places[:5])}{rest}. A deficit "
             "there is no evidence against a signal. Set `clip: true` to leave such bins out."
         )
-    return falling.any(axis=0)
+    return np.asarray(falling.any(axis=0))
 
 
 def _check_nominal(

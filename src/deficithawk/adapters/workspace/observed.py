@@ -72,10 +72,10 @@ def checked_counts(
 ) -> Floats:
     """Counts with rounding noise removed, and 0 outside the cells that are `used`."""
     counts = np.where(used, counts, 0.0)
-    for cell in np.flatnonzero(~np.isfinite(counts) | (counts < -WHOLE_TOLERANCE)):
+    for cell in np.flatnonzero(~np.isfinite(counts) | (counts < -WHOLE_TOLERANCE)).tolist():
         found = "no observed count" if np.isnan(counts[cell]) else f"the count {counts[cell]:g}"
         raise InputError(
-            f"The data for {label} has {found} in {describe(int(cell))}. Give a finite count "
+            f"The data for {label} has {found} in {describe(cell)}. Give a finite count "
             "that is not negative, or leave the channel out with `channels`."
         )
     ceilings.enforce(counts.max(), ceilings.EXPECTED_EVENTS, "Events in a bin", "Check the data.")

@@ -1,7 +1,7 @@
 """Checks on a workspace document, with messages in the user's terms."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from deficithawk.errors import InputError, suggest
@@ -70,7 +70,7 @@ def _outline(workspace: dict[str, Any]) -> dict[str, Any]:
 
     The schema takes a millisecond per modifier, and published workspaces have ten thousand.
     """
-    seen: set[Hashable] = set()
+    seen: set[object] = set()
 
     def is_new(modifier: Any) -> bool:
         form = _form(modifier)
@@ -90,7 +90,7 @@ def _outline(workspace: dict[str, Any]) -> dict[str, Any]:
     return thinned(workspace, ("channels", "samples", "modifiers"))
 
 
-def _form(value: Any) -> Hashable:
+def _form(value: Any) -> object:
     if isinstance(value, dict):
         return tuple((key, _form(item)) for key, item in value.items())
     return frozenset(map(type, value)) if isinstance(value, list) else type(value)
