@@ -47,6 +47,8 @@ class Outcome:
 class Expression:
     """An expression in Python's or ROOT's spelling; `label` says in messages where it stood.
 
+    `names` are the variables it needs, and `numbers` the literals it holds.
+
     >>> Expression("1 + 2 * (x < 0.5 && !vetoed)", "weight").evaluate({"x": [0, 1], "vetoed": 0})
     array([3., 1.])
     """
@@ -60,6 +62,7 @@ class Expression:
         with self._explained():
             self._step = compiler.compile(parse(self.text))
         self.names: tuple[str, ...] = tuple(compiler.names)
+        self.numbers: tuple[float, ...] = tuple(compiler.numbers)
 
     def __repr__(self) -> str:
         return f"Expression({self.text!r})"
@@ -134,10 +137,13 @@ class _Compiler:
 
     def __init__(self) -> None:
         self.names: dict[str, None] = {}
+        self.numbers: list[float] = []
 
     def compile(self, node: ast.expr) -> Step:
         match node:
             case ast.Constant(value):
+                if isinstance(value, int | float):
+                    self.numbers.append(float(value))
                 return _constant(value)
             case ast.Name(name) if name in allowed.CONSTANTS:
                 return _constant(allowed.CONSTANTS[name])
