@@ -13,7 +13,7 @@ from deficithawk.errors import ComputationError, InputError, suggest
 from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.statistic import profile_draws as draws
-from deficithawk.statistic.profile_fits import Solver, free_fit, newton, profile
+from deficithawk.statistic.profile_fits import Solver, free_fit, guided_migrad, newton, profile
 from deficithawk.statistic.profile_minuit import migrad
 from deficithawk.statistic.profile_newton import fit_many
 from deficithawk.statistic.profile_problem import reduce
@@ -34,8 +34,9 @@ class ProfileLikelihood:
     Parameters
     ----------
     fitter
-        For many datasets: "auto" is a compiled Newton solver, with iminuit for any dataset that
-        it fails on; "minuit" is iminuit throughout.
+        With "auto", a compiled Newton solver fits many datasets, and iminuit any that it fails
+        on; iminuit fits a single dataset, starting from that solver's answer. With "minuit",
+        iminuit does everything alone.
     """
 
     def __init__(self, model: HistFactory, cells: Mask, fitter: str = "auto") -> None:
@@ -45,6 +46,8 @@ class ProfileLikelihood:
         self.cells = np.array(cells, dtype=bool)
         self.fitter = fitter
         self._reduced = reduce(model, self.cells)
+        self._single: Solver = guided_migrad if fitter == "auto" else migrad
+        self._solvers: list[Solver] = [newton, migrad] if fitter == "auto" else [migrad]
         if not self._reduced.guess.any():
             raise InputError("The core has no signal. Choose a region that has some.")
 
@@ -61,7 +64,7 @@ class ProfileLikelihood:
 
     def fit(self, counts: Floats, auxdata: Floats) -> float:
         """The best POI, fitted with iminuit."""
-        fit = free_fit(self._reduced, migrad, self._dataset(counts, auxdata))
+        fit = free_fit(self._reduced, self._single, self._dataset(counts, auxdata))
         if math.isnan(fit.value):
             raise _failure("with the POI free")
         return float(fit.x[-1] / self._reduced.unit)
@@ -72,7 +75,7 @@ class ProfileLikelihood:
         It is infinite at a `poi` of 0 if there are events in a cell without any background.
         """
         data = self._dataset(counts, auxdata)
-        (root,) = self._roots(self._in_unit(poi), data[None], "minuit")
+        (root,) = self._roots(self._in_unit(poi), data[None], [self._single])
         if math.isnan(root):
             raise _failure(f"at POI = {poi:g}")
         return float(root)
@@ -80,7 +83,7 @@ class ProfileLikelihood:
     def signed_roots(self, poi: float, counts: Floats, auxdata: Floats) -> Floats:
         """t for each row of `counts` and `auxdata`; NaN where a fit failed."""
         datasets = self._reduced.datasets(np.asarray(counts), np.asarray(auxdata))
-        return self._roots(self._in_unit(poi), datasets, self.fitter)
+        return self._roots(self._in_unit(poi), datasets, self._solvers)
 
     def conditional(self, poi: float, counts: Floats, auxdata: Floats) -> Floats:
         """The parameters that fit best at `poi`."""
@@ -88,8 +91,7 @@ class ProfileLikelihood:
         if held == 0:
             # No value of the other parameters explains these events, so they have no say.
             data[np.flatnonzero(reduced.bare)] = 0
-        solvers: list[Solver] = [newton, migrad] if self.fitter == "auto" else [migrad]
-        for solver in solvers:
+        for solver in self._solvers:
             _, fit = profile(reduced, solver, data, held)
             if not math.isnan(fit.value):
                 parameters = self.model.implied(np.asarray(auxdata, dtype=float))
@@ -131,7 +133,7 @@ class ProfileLikelihood:
                     levels[2], auxdata[reduced.gaussian], self.model.widths[reduced.gaussian]
                 ),
             )
-            roots[first - start : last - start] = self._roots(held, datasets, self.fitter)
+            roots[first - start : last - start] = self._roots(held, datasets, self._solvers)
         return roots
 
     def draw_auxdata(self, parameters: Floats, seed: int, n: int) -> Floats:
@@ -150,14 +152,12 @@ class ProfileLikelihood:
             raise InputError(f"The POI must be finite and not negative, but is {poi:g}.")
         return float(poi) * self._reduced.unit
 
-    def _roots(self, poi: float, datasets: Floats, fitter: str) -> Floats:
+    def _roots(self, poi: float, datasets: Floats, solvers: list[Solver]) -> Floats:
         reduced = self._reduced
         impossible = datasets[:, np.flatnonzero(reduced.bare)].any(axis=1) & (poi == 0)
         fits = np.full((len(datasets), 3), np.nan)
-        solvers: list[Solver] = [migrad]
-        if fitter == "auto" and reduced.kinked.any():
-            solvers = [newton, migrad]
-        elif fitter == "auto":
+        if solvers[0] is newton and not reduced.kinked.any():
+            solvers = solvers[1:]
             bounds = reduced.lower, reduced.upper
             fits = fit_many(reduced.problem, datasets, poi, reduced.start, *bounds, reduced.guess)
         for solver in solvers:

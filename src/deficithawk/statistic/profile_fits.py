@@ -8,6 +8,7 @@ import numpy as np
 
 from deficithawk.model.arrays import Floats
 from deficithawk.statistic.profile_kernels import VALUE, Problem, evaluate, scratch_for
+from deficithawk.statistic.profile_minuit import migrad
 from deficithawk.statistic.profile_newton import TOLERANCE, descend, first_poi
 from deficithawk.statistic.profile_problem import Reduced
 
@@ -24,6 +25,18 @@ class Fit(NamedTuple):
 
 def newton(problem: Problem, data: Floats, x: Floats, lower: Floats, upper: Floats) -> float:
     return descend(problem, data, x, lower, upper, scratch_for(problem))
+
+
+def guided_migrad(problem: Problem, data: Floats, x: Floats, lower: Floats, upper: Floats) -> float:
+    """iminuit, started where the Newton solver ends.
+
+    One-sided systematics give a likelihood several minima. Data and toys must choose among them
+    by the same rule, or the toys would calibrate another statistic than the one observed.
+    """
+    guide = x.copy()
+    if not math.isnan(newton(problem, data, guide, lower, upper)):
+        x[:] = guide
+    return migrad(problem, data, x, lower, upper)
 
 
 def free_fit(reduced: Reduced, solver: Solver, data: Floats) -> Fit:

@@ -4,9 +4,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from deficithawk.jit import inlined, kernel
-from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.arrays import Floats
+
+# Unsigned, so that compiled code need not test each index for wrap-around.
+Indices = NDArray[np.uint32]
 
 # What `evaluate` computes. These are numpy integers since numba compiles a function anew for
 # each Python integer constant. FISHER is a stand-in for HESSIAN that is never indefinite.
@@ -29,24 +33,24 @@ class Problem(NamedTuple):
     centre for each parameter. Each `*_start` array cuts those after it into a run per owner.
     """
 
-    # Per cell: its entries, and the parameters that it depends on, in rising order.
-    entry_start: Ints
+    # Per cell: its entries, and the parameters that it depends on.
+    entry_start: Indices
     nominal: Floats
     weight: Floats
-    member_start: Ints
-    member: Ints
+    member_start: Indices
+    member: Indices
     # Per entry: its histosys terms, each odd * x + even * bend(x).
-    shift_start: Ints
-    shift_parameter: Ints
+    shift_start: Indices
+    shift_parameter: Indices
     shift_odd: Floats
     shift_even: Floats
     shift_code: int
     # Per entry: the curves that multiply it.
-    factor_start: Ints
-    factor_curve: Ints
+    factor_start: Indices
+    factor_curve: Indices
     # Per curve; a shape is log(low), log(high) and code 4's six coefficients.
-    curve_parameter: Ints
-    curve_kind: Ints
+    curve_parameter: Indices
+    curve_kind: Indices
     curve_shape: Floats
     # Per parameter: 1 / width^2 of its Gaussian constraint, or 0.
     precision: Floats
@@ -198,7 +202,7 @@ def evaluate(
             if want >= FISHER:
                 row = curvature * slope[j]
                 hessian[j, j] += 0.5 * row * slope[j]
-                for other in range(m + 1, high):
+                for other in range(low, m):
                     hessian[j, p.member[other]] += row * slope[p.member[other]]
 
     if want >= FISHER:

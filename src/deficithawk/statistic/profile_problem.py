@@ -7,7 +7,7 @@ import numpy as np
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory, Terms, scale_polynomials
 from deficithawk.statistic import profile_kernels as kernels
-from deficithawk.statistic.profile_kernels import Problem
+from deficithawk.statistic.profile_kernels import Indices, Problem
 
 SHIFT_CODES = {"code0": kernels.CODE0, "code2": kernels.CODE2, "code4p": kernels.CODE4P}
 SCALE_CODES = {"code1": kernels.CODE1, "code4": kernels.CODE4}
@@ -116,16 +116,16 @@ def reduce(model: HistFactory, cells: Mask) -> Reduced:
         nominal=np.append(nominal[entries], model.rates[poisson]),
         weight=np.append(weight[entries], np.ones(len(extra))),
         member_start=_starts(member_cell, cell_count),
-        member=member[np.lexsort((member, member_cell))],
+        member=member[np.lexsort((member, member_cell))].astype(np.uint32),
         shift_start=_starts(position[shifts.entry], entry_count),
-        shift_parameter=place[shifts.parameter][shift_order],
+        shift_parameter=place[shifts.parameter][shift_order].astype(np.uint32),
         shift_odd=(shifts.high - shifts.low)[shift_order] / 2,
         shift_even=(shifts.high + shifts.low)[shift_order] / 2,
         shift_code=SHIFT_CODES[model.shift_code],
         factor_start=_starts(factor_entry, entry_count),
-        factor_curve=factor_curve[np.argsort(factor_entry, kind="stable")],
-        curve_parameter=curves[:, 0].astype(np.int64),
-        curve_kind=curves[:, 1].astype(np.int64),
+        factor_curve=factor_curve[np.argsort(factor_entry, kind="stable")].astype(np.uint32),
+        curve_parameter=curves[:, 0].astype(np.uint32),
+        curve_kind=curves[:, 1].astype(np.uint32),
         curve_shape=np.column_stack([np.log(low), np.log(high), scale_polynomials(low, high)]),
         precision=precision,
     )
@@ -190,5 +190,5 @@ def _poi_estimator(signal: Floats, background: Floats) -> tuple[Floats, float]:
     return weights, 0.5 / signal.sum() - (weights * background).sum()
 
 
-def _starts(owners: Ints, count: int) -> Ints:
-    return np.append(0, np.cumsum(np.bincount(owners, minlength=count)))
+def _starts(owners: Ints, count: int) -> Indices:
+    return np.append(0, np.cumsum(np.bincount(owners, minlength=count))).astype(np.uint32)

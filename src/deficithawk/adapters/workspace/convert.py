@@ -39,7 +39,9 @@ def build_pyhf_model(channels: list[Any], parameters: list[Any], label: str) -> 
         )
     try:
         spec = {"channels": channels, "parameters": parameters}
-        return pyhf.Model(spec, poi_name=None, validate=False)
+        # Values that numpy would warn about here are refused by name in `convert`.
+        with np.errstate(all="ignore"):
+            return pyhf.Model(spec, poi_name=None, validate=False)
     except Exception as error:
         reason = str(error).strip()[:400].rstrip(".") or (
             "a staterror of one name must cover the same channels in every sample that has it"

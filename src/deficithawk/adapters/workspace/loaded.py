@@ -233,13 +233,13 @@ def _check_nominal(
 
 
 def _leak_notes(signal: Floats, kept: Floats, control: Mask, ledger: Ledger) -> list[str]:
-    judged = ~control if signal[~control].any() else control
+    judged, where = (~control, "elsewhere") if signal[~control].any() else (control, "in them")
     if not signal[judged].any():
         return []
     lost = 1 - kept[judged].sum() / signal[judged].sum()
     note = (
         "Signal in the control channels would raise the fitted background, so "
-        f"{100 * lost:.3g}% of the signal is taken off."
+        f"{100 * lost:.3g}% of the signal {where} is taken off."
     )
     if lost > 0.1:
         ledger.warn(f"{note} Cleaner control channels would give a stronger limit.")
