@@ -45,6 +45,8 @@ def parse_yaml(text: str, label: str) -> Any:
     Constructor.add_constructor("tag:yaml.org,2002:timestamp", Constructor.construct_yaml_str)
     remedy = "Put long lists in a table, or use JSON."
     ceilings.enforce(len(text), ceilings.YAML_CHARACTERS, f"{label}, characters of YAML", remedy)
+    # Text copied from a web page is often indented with no-break spaces.
+    text = text.replace("\N{NO-BREAK SPACE}", " ")
     loader = YAML(typ="safe", pure=True)
     loader.Constructor = Constructor
     try:

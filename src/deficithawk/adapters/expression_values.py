@@ -67,7 +67,7 @@ def column_value(column: Any, name: str) -> Value:
     elif data.dtype.kind == "O":
         try:
             data = data.astype(np.float64)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             raise _unusable(name) from None
     if data.dtype.kind not in "biufU" or data.ndim > 2:
         raise _unusable(name)

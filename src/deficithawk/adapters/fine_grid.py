@@ -11,7 +11,7 @@ from deficithawk.adapters.densities import Density
 from deficithawk.adapters.histograms import Histogram
 from deficithawk.adapters.integrals import TOLERANCE, merge_edges
 from deficithawk.adapters.ledger import Ledger
-from deficithawk.adapters.quadrature import Integrand
+from deficithawk.adapters.quadrature import Integrand, narrowest
 from deficithawk.model.arrays import Floats
 from deficithawk.model.space import Axis
 
@@ -70,6 +70,8 @@ def _step_density(name: str, edges: Floats, contents: Floats, label: str) -> Den
 
 def _fine_axis(axis: Axis, axes: Sequence[Axis], densities: Sequence[Density], cells: int) -> Axis:
     low, high = axis.edges
+    # A range that is narrow for its distance from zero holds only so many doubles.
+    cells = max(int(min((high - low) / (4 * narrowest(low, high)), cells)), 1)
     relevant = [density for density in densities if axis.name in density.names]
     knots = [density.knots.get(axis.name, np.empty(0)) for density in relevant]
     edges = merge_edges(axis.edges, np.concatenate([np.empty(0), *knots]))

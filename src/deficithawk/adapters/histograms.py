@@ -105,7 +105,8 @@ def from_uhi(histogram: Any, label: str) -> Histogram:
 
 def _axis_name(axis: Any) -> str:
     name = getattr(axis, "name", "") or getattr(axis, "metadata", "")
-    return name if isinstance(name, str) else ""
+    # ROOT calls the axes of every histogram xaxis, yaxis and zaxis.
+    return name if isinstance(name, str) and name not in ("xaxis", "yaxis", "zaxis") else ""
 
 
 def _axis_edges(axis: Any) -> Floats:

@@ -58,8 +58,8 @@ def _table_blocks(
     table = tables.Table(*file, names, source.spec, source.label, source.ledger)
     layout = table.layout
     locate: Callable[[str], int] = table.position
-    # A sentence above a lone column describes it, and does not name it.
-    is_title = layout.width == 1 and bool(layout.names) and len(layout.names[0].split()) > 1
+    # Text with no rows below it, such as a failed download, must not pass for zero events.
+    is_title = layout.has_title_for_header and layout.has_rows
     if (
         (not layout.names or is_title)
         and layout.width == len(unnamed) == len(names)
@@ -70,6 +70,8 @@ def _table_blocks(
             source.warn(
                 f"{file.name} does not name its columns; they are read as {', '.join(unnamed)}."
             )
+    if not layout.has_rows:
+        source.warn(f"{file.name} has no rows.")
     for lines, arrays in table.blocks([locate(name) for name in names]):
         yield Block(dict(zip(names, arrays, strict=True)), lines, f"{file.name}, line")
 

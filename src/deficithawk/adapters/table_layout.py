@@ -26,6 +26,7 @@ _EXCEL_DELIMITER = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _COMMA_NUMBER = re.compile(r"[-+]?[0-9]+(?:,[0-9]+)?(?:[eEdD][-+]?[0-9]+)?")
 _STARTS_AS_NUMBER = re.compile(r"\W*\d")
 _HOLDS_NUMBER = re.compile(r"(?<![\w^])(?<![\w^]-)\d(?!/)")
+_REMARKED_NUMBER = re.compile(r"\S+\s+[-+]?\d\S*|\D*\d+[.,]\d+\D*")  # As in "about 1.5".
 _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 _SPACED_NAME = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^()\[\]]*[)\]])?')
 _NO_DELIMITER = "\n"
@@ -42,10 +43,15 @@ class Layout:
     first_line: int
     skipped: list[Line]
     text_columns: set[int]
-    names_from_comment: bool
+    has_rows: bool
 
     def cells(self, line: str) -> list[str]:
         return _cells(line, self.delimiter)
+
+    @property
+    def has_title_for_header(self) -> bool:
+        """Whether a lone column is headed by a phrase, which describes it rather than names it."""
+        return self.width == len(self.names) == 1 and len(_UNIT.sub("", self.names[0]).split()) > 1
 
 
 def _words(name: str) -> str:
@@ -112,7 +118,7 @@ def detect_layout(
         first_line=first_line,
         skipped=[(n, text) for n, text in lines if n in rows and header_line != n < first_line],
         text_columns={k for k, cells in enumerate(columns) if _is_text(cells)},
-        names_from_comment=from_comment,
+        has_rows=bool(data),
     )
 
 
@@ -203,6 +209,9 @@ def _find_header(rows: dict[int, list[str]], width: int, wanted: Sequence[str]) 
     best, best_merit = None, (0, False)
     past_data = False
     for line, row in rows.items():
+        if all(map(has_no_value, row)):
+            past_data = True
+            continue
         filled = _trimmed(row)
         if len(row) >= width and all(is_number(cell) or has_no_value(cell) for cell in row):
             break
@@ -222,7 +231,8 @@ def _may_be_data(row: list[str], width: int, below_header: bool) -> bool:
     if below_header:
         return any(is_number(cell) or _HOLDS_NUMBER.search(cell) for cell in row)
     has_numbers = len(row) >= width and any(map(is_number, row))
-    return has_numbers or is_number(row[0]) or bool(_STARTS_AS_NUMBER.match(row[0]))
+    is_remarked_number = width == 1 and _REMARKED_NUMBER.fullmatch(row[0])
+    return bool(has_numbers or is_remarked_number or _STARTS_AS_NUMBER.match(row[0]))
 
 
 def _comment_header(

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -165,11 +166,12 @@ class Table:
             words = [cell.strip().lower() for cell in cells]
             if set(words) <= BOOLEANS.keys():
                 return np.array([word == "true" for word in words])
-        if self.layout.decimal == ".":
-            try:
+        # Plain numbers are converted at once; anything else is judged cell by cell below.
+        with suppress(ValueError):
+            if self.layout.decimal == ".":
                 return np.array(cells, dtype=np.float64)
-            except ValueError:
-                pass
+            if "." not in (joined := "\n".join(cells)):
+                return np.array(joined.replace(",", ".").split("\n"), dtype=np.float64)
         numbers = [parse_number(cell, self.layout.decimal, self._grouping) for cell in cells]
         if None in numbers:
             row = numbers.index(None)

@@ -1,0 +1,100 @@
+"""Binning ten million events from a ROOT file, against uproot only reading the same branches.
+
+Each timing runs in a fresh process, with the imports done beforehand and the file in the page
+cache. The product's time includes the cut and the file's SHA-256.
+"""
+
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import uproot
+
+from deficithawk.adapters.build import read_axes, read_data
+from deficithawk.adapters.ledger import Ledger
+from deficithawk.model.space import Space
+
+BRANCHES = ("energy", "x", "y", "quality")
+OBSERVABLES = {
+    "energy": {"bins": 100, "range": [0, 50]},
+    "r": {"bins": 20, "range": [0, 40], "expr": "sqrt(x**2 + y**2)"},
+}
+BASKET_ENTRIES = 100_000
+
+
+def write_events(path: Path, events: int) -> None:
+    """A TTree of single-precision branches, with uproot's default compression (zlib)."""
+    rng = np.random.default_rng(1)
+    with uproot.recreate(path) as file:
+        tree = file.mktree("events", dict.fromkeys(BRANCHES, "float32"))
+        for start in range(0, events, BASKET_ENTRIES):
+            size = min(BASKET_ENTRIES, events - start)
+            x, y = rng.normal(0, 12, (2, size))
+            columns = rng.exponential(10, size), x, y, rng.random(size)
+            tree.extend(dict(zip(BRANCHES, np.float32(columns), strict=True)))
+
+
+def read_only(path: Path) -> None:
+    with uproot.open(path) as file:
+        file["events"].arrays(BRANCHES, library="np")
+
+
+def read_and_bin(path: Path) -> None:
+    space = Space.grid(read_axes(OBSERVABLES, "observables"))
+    source = {"path": path.name, "tree": "events", "where": "quality > 0.2"}
+    read_data(source, space, OBSERVABLES, path.parent, Ledger(), None)
+
+
+def timed(task: Callable[[Path], None], path: Path) -> tuple[float, float, float]:
+    """Seconds on the clock, seconds of processor time, and the process's peak memory in MB."""
+    clock, processor = time.perf_counter(), time.process_time()
+    task(path)
+    clock, processor = time.perf_counter() - clock, time.process_time() - processor
+    return clock, processor, peak_megabytes()
+
+
+def peak_megabytes() -> float:
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    # On Linux, getrusage would include the peak of the parent process.
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def measure(events: int = 10_000_000, repeats: int = 3) -> dict[str, float]:
+    """The best times of `repeats` runs, and the highest peak memory."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "events.root"
+        in_fresh_process(write_events, path, events)
+        runs = [
+            [in_fresh_process(timed, task, path) for task in (read_only, read_and_bin)]
+            for _ in range(repeats)
+        ]
+        file_mb = path.stat().st_size / 1e6
+    floor, product = np.min(runs, axis=0).tolist()
+    return {
+        "events": events,
+        "file_mb": file_mb,
+        "uproot_seconds": floor[0],
+        "seconds": product[0],
+        "ratio": product[0] / floor[0],
+        "processor_ratio": product[1] / floor[1],
+        "peak_mb": max(run[1][2] for run in runs),
+    }
+
+
+if __name__ == "__main__":
+    for name, figure in measure().items():
+        print(f"{name:16}{figure:14,.2f}")

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+from deficithawk.adapters.build import build_model, read_axes, read_data
+from deficithawk.adapters.ledger import Ledger
+from deficithawk.model.space import Space
+
+
+class Desk:
+    """A folder of input files, and the readers bound to it and to one ledger."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.ledger = Ledger(base=folder)
+
+    def write(self, name, content):
+        path = self.folder / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    def model(self, observables, signal, **backgrounds):
+        spec = {"observables": observables, "signal": signal, "backgrounds": backgrounds}
+        return build_model(spec, self.folder, self.ledger)
+
+    def data(self, observables, source, split=None):
+        """Counts if all observables are binned, else events."""
+        space = Space.grid(read_axes(observables, "observables", self.folder, self.ledger))
+        data = read_data(source, space, observables, self.folder, self.ledger, split)
+        return data.counts if space.binned else data.events
+
+    def warned(self, phrase):
+        return any(phrase in warning for warning in self.ledger.warnings)
+
+
+@pytest.fixture
+def desk(tmp_path):
+    return Desk(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def shared_desk(tmp_path_factory):
+    """For Hypothesis, which runs many examples in one test."""
+    return Desk(tmp_path_factory.mktemp("fuzz"))
+
+
+@pytest.fixture
+def public_desk(public_data):
+    return Desk(public_data)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
