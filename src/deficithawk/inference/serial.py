@@ -14,7 +14,7 @@ def encode(value: Any) -> Any:
     """Plain JSON types. Strict JSON has no infinity or NaN, so they become None."""
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | range):
         return [encode(item) for item in value]
     if isinstance(value, Mapping):
         return {str(key): encode(item) for key, item in value.items()}

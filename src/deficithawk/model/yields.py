@@ -50,3 +50,9 @@ class Model:
 
     def signal_at(self, poi: float) -> Floats:
         return poi * self.signal if self.growth is None else self.growth(poi)
+
+    def truth_at(self, poi: float) -> Floats:
+        """The best estimate of signal plus known background: what simulated studies draw."""
+        linear_truth = self.true_signal if self.growth is None else None
+        signal = self.signal_at(poi) if linear_truth is None else poi * linear_truth
+        return signal + (self.background if self.true_background is None else self.true_background)

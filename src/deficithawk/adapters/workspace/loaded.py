@@ -28,11 +28,15 @@ from deficithawk.model.yields import Model
 
 @dataclass(frozen=True, eq=False)
 class LoadedWorkspace:
-    """A frozen model and its data. `control_cells` are those that a control fit has used."""
+    """A frozen model and its data. `control_cells` are those that a control fit has used.
+
+    `nominal` is the best estimate of the signal and the background, whatever `truth` says.
+    """
 
     model: Model
     data: Data | None
     control_cells: Mask
+    nominal: tuple[Floats, Floats]
     _unfrozen: HistFactory
 
     def histfactory(self) -> HistFactory:
@@ -114,7 +118,8 @@ def load(
     )
     data = None if counts is None else Data(counts=counts[chosen], auxdata=auxdata)
     used_twice = control[chosen] & factors.measured.any()
-    return LoadedWorkspace(frozen, data, used_twice, replace(model, true_parameters=truth))
+    best = np.maximum(nominal_signal, 0), np.maximum(nominal_background, 0)
+    return LoadedWorkspace(frozen, data, used_twice, best, replace(model, true_parameters=truth))
 
 
 def _assigned(model: HistFactory, start: Floats, values: Mapping[str, Floats], key: str) -> Floats:

@@ -1,0 +1,62 @@
+"""What a result records about the run that made it."""
+
+import functools
+import platform
+from collections.abc import Iterable, Mapping
+from importlib import metadata
+from typing import Any
+
+from deficithawk._version import __version__
+from deficithawk.adapters.ledger import Ledger
+from deficithawk.analysis.assembly import core_method, read_method
+from deficithawk.inference import serial
+from deficithawk.inference.parts import Quantity
+from deficithawk.inference.run import Run
+
+_LIBRARIES = ("numpy", "scipy", "numba", "iminuit", "pyhf", "uproot", "awkward")
+
+
+def provenance(spec: Mapping[str, Any], run: Run, ledgers: Iterable[Ledger]) -> dict[str, Any]:
+    """The fields that every result has, but for `frozen`."""
+    method = read_method(spec)
+    settings = {
+        "cl": run.cl,
+        "statistic": method.statistic,
+        "known_backgrounds": method.known_backgrounds,
+        "fitter": method.fitter,
+        "method": run.method,
+        "regions": spec.get("regions"),
+        "toys": run.toy_count,
+        "precision": run.precision,
+        "power_constraint": run.power_constraint,
+    }
+    settings |= {key: spec[key] for key in ("constraint", "split") if key in spec}
+    if "discovery" in spec:
+        settings["discovery"] = {**spec["discovery"], "method": core_method(spec)}
+    merged = Ledger()
+    for ledger in ledgers:
+        merged.inputs |= ledger.inputs
+        merged.outside |= ledger.outside
+        merged.warnings += ledger.warnings
+    return {
+        "name": spec.get("name"),
+        "settings": serial.encode(settings),
+        "poi_quantity": poi_quantity(spec),
+        "seed": run.toys.seed,
+        "versions": dict(_versions()),
+        "inputs": merged.inputs,
+        "outside": merged.outside,
+        "warnings": list(dict.fromkeys(merged.warnings + run.warnings)),
+    }
+
+
+def poi_quantity(spec: Mapping[str, Any]) -> Quantity:
+    poi = spec.get("poi", {})
+    scale = float(poi.get("scale", 1))
+    return Quantity(name=poi.get("name", "POI"), unit=poi.get("unit"), scale=scale)
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    own = {"deficithawk": __version__, "python": platform.python_version()}
+    return own | {name: metadata.version(name) for name in _LIBRARIES}

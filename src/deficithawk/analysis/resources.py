@@ -1,0 +1,71 @@
+"""What a command may use to get its numbers. None of it changes them."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from deficithawk.calibration.engine import Engine, dask_executor
+from deficithawk.calibration.store import ToyStore
+from deficithawk.calibration.toys import Toys
+from deficithawk.errors import InputError
+from deficithawk.inference.run import Run
+
+DEFAULTS = {"cl": 0.9, "seed": 0, "precision": 0.01, "method": "auto", "power_constraint": False}
+_MOST_WORKERS = 4096
+
+
+@dataclass(frozen=True)
+class Resources:
+    """`cache` is a folder, False for none, or None for the folder in DEFICITHAWK_CACHE, if any."""
+
+    workers: int | None = None
+    executor: Executor | None = None
+    scheduler: str | None = None
+    cache: str | os.PathLike[str] | bool | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        if self.workers is not None:
+            whole_number(self.workers, "workers", _MOST_WORKERS)
+        if self.executor is not None and self.scheduler is not None:
+            raise InputError("Give `executor` or `scheduler`, not both.")
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise InputError("executor: give a concurrent.futures executor.")
+        if self.cache is True:
+            raise InputError("cache: give the folder to keep toys in.")
+
+    @property
+    def cache_folder(self) -> Path | None:
+        folder = os.environ.get("DEFICITHAWK_CACHE") if self.cache is None else self.cache
+        return None if isinstance(folder, bool) or not folder else Path(folder).absolute()
+
+    @contextlib.contextmanager
+    def run(self, spec: Mapping[str, Any]) -> Iterator[Run]:
+        settings = DEFAULTS | dict(spec)
+        with contextlib.ExitStack() as stack:
+            executor = self.executor
+            if self.scheduler is not None:
+                executor = stack.enter_context(dask_executor(self.scheduler))
+            engine = stack.enter_context(Engine(self.workers, executor, self.progress))
+            run = Run(
+                Toys(int(settings["seed"]), engine),
+                cl=float(settings["cl"]),
+                method=settings["method"],
+                toy_count=int(spec["toys"]) if "toys" in spec else None,
+                precision=float(settings["precision"]),
+                power_constraint=bool(settings["power_constraint"]),
+            )
+            if self.cache_folder is not None:
+                run.toys.store = ToyStore(self.cache_folder, run.warn)
+            yield run
+
+
+def whole_number(value: Any, name: str, most: float) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
+        raise InputError(f"{name}: {value!r} must be a whole number from 1 to {most:,.0f}.")
+    return int(value)

@@ -1,0 +1,52 @@
+"""The simplest problem with the same distribution of H.
+
+Without known background, one unbinned observable can be stretched until the signal is flat. Only
+the signal between fixed cuts is then left of its shape, so toys are shared across shapes.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from deficithawk.model.space import Space
+from deficithawk.model.yields import Model
+from deficithawk.regions.chain import Chain, FoldedChain
+from deficithawk.regions.sets import Family, boxes_of
+from deficithawk.statistic.hawk import Hawk
+from deficithawk.statistic.method import Constraint
+
+
+def reduced(hawk: Hawk) -> Hawk:
+    space, families = hawk.model.space, hawk.regions.families
+    if space.binned or len(space.axes) > 1 or hawk.joint or hawk.toy_background.any():
+        return hawk
+    if any(isinstance(family, FoldedChain) for family in families):
+        return hawk
+    marks = [0, space.size]
+    for family in families:
+        marks += (np.flatnonzero(np.diff(boxes_of(family).slot)) + 1).tolist()
+        if isinstance(family, Chain):
+            marks += [round(family.last_low), round(family.first_high)]
+    kept = np.unique(marks)
+    (axis,) = space.axes
+    edges = axis.edges[kept]
+
+    def merged(family: Family) -> Family:
+        boxes = boxes_of(family)
+        boxes = dataclasses.replace(boxes, slot=boxes.slot[kept[:-1]])
+        if not isinstance(family, Chain):
+            return boxes
+        ends = np.searchsorted(kept, [round(family.last_low), round(family.first_high)])
+        ruler = dataclasses.replace(family.ruler, edges=edges, step=np.arange(len(kept) - 1))
+        return Chain(boxes, ruler, family.row, float(ends[0]), float(ends[1]), family.max_events)
+
+    # Rounded, so that the quantiles of different shapes give the very same shares.
+    shares = [float(f"{share:.11e}") for share in np.add.reduceat(hawk.shape, kept[:-1])]
+    model = Model(Space.grid((dataclasses.replace(axis, edges=edges),)), np.array(shares))
+    method = hawk.method
+    if method.constraint is not None:
+        scale = hawk.events_per_poi / sum(shares)
+        constraint = Constraint(method.constraint.mean * scale, method.constraint.sigma * scale)
+        method = dataclasses.replace(method, constraint=constraint)
+    regions = dataclasses.replace(hawk.regions, families=tuple(map(merged, families)))
+    return Hawk(model, regions, method)

@@ -1,0 +1,67 @@
+"""The distribution of H from toys."""
+
+import math
+
+import numpy as np
+
+from deficithawk.calibration.toys import HawkSampler, Toys
+from deficithawk.model.arrays import Floats
+from deficithawk.statistic.hawk import Hawk
+
+
+class ToyCalibration:
+    """`count` toys per strength. Unless it is `fixed`, clear cases may be settled with fewer."""
+
+    method = "toys"
+
+    def __init__(self, hawk: Hawk, toys: Toys, count: int, fixed: bool) -> None:
+        self.hawk, self.toys, self.count, self.fixed = hawk, toys, count, fixed
+        self.sampler = HawkSampler(hawk)
+
+    def values(self, strength: float, count: int | None = None) -> Floats:
+        """Toy values of H. A failed fit counts as the deepest deficit, which weakens limits."""
+        values = self.toys.first(self.sampler, strength, count or self.count)
+        return np.where(np.isnan(values), -math.inf, values)
+
+    def p_values(self, strength: float, values: Floats, count: int | None = None) -> Floats:
+        """(k + 1) / (N + 1), ties included; 1 for a failed fit."""
+        toys = self.values(strength, count)
+        values = np.where(np.isnan(values), math.inf, values)
+        reach = values + self.hawk.tie_tolerance(values)
+        if len(values) < 8:
+            below = np.array([np.count_nonzero(toys <= value) for value in reach])
+        else:
+            below = np.searchsorted(np.sort(toys), reach, side="right")
+        return (below + 1) / (len(toys) + 1)
+
+    def accepted(self, strength: float, values: Floats, alpha: float) -> np.ndarray:
+        return self.p_values(strength, values) > alpha
+
+    def threshold(
+        self, strength: float, alpha: float, count: int | None = None
+    ) -> tuple[float, float]:
+        """The lowest H that is not excluded, and its error from the neighbouring ranks."""
+        toys = self.values(strength, count)
+        rank = math.floor(alpha * (len(toys) + 1) + 1e-9) - 1
+        if rank < 0:
+            return -math.inf, 0.0
+        reach = math.ceil(2 * math.sqrt(len(toys) * alpha * (1 - alpha)))
+        ranks = np.clip([rank - reach, rank, rank + reach], 0, len(toys) - 1)
+        low, value, high = np.partition(toys, ranks)[ranks].tolist()
+        # Two sigma on the wider side, so that a nearby atom shows in the error.
+        return value, max(value - low, high - value) / 2 if math.isfinite(value) else 0.0
+
+    def stages(self, fewest: float) -> list[int]:
+        return [self.count] if self.fixed else stages(self.count, fewest)
+
+
+def stages(count: int, fewest: float) -> list[int]:
+    """Toy counts at which to look, from no fewer than `fewest` up to `count`."""
+    counts = [count]
+    while counts[0] >= 4 * fewest:
+        counts.insert(0, counts[0] // 4)
+    return counts
+
+
+def binomial_error(fraction: float, count: float) -> float:
+    return math.sqrt(max(fraction * (1 - fraction), 0) / count) if count else 0.0

@@ -1,0 +1,136 @@
+"""Toy statistics on demand: from memory, from the store, or newly drawn on the engine."""
+
+import functools
+import hashlib
+import itertools
+import math
+from collections import OrderedDict
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from deficithawk.calibration.draw import Drawer
+from deficithawk.calibration.engine import Engine
+from deficithawk.calibration.store import ToyStore
+from deficithawk.calibration.streams import stream_key
+from deficithawk.model.arrays import Floats
+from deficithawk.statistic.counting import YELLIN
+from deficithawk.statistic.hawk import Hawk
+
+# Raise this with any change to how toys are drawn or scored: stored ones then stop matching.
+TOY_RECIPE = 1
+
+_TASK_SECONDS = 0.25
+_REMEMBERED_TOYS = 8_000_000
+
+
+class Sampler(Protocol):
+    """A recipe for toy statistics. Toy i is the same in whatever range it is asked for."""
+
+    @property
+    def digest(self) -> str: ...
+
+    @property
+    def compiled(self) -> bool: ...
+
+    def seconds_per_toy(self, strength: float) -> float:
+        """A rough figure from the problem's size alone, so that plans never depend on a clock."""
+        ...
+
+    def sample(self, strength: float, seed: int, start: int, stop: int) -> Floats: ...
+
+
+@dataclass(frozen=True, eq=False)
+class HawkSampler:
+    """H under the strength that it tests, or tested at zero if `at_zero`."""
+
+    hawk: Hawk
+    at_zero: bool = False
+
+    @property
+    def digest(self) -> str:
+        return self.hawk.digest + ("0" if self.at_zero else "")
+
+    @property
+    def compiled(self) -> bool:
+        return self.hawk.compiled
+
+    def seconds_per_toy(self, strength: float) -> float:
+        hawk = self.hawk
+        entries = strength + float(hawk.toy_background.sum())
+        if not hawk.regions.scanned:
+            entries = min(entries, 2 * len(hawk.regions.order))
+        seconds = 1e-7 + 1e-8 * entries
+        for sums in hawk.shape_sums:
+            per_lane = 2e-8 * entries + (1e-10 * entries**2 if hawk.kind == YELLIN else 0)
+            seconds += len(sums) * (per_lane if sums.ndim == 2 else 1e-8)
+        return seconds if self.compiled else 1e-3 + 100 * seconds
+
+    def sample(self, strength: float, seed: int, start: int, stop: int) -> Floats:
+        hawk = self.hawk
+        tested = hawk.at(0 if self.at_zero else strength)
+        rate = hawk.signal_at(strength) + hawk.toy_background
+        batches = Drawer(rate, hawk.regions, hawk.model.space).batches(
+            stream_key(seed, "calibration"), start, stop
+        )
+        return np.concatenate([tested.values(batch) for batch in batches])
+
+
+class Toys:
+    """The toys of one run: one seed, one engine, and perhaps a store."""
+
+    def __init__(self, seed: int, engine: Engine, store: ToyStore | None = None) -> None:
+        self.seed, self.engine, self.store = seed, engine, store
+        self._memory: OrderedDict[str, Floats] = OrderedDict()
+        self._failures: dict[str, int] = {}
+
+    @property
+    def failed_fits(self) -> int:
+        return sum(self._failures.values())
+
+    def first(self, sampler: Sampler, strength: float, count: int) -> Floats:
+        """The first `count` toy statistics, NaN where a fit failed."""
+        # Strengths that differ only by rounding share their toys.
+        strength = float(f"{strength:.13g}")
+        recipe = f"{TOY_RECIPE} {sampler.digest} {self.seed} {strength!r}"
+        key = hashlib.sha256(recipe.encode()).hexdigest()
+        values = self._memory.pop(key, np.empty(0))
+        if len(values) < count and self.store is not None:
+            values = max(values, self.store.load(key), key=len)
+        if len(values) < count:
+            values = self._extended(values, sampler, strength, count, key)
+        self._memory[key] = values
+        while sum(map(len, self._memory.values())) > max(_REMEMBERED_TOYS, len(values)):
+            self._memory.popitem(last=False)
+        failed = int(np.isnan(values[:count]).sum())
+        self._failures[key] = max(failed, self._failures.get(key, 0))
+        return values[:count]
+
+    def _extended(
+        self, values: Floats, sampler: Sampler, strength: float, count: int, key: str
+    ) -> Floats:
+        seconds = (count - len(values)) * sampler.seconds_per_toy(strength)
+        width = self.engine.width if seconds > 1e-3 else 1
+        pieces = min(width * math.ceil(seconds / _TASK_SECONDS / width), count - len(values))
+        bounds = np.linspace(len(values), count, pieces + 1).astype(int).tolist()
+        tasks = [
+            functools.partial(sampler.sample, strength, self.seed, start, stop)
+            for start, stop in itertools.pairwise(bounds)
+        ]
+        done, waiting, unsaved = [values], {}, 0
+        try:
+            for number, piece in self.engine.run(tasks, sampler.compiled):
+                self.engine.advance(len(piece))
+                waiting[number] = piece
+                while len(done) - 1 in waiting:
+                    done.append(waiting.pop(len(done) - 1))
+                    unsaved += 1
+                if self.store is not None and unsaved >= 8 * width:
+                    self.store.save(key, np.concatenate(done))
+                    unsaved = 0
+        finally:
+            # Also on Ctrl-C: what is finished is kept.
+            if self.store is not None and unsaved:
+                self.store.save(key, np.concatenate(done))
+        return np.concatenate(done)

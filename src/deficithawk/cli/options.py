@@ -1,0 +1,130 @@
+"""The options that the verbs share, and what they turn into."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from deficithawk.errors import InputError
+
+if TYPE_CHECKING:
+    from deficithawk.analysis.commands import Analysis
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+option = click.option
+
+
+def _bundle(*decorators: Decorator) -> Decorator:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+output_options = _bundle(
+    option("--json", "as_json", is_flag=True, help="Print one JSON document, not the summary."),
+    option("--output", metavar="FILE", help="Also save the JSON document."),
+    option("--report", metavar="DIR", help="Write an HTML report, its plots and the result."),
+)
+
+scan_outputs = _bundle(
+    option("--csv", metavar="FILE", help="Write the limits as a table."),
+    option("--hepdata", metavar="DIR", help="Write a HEPData submission."),
+)
+
+common_options = _bundle(
+    click.argument("file"),
+    option("--regions", metavar="YAML", help="The region set, such as '{bin: below}'."),
+    option("--cl", type=float, help="Confidence level.  [default: 0.9]"),
+    option("--seed", type=int, help="Seed of the toys and trials.  [default: 0]"),
+    option("--toys", type=int, help="A fixed number of toys per POI value."),
+    option(
+        "--precision", type=float, help="Relative Monte Carlo error of a limit.  [default: 0.01]"
+    ),
+    option("--patch", metavar="FILE|NAME", help="A workspace's JSON patch, or a patchset's name."),
+    option("--patchset", metavar="FILE", help="A workspace's patchset."),
+    option("--no-verify", is_flag=True, help="Skip the patchset's digest check."),
+    option(
+        "--set",
+        "settings",
+        metavar="KEY=YAML",
+        multiple=True,
+        help="Override a key of the analysis or its workspace, such as nuisances=nominal.",
+    ),
+    option("--workers", type=int, help="Local cores to use.  [default: all that are allowed]"),
+    option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler."),
+    option("--cache", metavar="DIR", help="Keep toys here.  [default: $DEFICITHAWK_CACHE]"),
+    option("--no-cache", is_flag=True, help="Neither read nor write stored toys."),
+    option("--quiet", is_flag=True, help="No progress bar."),
+    output_options,
+)
+
+trials_option = option("--trials", default=1000, show_default=True, help="Simulated experiments.")
+pois_option = option(
+    "--poi", "pois", type=float, multiple=True, required=True, help="A POI value; may be repeated."
+)
+no_unknown_option = option(
+    "--no-unknown", is_flag=True, help="Leave out the `unknown` backgrounds."
+)
+
+
+def open_analysis(given: dict[str, Any]) -> tuple["Analysis", dict[str, Any]]:
+    """The analysis with the options' overrides, and the keywords for its command."""
+    from deficithawk.adapters.documents import parse_yaml
+    from deficithawk.analysis.commands import Analysis
+
+    keys = {
+        key: given[key] for key in ("cl", "seed", "toys", "precision") if given[key] is not None
+    }
+    if given["regions"] is not None:
+        keys["regions"] = parse_yaml(given["regions"], "--regions")
+    for key in ("patch", "patchset"):
+        if given[key] is not None:
+            # Paths typed on the command line start here, not beside the analysis file.
+            path = Path(given[key])
+            keys[key] = path.absolute() if path.is_file() else given[key]
+    if given["no_verify"]:
+        keys["verify"] = False
+    if given.get("no_unknown"):
+        keys["unknown"] = None
+    for setting in given["settings"]:
+        key, equals, value = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set {setting}: write KEY=VALUE, such as statistic=t0.")
+        keys[key.strip()] = parse_yaml(value, f"--set {key}")
+    resources = {
+        "workers": given["workers"],
+        "scheduler": given["scheduler"],
+        "cache": False if given["no_cache"] else given["cache"],
+        "progress": not given["quiet"],
+    }
+    return Analysis.from_file(given["file"], **keys), resources
+
+
+def deliver(result: Any, given: dict[str, Any]) -> None:
+    """Print first, so that a file that cannot be written does not lose the result."""
+    from deficithawk.files import write_output
+    from deficithawk.inference.summary_words import printable
+    from deficithawk.output.documents import check_result
+
+    check_result(result)
+    for warning in result.warnings:
+        click.echo(f"warning: {printable(warning)}", err=True)
+    click.echo(result.to_json() if given["as_json"] else repr(result))
+    if given["output"]:
+        result.save(given["output"])
+    if given.get("csv"):
+        from deficithawk.output.tables import scan_csv
+
+        write_output(given["csv"], scan_csv(result))
+    if given["report"]:
+        from deficithawk.output.report import write_report
+
+        click.echo(f"Report: {write_report(result, given['report'])}", err=True)
+    if given.get("hepdata"):
+        from deficithawk.output.hepdata import write_hepdata
+
+        write_hepdata(result, given["hepdata"])

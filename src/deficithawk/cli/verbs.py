@@ -1,0 +1,145 @@
+"""One thin command per verb."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import click
+
+from deficithawk._version import __version__
+from deficithawk.cli.options import (
+    common_options,
+    deliver,
+    no_unknown_option,
+    open_analysis,
+    output_options,
+    pois_option,
+    scan_outputs,
+    trials_option,
+)
+from deficithawk.errors import InputError
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__)
+def deficithawk() -> None:
+    """Upper limits that stay valid under unknown backgrounds.
+
+    FILE is an analysis file (YAML or JSON), or a bare pyhf workspace with --regions.
+    """
+
+
+@deficithawk.command()
+@click.option("--data", "show_data", is_flag=True, help="Show the observed data too.")
+@common_options
+def inspect(show_data: bool, **given: Any) -> None:
+    """Show the model and the regions, without unblinding."""
+    analysis, resources = open_analysis(given)
+    deliver(analysis.inspect(show_data, **resources), given)
+
+
+@deficithawk.command()
+@click.option("--poi", type=float, required=True, help="The POI value to test.")
+@common_options
+def test(poi: float, **given: Any) -> None:
+    """Test one POI value."""
+    analysis, resources = open_analysis(given)
+    deliver(analysis.hypotest(poi, **resources), given)
+
+
+@deficithawk.command()
+@common_options
+def limit(**given: Any) -> None:
+    """Set an upper limit."""
+    analysis, resources = open_analysis(given)
+    deliver(analysis.upper_limit(**resources), given)
+
+
+@deficithawk.command()
+@pois_option
+@common_options
+def thresholds(pois: tuple[float, ...], **given: Any) -> None:
+    """Give the value of H below which a POI is excluded."""
+    analysis, resources = open_analysis(given)
+    deliver(analysis.thresholds(pois, **resources), given)
+
+
+@deficithawk.command()
+@trials_option
+@click.option("--poi", default=0.0, show_default=True, help="The true POI.")
+@no_unknown_option
+@common_options
+def sensitivity(trials: int, poi: float, **given: Any) -> None:
+    """Simulate the expected limit and its band."""
+    analysis, resources = open_analysis(given)
+    deliver(analysis.sensitivity(trials, poi, **resources), given)
+
+
+@deficithawk.command()
+@pois_option
+@trials_option
+@no_unknown_option
+@common_options
+def coverage(pois: tuple[float, ...], trials: int, **given: Any) -> None:
+    """Measure how often the interval holds a true POI."""
+    analysis, resources = open_analysis(given)
+    deliver(analysis.coverage(pois, trials, **resources), given)
+
+
+@deficithawk.command()
+@common_options
+def discover(**given: Any) -> None:
+    """Join a core's lower limit to the hawk's upper limit."""
+    analysis, resources = open_analysis(given)
+    deliver(analysis.discover(**resources), given)
+
+
+@deficithawk.command()
+@trials_option
+@common_options
+def compare(trials: int, **given: Any) -> None:
+    """Rank candidate region sets by their expected limits."""
+    analysis, resources = open_analysis(given)
+    deliver(analysis.compare(trials, **resources), given)
+
+
+@deficithawk.command()
+@click.option("--band", is_flag=True, help="Add each signal's expected limits.")
+@click.option("--trials", type=int, help="Experiments per band; implies --band.  [default: 1000]")
+@click.option("--shard", metavar="I/N", help="Run only the I-th of N parts, counting from 1.")
+@scan_outputs
+@common_options
+def scan(band: bool, trials: int | None, shard: str | None, **given: Any) -> None:
+    """Set a limit for each of many signals."""
+    part = None
+    if shard is not None:
+        match = re.fullmatch(r"(\d{1,9})/(\d{1,9})", shard)
+        if match is None or not 1 <= int(match[1]) <= int(match[2]):
+            raise InputError(f"--shard {shard}: write I/N, with I from 1 to N, such as 3/10.")
+        part = int(match[1]), int(match[2])
+    analysis, resources = open_analysis(given)
+    count = {} if trials is None else {"trials": trials}
+    deliver(analysis.scan(band or bool(count), shard=part, **count, **resources), given)
+
+
+@deficithawk.command()
+@click.argument("results", nargs=-1, required=True)
+@scan_outputs
+@output_options
+def merge_scans(results: tuple[str, ...], **given: Any) -> None:
+    """Join the JSON results of a sharded scan."""
+    from deficithawk.output import documents
+
+    scans: list[Any] = [documents.load_result(path) for path in results]
+    deliver(documents.merge_scans(scans), given)
+
+
+@deficithawk.command()
+@click.argument("stores", nargs=-1, required=True)
+@click.option("--cache", metavar="DIR", required=True, help="The store to merge into.")
+def merge_toys(stores: tuple[str, ...], cache: str) -> None:
+    """Merge the toy stores of separate jobs."""
+    from deficithawk.calibration.store import merge_stores
+
+    copied, damaged = merge_stores(map(Path, stores), Path(cache))
+    click.echo(f"Copied {copied:,} entries; skipped {damaged:,} damaged ones.")

@@ -1,0 +1,100 @@
+"""Regions in the user's own terms, with their counts."""
+
+import dataclasses
+
+import numpy as np
+
+from deficithawk.inference.parts import Region
+from deficithawk.model.arrays import Floats
+from deficithawk.model.data import Data
+from deficithawk.model.datasets import Datasets
+from deficithawk.model.yields import Model
+from deficithawk.regions.listing import region_count, spelled_out
+from deficithawk.regions.sets import Place, RegionSet, boxes_of
+from deficithawk.statistic.hawk import Hawk
+
+_TINY_SIGNAL_FRACTION = 0.02
+_FEW_SIMULATED_EVENTS = 100
+
+
+def describe_region(
+    hawk: Hawk, place: Place, strength: float, dataset: Datasets | None, statistic: float | None
+) -> Region:
+    share = hawk.regions.share(place)
+    return Region(
+        **_naming(hawk.model, hawk.regions, place),
+        signal_fraction=min(float(hawk.shape @ share), 1.0),
+        observed=None if dataset is None else hawk.regions.events_inside(place, dataset),
+        expected_signal=float(hawk.signal_at(strength) @ share),
+        expected_background=float(hawk.model.background @ share),
+        statistic=statistic,
+    )
+
+
+def describe_all(hawk: Hawk, strength: float, data: Data | None, most: int) -> list[Region]:
+    """Every region, if the set is finite and has no more than `most`."""
+    count = region_count(hawk.regions, hawk.shape)
+    if count is None or count > most:
+        return []
+    hawk = dataclasses.replace(hawk, regions=spelled_out(hawk.regions, hawk.shape))
+    model, tested, described = hawk.model, hawk.at(strength), []
+    dataset = None if data is None else Datasets.observed(data, model.space, ())
+    for number, family in enumerate(hawk.regions.families):
+        boxes = boxes_of(family)
+        columns: dict[str, Floats] = {
+            "signal_fraction": np.minimum(hawk.shape_sums[number], 1),
+            "expected_signal": boxes.sums(hawk.signal_at(strength)),
+            "expected_background": hawk.background_sums[number],
+        }
+        if dataset is not None:
+            columns["observed"] = boxes.sums(dataset.counts, dataset.cells)
+            columns["statistic"] = tested.box_values(number, dataset)
+        for box, row in enumerate(np.column_stack(list(columns.values())).tolist()):
+            naming = _naming(model, hawk.regions, Place(number, box))
+            described.append(Region(**naming, **dict(zip(columns, row, strict=True))))
+    return described
+
+
+def region_cautions(hawk: Hawk, place: Place) -> list[str]:
+    """The paper's cautions: a hawk seeks out places where the signal is overestimated."""
+    share, cautions = hawk.regions.share(place), []
+    fraction = float(hawk.shape @ share)
+    if fraction < _TINY_SIGNAL_FRACTION:
+        cautions.append(
+            f"The winning region holds only {100 * fraction:.2g}% of the signal. Check the "
+            "signal efficiency there, or set `min_signal_fraction`."
+        )
+    if hawk.model.signal_variance is not None:
+        variance = float(hawk.model.signal_variance @ share)
+        simulated = float(hawk.model.signal @ share) ** 2 / variance if variance else np.inf
+        if simulated < _FEW_SIMULATED_EVENTS:
+            cautions.append(
+                f"The signal in the winning region rests on about {simulated:.0f} Monte Carlo "
+                "events. If it fluctuated upward the limit is too strong: simulate more."
+            )
+    return cautions
+
+
+def _naming(model: Model, regions: RegionSet, place: Place) -> dict:
+    product, space = regions.families[place.family].product, model.space
+    cuts = regions.cuts(place)
+    channels = None if product.channels is None else list(product.channels)
+    if space.channel_names and "channel" in cuts:
+        low, high = cuts.pop("channel")
+        channels = space.channel_names[round(low) : round(high)]
+    words = [] if channels is None else [" + ".join(channels)]
+    for name, (low, high) in cuts.items():
+        axis = space.axis(name)
+        unit = f" {axis.unit}" if axis is not None and axis.unit else ""
+        words.append(f"{low:.6g} <= {name} < {high:.6g}{unit}")
+    if product.where_text is not None:
+        words.append(product.where_text)
+    if product.mask is not None:
+        words.append(f"{product.label} ({product.mask.sum()} of {space.size} bins)")
+    return {
+        "description": ", ".join(words) or "full",
+        "name": product.name,
+        "cuts": cuts,
+        "channels": channels,
+        "where": product.where_text,
+    }

@@ -1,0 +1,1 @@
+"""The paper's two-step construction: a core's lower limit, joined to a hawk's upper limit."""

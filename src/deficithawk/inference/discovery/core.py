@@ -1,0 +1,84 @@
+"""What the hawk needs of a core analysis."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from scipy.special import ndtri
+
+from deficithawk.errors import InputError
+from deficithawk.inference.level import Level
+from deficithawk.model.arrays import Floats
+from deficithawk.model.data import Data
+from deficithawk.model.datasets import Datasets
+
+# The smallest p-value that is reported as a significance; anything below gives this as a bound.
+SMALLEST_P = 1e-300
+
+
+@dataclass(frozen=True)
+class CoreOptions:
+    """`alpha` is the core's own; `one_sided` spends all of it on the lower limit."""
+
+    alpha: float
+    one_sided: bool = False
+    min_significance: float = 0.0
+    all_extensions: bool = False
+    asymptotic: bool = False
+
+    def check(self, total_alpha: float) -> None:
+        if self.alpha > total_alpha or (self.one_sided and self.alpha == total_alpha):
+            relation = "above" if self.one_sided else "at least"
+            raise InputError(
+                f"discovery.core_cl: {1 - self.alpha:g} leaves nothing for the upper limit. "
+                f"Make it {relation} `cl`, which is {1 - total_alpha:g}."
+            )
+        if self.all_extensions and not self.min_significance:
+            raise InputError(
+                "discovery.all_extensions needs `min_significance`: the significance that the "
+                "core and every extension must reach."
+            )
+
+
+class Verdict(NamedTuple):
+    """The core's own result, in strength. `lower` is 0 where `min_significance` is not met."""
+
+    lower: float
+    lower_error: float
+    upper: float | None
+    significance: float
+    is_bound: bool
+
+
+class Core(Level, ABC):
+    """A core analysis, seen by the hawk as the level alpha - alpha_LL(s)."""
+
+    method: str
+
+    def __init__(self, alpha: float, options: CoreOptions) -> None:
+        super().__init__(alpha)
+        options.check(alpha)
+        self.options = options
+
+    def at(self, strength: float) -> float:
+        return self.alpha - self.alpha_lower(strength)
+
+    @abstractmethod
+    def alpha_lower(self, strength: float) -> float:
+        """The chance that the lower limit lies above this true strength, or a bound on it."""
+
+    @abstractmethod
+    def curve_strengths(self, reach: float) -> list[float]:
+        """Where to sample `alpha_lower` to draw it from 0 to about `reach`."""
+
+    @abstractmethod
+    def verdict(self, data: Data) -> Verdict: ...
+
+    @abstractmethod
+    def lower_limits(self, trials: Datasets, poi: float, marks: Sequence[float]) -> Floats:
+        """For trials with a true `poi`. Whether a limit passes a mark is decided exactly."""
+
+
+def significance_of(p: float) -> float:
+    return max(-float(ndtri(max(p, SMALLEST_P))), 0.0)

@@ -1,0 +1,85 @@
+"""The two-step interval of the observed data."""
+
+import dataclasses
+
+import numpy as np
+
+from deficithawk.inference.describe import describe_region
+from deficithawk.inference.discovery import unified
+from deficithawk.inference.discovery.core import Core, significance_of
+from deficithawk.inference.level import just_below
+from deficithawk.inference.limit import upper_limit
+from deficithawk.inference.parts import Estimate
+from deficithawk.inference.results import Discovery
+from deficithawk.inference.run import Run
+from deficithawk.model.data import Data
+from deficithawk.model.datasets import Datasets
+from deficithawk.regions.members import members_of
+from deficithawk.regions.sets import Place, RegionSet
+from deficithawk.statistic.hawk import Hawk
+
+
+def discover(
+    hawk: Hawk, core: Core, core_region: RegionSet, data: Data, run: Run, pictures: bool = True
+) -> Discovery:
+    """`hawk` tests the core and its extensions."""
+    verdict, per_poi = core.verdict(data), hawk.events_per_poi
+    observed = Datasets.observed(data, hawk.model.space, hawk.regions.scanned)
+    lower, weakest = verdict.lower, None
+    if core.options.all_extensions:
+        weakest = extension_significance(hawk, observed)
+        if weakest < core.options.min_significance:
+            lower = 0.0
+
+    limit = upper_limit(hawk, data, core, run, pictures)
+    upper = limit.upper_limit * per_poi
+    reach = 1.25 * max(upper, lower, verdict.upper or 0, 1)
+    curve = [
+        Estimate(poi=s / per_poi, value=core.alpha_lower(s), error=core.error(s))
+        for s in (core.curve_strengths(reach) if pictures else [])
+    ]
+    # An exact limit lies within 2e-9 above the tooth that holds it up; one from toys, within 2e-3.
+    inside = just_below(upper) * (1 - (4e-9 if core.exact else 2e-3))
+    saturated = bool(upper) and not limit.power_constrained and core.at(inside) < run.alpha / 10
+    if saturated:
+        run.warn(
+            "The upper limit is held up by a POI at which the core's lower limit spends nearly "
+            "all of alpha. A higher `core_cl`, or `one_sided`, leaves some for the hawk."
+        )
+    if lower > upper:
+        run.warn(
+            "The interval is empty: the core shows an excess that the rest of the data excludes. "
+            "`all_extensions` with `min_significance` withholds such claims."
+        )
+    core_hawk = dataclasses.replace(hawk, regions=core_region)
+    fields = {field.name: getattr(limit, field.name) for field in dataclasses.fields(limit)}
+    fields |= {"empty": limit.empty or lower > upper, "failed_fits": run.toys.failed_fits}
+    return Discovery(
+        **fields,
+        lower_limit=lower / per_poi,
+        lower_limit_error=verdict.lower_error / per_poi if lower else 0.0,
+        core=describe_region(core_hawk, Place(0, 0), upper, observed, None),
+        core_method=core.method,
+        core_interval=[
+            verdict.lower / per_poi,
+            None if verdict.upper is None else verdict.upper / per_poi,
+        ],
+        significance=verdict.significance,
+        significance_is_bound=verdict.is_bound,
+        extension_significance=weakest,
+        discovery=lower > 0,
+        alpha_lower=curve,
+        saturated=saturated,
+        core_stronger=verdict.upper is not None and verdict.upper < upper,
+        approximate=core.options.asymptotic,
+    )
+
+
+def extension_significance(hawk: Hawk, dataset: Datasets) -> float:
+    """The lowest Poisson significance of any tested region over its expected background."""
+    background, highest = hawk.model.truth_at(0), 0.0
+    for members in members_of(hawk.regions, dataset, hawk.shape):
+        counts = np.rint(members.entry_sums(dataset.counts))
+        p_values = unified.at_least(counts, np.maximum(members.cell_sums(background), 0))
+        highest = max(highest, float(p_values.max(initial=0)))
+    return significance_of(highest)

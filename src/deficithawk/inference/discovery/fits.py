@@ -1,0 +1,130 @@
+"""The signed likelihood ratio of a core, with or without nuisance parameters."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from deficithawk.calibration.reduce import reduced
+from deficithawk.calibration.toys import HawkSampler, Sampler
+from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.data import Data
+from deficithawk.model.datasets import Datasets
+from deficithawk.statistic.hawk import Hawk
+from deficithawk.statistic.profile import ProfileLikelihood
+
+TrialRoots = Callable[[float, Ints], Floats]
+
+
+class CoreFits(Protocol):
+    def sampler(self, at_zero: bool = False) -> Sampler:
+        """t of toys drawn at a strength, tested at that strength or at zero."""
+        ...
+
+    def root(self, strength: float, data: Data) -> float: ...
+
+    def expected_root(self, strength: float) -> float:
+        """t on the data expected without signal."""
+        ...
+
+    def trial_roots(self, trials: Datasets, poi: float, seed: int) -> TrialRoots:
+        """(strength, chosen trials) -> their t."""
+        ...
+
+
+@dataclass(frozen=True, eq=False)
+class FixedFits:
+    """A model without nuisance parameters: a hawk with the core as its only region."""
+
+    hawk: Hawk
+
+    @cached_property
+    def _simplest(self) -> Hawk:
+        return reduced(self.hawk)
+
+    def sampler(self, at_zero: bool = False) -> Sampler:
+        return HawkSampler(self._simplest, at_zero)
+
+    def root(self, strength: float, data: Data) -> float:
+        dataset = Datasets.observed(data, self.hawk.model.space, ())
+        return float(self.hawk.at(strength).values(dataset)[0])
+
+    def expected_root(self, strength: float) -> float:
+        return self.root(strength, Data(counts=self.hawk.model.background))
+
+    def trial_roots(self, trials: Datasets, poi: float, seed: int) -> TrialRoots:
+        return lambda strength, chosen: self.hawk.at(strength).values(trials.select(chosen))
+
+
+@dataclass(frozen=True, eq=False)
+class ProfileFits:
+    """Toys are drawn at the conditional best fit to `anchor`; without one, at the truth."""
+
+    likelihood: ProfileLikelihood
+    events_per_poi: float
+    anchor: Data | None
+
+    def sampler(self, at_zero: bool = False) -> Sampler:
+        return _ProfileSampler(self, at_zero)
+
+    def parameters(self, poi: float) -> Floats:
+        if self.anchor is None:
+            return self.likelihood.true_parameters(poi)
+        return self.likelihood.conditional(poi, *self._arrays(self.anchor))
+
+    def root(self, strength: float, data: Data) -> float:
+        return self.likelihood.signed_root(strength / self.events_per_poi, *self._arrays(data))
+
+    def expected_root(self, strength: float) -> float:
+        return self.root(strength, self._expected)
+
+    def trial_roots(self, trials: Datasets, poi: float, seed: int) -> TrialRoots:
+        likelihood = self.likelihood
+        counts = trials.dense(len(likelihood.cells))
+        auxdata = likelihood.draw_auxdata(likelihood.true_parameters(poi), seed, trials.size)
+        return lambda strength, chosen: likelihood.signed_roots(
+            strength / self.events_per_poi, counts[chosen], auxdata[chosen]
+        )
+
+    @cached_property
+    def digest(self) -> str:
+        anchor = () if self.anchor is None else self._arrays(self.anchor)
+        numbers = np.concatenate([[self.events_per_poi], *anchor])
+        return self.likelihood.digest + hashlib.sha256(numbers.tobytes()).hexdigest()
+
+    @cached_property
+    def _expected(self) -> Data:
+        counts, auxdata = self.likelihood.expected(self.parameters(0.0))
+        return Data(counts=counts, auxdata=auxdata)
+
+    def _arrays(self, data: Data) -> tuple[Floats, Floats]:
+        assert data.counts is not None
+        return data.counts, self.likelihood.model.auxdata if data.auxdata is None else data.auxdata
+
+
+@dataclass(frozen=True, eq=False)
+class _ProfileSampler:
+    fits: ProfileFits
+    at_zero: bool
+
+    @property
+    def digest(self) -> str:
+        return self.fits.digest + ("0" if self.at_zero else "")
+
+    @property
+    def compiled(self) -> bool:
+        return self.fits.likelihood.fitter == "auto"
+
+    def seconds_per_toy(self, strength: float) -> float:
+        likelihood = self.fits.likelihood
+        parameters = likelihood.floating + 1
+        seconds = 3e-7 * (likelihood.cells.sum() + 5) * (parameters + 1) + 1e-7 * parameters**2
+        return float(seconds if self.compiled else 1e-3 + 20 * seconds)
+
+    def sample(self, strength: float, seed: int, start: int, stop: int) -> Floats:
+        poi = strength / self.fits.events_per_poi
+        tested = 0.0 if self.at_zero else poi
+        return self.fits.likelihood.toy_roots(tested, self.fits.parameters(poi), seed, start, stop)

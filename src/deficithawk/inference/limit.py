@@ -1,0 +1,170 @@
+"""The test of one POI, thresholds, and the upper limit."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from deficithawk.calibration.simulated import ToyCalibration, binomial_error
+from deficithawk.errors import ComputationError
+from deficithawk.inference.describe import describe_all, describe_region, region_cautions
+from deficithawk.inference.level import SATURATED, Level
+from deficithawk.inference.parts import CurvePoint, Estimate
+from deficithawk.inference.projections import projections
+from deficithawk.inference.results import Hypotest, Limit, Thresholds
+from deficithawk.inference.run import Calibration, Run
+from deficithawk.inference.search import (
+    FEWEST_EVENTS,
+    find_limit,
+    lattice_above,
+    lattice_step,
+    rough_limit,
+    sharpness,
+)
+from deficithawk.inference.trials import BAND_QUANTILES, band_of, draw_trials, trial_limits
+from deficithawk.model.data import Data
+from deficithawk.model.datasets import Datasets
+from deficithawk.statistic.hawk import Hawk
+
+_MOST_REGIONS_IN_A_TEST = 50_000
+_MOST_REGIONS_IN_A_LIMIT = 2_000
+
+
+def hypotest(hawk: Hawk, data: Data, poi: float, run: Run) -> Hypotest:
+    strength = poi * hawk.events_per_poi
+    value, details = _winner(hawk, data, strength, run, _MOST_REGIONS_IN_A_TEST)
+    calibration = run.calibration(hawk, strength, effort=4)
+    p = float(calibration.p_values(strength, np.array([value]))[0])
+    return Hypotest(
+        poi=poi,
+        statistic=value if math.isfinite(value) else None,
+        p_value=p,
+        p_value_error=binomial_error(p, calibration.count),
+        excluded=p <= run.alpha,
+        **details,
+        **run.tally(calibration),
+    )
+
+
+def thresholds(hawk: Hawk, pois: Sequence[float], run: Run) -> Thresholds:
+    calibration = run.calibration(hawk, max(pois) * hawk.events_per_poi, effort=4)
+    points = []
+    for poi in pois:
+        value, error = calibration.threshold(poi * hawk.events_per_poi, run.alpha)
+        points.append(Estimate(poi=poi, value=_finite(value), error=_finite(error)))
+    return Thresholds(thresholds=points, **run.tally(calibration))
+
+
+def upper_limit(hawk: Hawk, data: Data, level: Level, run: Run, pictures: bool = True) -> Limit:
+    """Without `pictures`, what only plots need is left out."""
+    observed = Datasets.observed(data, hawk.model.space, hawk.regions.scanned)
+    found = find_limit(hawk, observed, level, run)
+    strength, error = found.strength, found.error
+    if run.power_constraint:
+        floor, floor_error = power_floor(hawk, level, run)
+        if floor > strength:
+            strength, error = floor, floor_error
+            if error > run.precision * strength:
+                run.warn(
+                    f"The power constraint sets this limit, with a Monte Carlo error of "
+                    f"{error / strength:.1%}. A finer `--precision` draws more trials for it."
+                )
+    if not strength:
+        run.warn(
+            "Every positive POI is excluded: the data lies below the known background. "
+            + (
+                "Check that background."
+                if run.power_constraint
+                else "Set `power_constraint: true`."
+            )
+        )
+
+    # With nothing accepted, the regions are shown at the limit of an experiment without events.
+    shown = strength or -math.log(run.alpha)
+    _, details = _winner(hawk, data, shown, run, _MOST_REGIONS_IN_A_LIMIT if pictures else None)
+    return Limit(
+        upper_limit=strength / hawk.events_per_poi,
+        upper_limit_error=error / hawk.events_per_poi,
+        empty=not strength,
+        power_constrained=strength > found.strength,
+        unconstrained_limit=found.strength / hawk.events_per_poi,
+        curve=_curve(hawk, observed, level, found.calibration, shown, run) if pictures else [],
+        **details,
+        **run.tally(found.calibration),
+    )
+
+
+def power_floor(hawk: Hawk, level: Level, run: Run) -> tuple[float, float]:
+    """The -1 sigma limit expected without signal or unknown background, and its error."""
+    scale = rough_limit(hawk, draw_trials(hawk, 0, 0, 1, run.toys.seed))
+    effort = max(1, (0.01 / run.precision) ** 2)
+    calibration = run.calibration(hawk, scale, effort)
+    trials = draw_trials(hawk, 0, 0, run.trials_for_floor(hawk, effort), run.toys.seed)
+    found = trial_limits(hawk, trials, level, calibration)
+    share = BAND_QUANTILES[1]
+    blur = binomial_error(share, trials.size)
+    low, floor, high = np.quantile(
+        found.limits, [share - blur, share, share + blur], method="inverted_cdf"
+    )
+    shift = np.quantile(found.weaker, share) - np.quantile(found.stronger, share)
+    return float(floor), math.hypot(high - low, shift) / 2
+
+
+def _winner(
+    hawk: Hawk, data: Data, strength: float, run: Run, most_listed: int | None
+) -> tuple[float, dict[str, Any]]:
+    """H, and the result's fields that describe the regions."""
+    observed = Datasets.observed(data, hawk.model.space, hawk.regions.scanned)
+    value, place = hawk.at(strength).winner(observed)
+    if math.isnan(value):
+        raise ComputationError(
+            f"The fit to the data failed at POI {strength / hawk.events_per_poi:g}. "
+            "Try the other `fitter`, and check the yields for extreme values."
+        )
+    region, share, cut = None, np.zeros(hawk.model.space.size), []
+    if place is not None:
+        region = describe_region(hawk, place, strength, observed, value)
+        share, cut = hawk.regions.share(place), list(region.cuts)
+        for caution in region_cautions(hawk, place):
+            run.warn(caution)
+    details: dict[str, Any] = {"region": region, "regions": [], "projections": []}
+    if most_listed is not None:
+        details["regions"] = describe_all(hawk, strength, data, most_listed)
+        details["projections"] = projections(hawk.model, data, hawk.signal_at(strength), share, cut)
+    return value, details
+
+
+def _curve(
+    hawk: Hawk, observed: Datasets, level: Level, calibration: Calibration, limit: float, run: Run
+) -> list[CurvePoint]:
+    """H and its threshold around the limit, from a modest number of toys."""
+    reach = 3 / sharpness(hawk, limit)
+    low, high = max(limit - 2 * reach, limit / 8, FEWEST_EVENTS), limit + min(reach, limit)
+    step = lattice_step(math.log2(high / low) / 10)
+    strengths = [lattice_above(low, step)]
+    while strengths[-1] < high:
+        strengths.append(lattice_above(strengths[-1], step))
+    if isinstance(calibration, ToyCalibration):
+        count = calibration.stages(300 / run.alpha if hawk.compiled else 25 / run.alpha)[0]
+        calibration = ToyCalibration(calibration.hawk, calibration.toys, count, fixed=True)
+    quiet = draw_trials(hawk, 0, 0, min(run.trials_for_floor(hawk, 1), 400), run.toys.seed)
+    points = []
+    for strength in strengths:
+        tested, alpha = hawk.at(strength), level.at(strength)
+        value = tested.values(observed)
+        threshold = calibration.threshold(strength, alpha)[0] if alpha > SATURATED else -math.inf
+        point = CurvePoint(
+            poi=strength / hawk.events_per_poi,
+            statistic=_finite(float(value[0])),
+            threshold=_finite(threshold),
+            p_value=float(calibration.p_values(strength, value)[0]),
+            alpha=max(alpha, 0.0),
+            expected=band_of(tested.values(quiet)),
+        )
+        points.append(point)
+    return points
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

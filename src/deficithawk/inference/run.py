@@ -1,0 +1,91 @@
+"""What one command runs with: its confidence level, its toys and its warnings."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from deficithawk import ceilings
+from deficithawk.calibration.draw import Drawer
+from deficithawk.calibration.exact import ExactCalibration, exact_calibration
+from deficithawk.calibration.reduce import reduced
+from deficithawk.calibration.simulated import ToyCalibration
+from deficithawk.calibration.toys import HawkSampler, Sampler, Toys
+from deficithawk.errors import InputError
+from deficithawk.statistic.hawk import Hawk
+
+Calibration = ExactCalibration | ToyCalibration
+
+
+def complement(cl: float) -> float:
+    """1 - 0.9 is just under 0.1 in floating point, which would move a rank among toys."""
+    return round(1 - cl, 15)
+
+
+@dataclass
+class Run:
+    """`toy_count`, if given, fixes the toys per strength; otherwise `precision` steers them."""
+
+    toys: Toys
+    cl: float = 0.9
+    method: str = "auto"
+    toy_count: int | None = None
+    precision: float = 0.01
+    power_constraint: bool = False
+    warnings: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.toy_count is None:
+            return
+        ceilings.enforce(self.toy_count, ceilings.TOYS, "toys", "Ask for fewer.")
+        if (self.toy_count + 1) * self.alpha < 1:
+            raise InputError(
+                f"toys: with {self.toy_count}, no p-value can fall to {self.alpha:g}. "
+                f"Use at least {math.ceil(10 / self.alpha)}."
+            )
+
+    @property
+    def alpha(self) -> float:
+        return complement(self.cl)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def calibration(self, hawk: Hawk, events: float, effort: float = 1) -> Calibration:
+        """Exact where possible. `events` is about the strength that will be tested."""
+        simplest = reduced(hawk)
+        exact = None if self.method == "toys" else exact_calibration(simplest, events)
+        if exact is not None:
+            return exact
+        if self.method == "exact":
+            raise InputError(
+                "method: there is no exact result for this analysis. It needs one region, nested "
+                "regions or unbinned gaps, a statistic of counts alone, and a moderate number of "
+                "events. Use `auto`."
+            )
+        count = self.starting_count(HawkSampler(simplest), events, effort)
+        return ToyCalibration(simplest, self.toys, count, fixed=self.toy_count is not None)
+
+    def starting_count(self, sampler: Sampler, events: float, effort: float = 1) -> int:
+        """Cheap toys are drawn generously, well past the default precision."""
+        if self.toy_count is not None:
+            return self.toy_count
+        affordable = 0.4 / sampler.seconds_per_toy(events)
+        wanted = min(max(affordable, 2048), 16384) * effort * min(1, 0.01 / self.precision) ** 2
+        count = 2 ** round(math.log2(max(wanted, 512) * max(1, 0.1 / self.alpha)))
+        ceilings.enforce(count, ceilings.TOYS, "Toys needed at this `cl`", "Lower `cl`.")
+        return count
+
+    def trials_for_floor(self, hawk: Hawk, effort: float) -> int:
+        """How many experiments without signal to spend on the power constraint."""
+        entries = Drawer(hawk.model.truth_at(0), hawk.regions, hawk.model.space).entries + 1
+        affordable = 0.2 / HawkSampler(hawk).seconds_per_toy(entries)
+        wanted = min(max(affordable, 200), 16384) * effort
+        return int(min(wanted, ceilings.TRIAL_ENTRIES / entries, ceilings.TRIALS))
+
+    def tally(self, calibration: Calibration) -> dict[str, Any]:
+        """A result's fields about its calibration."""
+        failed = self.toys.failed_fits
+        if failed:
+            self.warn(f"{failed:,} toy fits failed. Each was counted so as to weaken the result.")
+        return {"method": calibration.method, "toys": calibration.count, "failed_fits": failed}

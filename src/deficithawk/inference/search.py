@@ -1,0 +1,264 @@
+"""The highest strength that is not excluded.
+
+p(s) has teeth, so a root finder may return a lower crossing. Both searches instead climb until
+p is far below the level, and then come down in steps too small to jump over an accepted stretch.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from deficithawk import ceilings
+from deficithawk.calibration.exact import ExactCalibration
+from deficithawk.calibration.simulated import ToyCalibration, binomial_error
+from deficithawk.errors import ComputationError
+from deficithawk.inference.level import SATURATED, Level, just_below
+from deficithawk.inference.run import Calibration, Run
+from deficithawk.model.datasets import Datasets
+from deficithawk.statistic.hawk import Hawk
+
+# With fewer signal events than this nothing changes any more: "every s > 0" ends here.
+FEWEST_EVENTS = 2.0**-14
+# The finest step, in octaves, of the descent with toys; bisection takes over from there.
+_FINE_STEP = 2.0**-7
+
+
+class Found(NamedTuple):
+    """`strength` is 0 if every positive one is excluded."""
+
+    strength: float
+    error: float
+    calibration: Calibration
+
+
+def find_limit(hawk: Hawk, observed: Datasets, level: Level, run: Run) -> Found:
+    @functools.cache
+    def statistic(strength: float) -> float:
+        value = float(hawk.at(strength).values(observed)[0])
+        if math.isnan(value):
+            raise ComputationError(
+                f"The fit to the data failed at POI {strength / hawk.events_per_poi:g}. "
+                "Try the other `fitter`, and check the yields for extreme values."
+            )
+        return value
+
+    events = rough_limit(hawk, observed)
+    calibration = run.calibration(hawk, events)
+    if isinstance(calibration, ExactCalibration) and level.exact:
+        return Found(_exact_limit(calibration, statistic, level), 0.0, calibration)
+
+    most = min(ceilings.TOYS, 16 * calibration.count * max(1, (0.01 / run.precision) ** 2))
+    resolution = max(min(run.precision, 0.01) / 8, 1e-7)
+    while True:
+        search = _Descent(hawk, calibration, statistic, level, resolution)
+        strength, error, own_share = search.limit()
+        needed = (own_share * error / (run.precision * strength)) ** 2 if strength else 0
+        if not isinstance(calibration, ToyCalibration) or calibration.fixed:
+            return Found(strength, error, calibration)
+        if needed <= 1 or 2 * calibration.count > most:
+            break
+        growth = 2 ** math.ceil(math.log2(1.2 * needed))
+        while growth * calibration.count > most:
+            growth //= 2
+        calibration.count *= growth
+    if error > run.precision * strength > 0:
+        run.warn(
+            f"The limit's Monte Carlo error is {error / strength:.1%} after "
+            f"{calibration.count:,} toys per POI value, above the precision asked for: p stays "
+            "close to alpha over a wide range. Set `--toys` higher to go on."
+        )
+    return Found(strength, error, calibration)
+
+
+def rough_limit(hawk: Hawk, datasets: Datasets) -> float:
+    """The scale of the problem: the power of two at which t0 on all events shows a deficit."""
+    events = float(datasets.counts[: datasets.offsets[-1]].sum()) / datasets.size
+    strength = 4.0
+    if hawk.compiled and hawk.method.statistic in ("t", "t0", "chi"):
+        first = datasets.select(np.array([0]))
+        while strength < events and hawk.at(strength).values(first)[0] > -3:
+            strength *= 2
+        return strength
+    return max(strength, events)
+
+
+def climb(p_value: Callable[[float, float], float], level: Level, start: float = 2.0) -> float:
+    """A strength at and above which p is far below the level. `p_value(s, small)` may be rough,
+    but must resolve values as small as `small`."""
+    octaves = math.log2(start)
+    while 2.0**octaves <= ceilings.EXPECTED_EVENTS:
+        strength = 2.0**octaves
+        p = p_value(strength, level.alpha / 20)
+        if p <= level.alpha / 20:
+            lowest = level.lowest_above(strength)
+            if lowest > SATURATED and p_value(strength, lowest / 20) <= lowest / 20:
+                return strength
+        octaves += 1 if p > 0.9 and strength < 64 else 0.5
+    raise ComputationError(
+        f"No signal of up to {ceilings.EXPECTED_EVENTS:g} events is excluded. Check that some "
+        "region can show a deficit (`gaps` needs an empty bin), and that the signal keeps "
+        "growing with the POI."
+    )
+
+
+def rough_p_value(calibration: Calibration, strength: float, value: float, small: float) -> float:
+    """p from just enough toys to tell it from `small`, without the +1 that floors it."""
+    if isinstance(calibration, ExactCalibration):
+        return float(calibration.p_values(strength, np.array([value]))[0])
+    count = calibration.stages(2 / small)[0]
+    p = float(calibration.p_values(strength, np.array([value]), count)[0])
+    return max(p * (count + 1) - 1, 0) / count
+
+
+def _exact_limit(
+    calibration: ExactCalibration, statistic: Callable[[float], float], level: Level
+) -> float:
+    """Steps down over stretches that a bound proves to be excluded throughout."""
+    high = climb(lambda s, small: rough_p_value(calibration, s, statistic(s), small), level)
+    step, blocked = 0.25, False
+    while high > FEWEST_EVENTS:
+        low = high / (1 + step)
+        tested = low if calibration.monotonic else high
+        lowest = level.lowest(low, high)
+        if lowest > SATURATED and calibration.p_ceiling(low, tested, statistic(low)) <= lowest:
+            high, step, blocked = low, step if blocked else min(2 * step, 1.0), False
+        elif step < 2e-9:
+            return high
+        else:
+            step, blocked = step / 2, True
+    return 0.0
+
+
+class _Descent:
+    """The search where p or the level is noisy. Strengths lie on a lattice of powers of two, so
+    that reruns and other signals meet the same toys."""
+
+    def __init__(
+        self,
+        hawk: Hawk,
+        calibration: Calibration,
+        statistic: Callable[[float], float],
+        level: Level,
+        resolution: float,
+    ) -> None:
+        self.hawk, self.calibration, self.statistic = hawk, calibration, statistic
+        self.level, self.resolution = level, resolution
+        self._judged: dict[float, tuple[float, int]] = {}
+
+    def limit(self) -> tuple[float, float, float]:
+        """The limit, its error, and the share of that error which more toys would shrink."""
+        top = climb(
+            lambda s, small: rough_p_value(self.calibration, s, self.statistic(s), small),
+            self.level,
+        )
+        # The crossings of the level shifted by two sigma either way show how far noise, or a
+        # tooth that only just misses, could move the limit.
+        loose = self._highest(top, -2)
+        low, high = self._highest(loose[1] or top, 0) if loose[0] else loose
+        if not low:
+            return 0.0, sum(loose) / 4, 1.0
+        strict = self._highest(high, 2)
+        strength = (low + high) / 2
+        spread = max(sum(loose) / 2 - strength, strength - sum(strict) / 2) / 2
+        own, both = self._noise(low)
+        return strength, math.hypot(spread, (high - low) / 2), own / both if both else 1.0
+
+    def _noise(self, strength: float) -> tuple[float, float]:
+        own = binomial_error(self.level.at(strength), self.calibration.count)
+        return own, math.hypot(own, self.level.error(strength))
+
+    def _judge(self, strength: float) -> tuple[float, int]:
+        """p, from no more toys than it takes to be sure which side of the level it lies on."""
+        if strength not in self._judged:
+            calibration, level = self.calibration, self.level.at(strength)
+            value = np.array([self.statistic(strength)])
+            if isinstance(calibration, ExactCalibration):
+                self._judged[strength] = float(calibration.p_values(strength, value)[0]), 0
+                return self._judged[strength]
+            for count in calibration.stages(25 / max(level, SATURATED)):
+                p = float(calibration.p_values(strength, value, count)[0])
+                doubt = 4 * binomial_error(level, count) + 2 * self.level.error(strength)
+                if abs(p - level) > doubt:
+                    break
+            self._judged[strength] = p, count
+        return self._judged[strength]
+
+    def _accepted(self, strength: float, sigmas: float) -> bool:
+        level = self.level.at(strength)
+        if level <= SATURATED:
+            return True
+        p, count = self._judge(strength)
+        least = max(level / 2, min(level, 1 / (count + 1) if count else 0))
+        return p > max(level + sigmas * self._noise(strength)[1], least)
+
+    def _highest(self, high: float, sigmas: float) -> tuple[float, float]:
+        """An accepted strength and the excluded one just above it; zeros if none is accepted."""
+        while self._accepted(high, sigmas):
+            high *= 2**0.25
+            ceilings.enforce(high, ceilings.EXPECTED_EVENTS, "Signal events", "Use more toys.")
+        low = 0.0
+        while high > FEWEST_EVENTS:
+            if low and high - low <= min(self.resolution * high, 0.02 / sharpness(self.hawk, high)):
+                return low, high
+            step = self._safe_step(high, sigmas)
+            while lattice_below(high, step) <= low:
+                step /= 2
+            trial = lattice_below(high, step)
+            teeth = self.level.teeth(trial, high)
+            if teeth and not self._clear(trial, high, sigmas):
+                trial = teeth[-1] if teeth[-1] < high else just_below(high)
+            if self._accepted(trial, sigmas):
+                low = trial
+            else:
+                high = trial
+        return 0.0, 0.0
+
+    def _safe_step(self, high: float, sigmas: float) -> float:
+        step = 0.5
+        while step > _FINE_STEP and not self._clear(lattice_below(high, step), high, sigmas):
+            step /= 2
+        return step
+
+    def _clear(self, low: float, high: float, sigmas: float) -> bool:
+        """Whether the toys at `high` say that p stays under the level down to `low`.
+
+        On the way down p can rise for two reasons: the observed H passes more of the toys, and
+        deficits become likelier, by at most the change in strength over its resolution.
+        """
+        calibration, value = self.calibration, np.array([self.statistic(low)])
+        if isinstance(calibration, ExactCalibration):
+            p = calibration.p_ceiling(low, high, value[0])
+        else:
+            count = self._judge(high)[1]
+            p = float(calibration.p_values(high, value, count)[0])
+            if count < calibration.count:
+                p += 2 * binomial_error(p, count)
+        drift = 0 if isinstance(calibration, ExactCalibration) else sharpness(self.hawk, low)
+        level = self.level.lowest(low, high) + sigmas * self._noise(high)[1]
+        return level > 0 and ndtri(min(p, 1)) + drift * (high - low) < ndtri(min(level, 1))
+
+
+def sharpness(hawk: Hawk, strength: float) -> float:
+    """One over the statistical resolution on the strength: the root of the information."""
+    cells = hawk.regions.cells & (hawk.shape > 0)
+    signal = hawk.signal_at(strength)[cells]
+    rate = np.maximum(signal + hawk.toy_background[cells], 1e-300)
+    return max(math.sqrt(np.sum(signal**2 / rate)) / strength, 1e-300)
+
+
+def lattice_below(strength: float, step: float) -> float:
+    """The highest multiple of `step` octaves under `strength`."""
+    return 2.0 ** (step * (math.ceil(math.log2(strength) / step - 1e-3) - 1))
+
+
+def lattice_above(strength: float, step: float) -> float:
+    return 2.0 ** (step * (math.floor(math.log2(strength) / step + 1e-3) + 1))
+
+
+def lattice_step(octaves: float) -> float:
+    """The largest power of two that is at most this many octaves, and at most a half."""
+    return 2.0 ** min(math.floor(math.log2(max(octaves, 1e-8))), -1)

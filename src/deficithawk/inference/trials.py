@@ -1,0 +1,125 @@
+"""Simulated experiments, and their upper limits from thresholds that they all share."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from deficithawk import ceilings
+from deficithawk.calibration.draw import Drawer
+from deficithawk.calibration.simulated import binomial_error
+from deficithawk.calibration.streams import stream_key
+from deficithawk.inference.level import SATURATED, Level, just_below
+from deficithawk.inference.parts import Band
+from deficithawk.inference.run import Calibration
+from deficithawk.inference.search import (
+    FEWEST_EVENTS,
+    climb,
+    lattice_below,
+    lattice_step,
+    rough_p_value,
+    sharpness,
+)
+from deficithawk.model.arrays import Floats
+from deficithawk.model.datasets import Datasets
+from deficithawk.statistic.hawk import Hawk
+
+BAND_QUANTILES = tuple((1 + math.erf(sigmas / math.sqrt(2))) / 2 for sigmas in range(-2, 3))
+
+
+class TrialLimits(NamedTuple):
+    """A strength per trial; `weaker` and `stronger` have the thresholds moved by one sigma."""
+
+    limits: Floats
+    weaker: Floats
+    stronger: Floats
+
+
+def draw_trials(hawk: Hawk, poi: float, unknown: Floats | float, count: int, seed: int) -> Datasets:
+    """Experiments with a true POI, the known backgrounds at their best estimate, and `unknown`."""
+    drawer = Drawer(hawk.model.truth_at(poi) + unknown, hawk.regions, hawk.model.space)
+    ceilings.enforce(count, ceilings.TRIALS, "trials", "Ask for fewer.")
+    ceilings.enforce(
+        count * drawer.entries,
+        ceilings.TRIAL_ENTRIES,
+        "Trials times events (or bins) per trial",
+        "Ask for fewer trials.",
+    )
+    return drawer.draw(stream_key(seed, "trials"), 0, count)
+
+
+def trial_limits(
+    hawk: Hawk,
+    trials: Datasets,
+    level: Level,
+    calibration: Calibration,
+    marks: Sequence[float] = (),
+    lowest: float = FEWEST_EVENTS,
+) -> TrialLimits:
+    """Each trial's highest accepted strength; 0 if there is none from `lowest` up.
+
+    All trials come down one lattice together. A limit is placed between two lattice points by
+    interpolating p, so whether it reaches one of the `marks` is decided without interpolation.
+    """
+
+    def worst_p_value(strength: float, small: float) -> float:
+        values = hawk.at(strength).values(trials)
+        return rough_p_value(calibration, strength, float(np.nanmax(values)), small)
+
+    above = max(climb(worst_p_value, level), *(1.01 * mark for mark in marks), 0)
+    values_above = hawk.at(above).values(trials)
+    limits = np.zeros((3, trials.size))
+    while above > lowest and not limits.all():
+        strength = _next_strength(hawk, above, level, marks)
+        open_ = np.flatnonzero(~limits.all(axis=0))
+        values = hawk.at(strength).values(trials.select(open_))
+        here, there = _levels(level, strength, calibration), _levels(level, above, calibration)
+        newly = np.array([_accepted(calibration, strength, values, alpha) for alpha in here])
+        newly &= limits[:, open_] == 0
+        crossing = newly.any(axis=0)
+        if crossing.any():
+            p_here = calibration.p_values(strength, values[crossing])
+            p_there = calibration.p_values(above, values_above[open_[crossing]])
+            over = np.maximum(np.log(np.maximum(p_here, 1e-300) / here[:, None]), 1e-12)
+            under = np.maximum(np.log(there[:, None] / np.maximum(p_there, 1e-300)), 1e-6)
+            between = strength + (above - strength) * over / (over + under)
+            limits[:, open_[crossing]] += np.where(newly[:, crossing], between, 0)
+        above, values_above[open_] = strength, values
+    return TrialLimits(*limits)
+
+
+def band_of(values: Floats, scale: float = 1.0) -> Band:
+    quantiles = np.quantile(values, BAND_QUANTILES, method="inverted_cdf") * scale
+    low2, low1, median, high1, high2 = (q if math.isfinite(q) else None for q in quantiles.tolist())
+    return Band(
+        minus_2_sigma=low2,
+        minus_1_sigma=low1,
+        median=median,
+        plus_1_sigma=high1,
+        plus_2_sigma=high2,
+    )
+
+
+def _next_strength(hawk: Hawk, above: float, level: Level, marks: Sequence[float]) -> float:
+    """About a tenth of the statistical resolution further down, or the next mark or tooth."""
+    strength = lattice_below(above, lattice_step(0.17 / (above * sharpness(hawk, above))))
+    teeth = level.teeth(strength, above)
+    stops = [*marks, *teeth, *map(just_below, teeth)]
+    return max([strength, *(stop for stop in stops if stop < above)])
+
+
+def _levels(level: Level, strength: float, calibration: Calibration) -> Floats:
+    alpha = max(level.at(strength), SATURATED)
+    noise = math.hypot(binomial_error(alpha, calibration.count), level.error(strength))
+    if alpha <= SATURATED:
+        noise = 0
+    return np.array([alpha, max(alpha - noise, alpha / 2), alpha + noise])
+
+
+def _accepted(
+    calibration: Calibration, strength: float, values: Floats, alpha: float
+) -> np.ndarray:
+    if alpha <= SATURATED:
+        return np.ones(len(values), dtype=bool)
+    return calibration.accepted(strength, values, alpha) | np.isnan(values)

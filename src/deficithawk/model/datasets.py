@@ -1,0 +1,56 @@
+"""Many datasets in one sparse layout, shared by the observed data and the toys."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.data import Data
+from deficithawk.model.space import Space
+
+
+class Datasets(NamedTuple):
+    """Dataset i is entries `offsets[i]` to `offsets[i + 1]`: `counts` events in `cells`.
+
+    A cell may appear more than once. `positions` has a row for each unbinned axis whose cuts
+    follow the events, as `Axis.position` gives them.
+    """
+
+    offsets: Ints
+    cells: Ints
+    counts: Floats
+    positions: Floats
+
+    @property
+    def size(self) -> int:
+        return len(self.offsets) - 1
+
+    @classmethod
+    def observed(cls, data: Data, space: Space, scanned: Sequence[int]) -> "Datasets":
+        """The data as a single dataset, with positions along the `scanned` axes."""
+        if not scanned:
+            counts = data.cell_counts(space)
+            cells = np.flatnonzero(counts)
+            return cls(np.array([0, len(cells)]), cells, counts[cells], np.empty((0, len(cells))))
+        assert data.events is not None
+        order = np.argsort(data.events[:, scanned[0]], kind="stable")
+        positions = np.array([space.axes[k].position(data.events[order, k]) for k in scanned])
+        cells = data.event_cells(space)[order]
+        return cls(np.array([0, len(cells)]), cells, np.ones(len(cells)), positions)
+
+    def select(self, chosen: Ints) -> "Datasets":
+        """The datasets with these numbers."""
+        sizes = np.diff(self.offsets)[chosen]
+        offsets = np.concatenate([[0], np.cumsum(sizes)])
+        entries = np.repeat(self.offsets[chosen] - offsets[:-1], sizes) + np.arange(offsets[-1])
+        positions = np.ascontiguousarray(self.positions[:, entries])
+        return Datasets(offsets, self.cells[entries], self.counts[entries], positions)
+
+    def dense(self, cell_count: int) -> Floats:
+        """Counts with a row per dataset and a column per cell."""
+        rows = np.repeat(np.arange(self.size), np.diff(self.offsets))
+        used = slice(0, self.offsets[-1])
+        flat = rows * cell_count + self.cells[used]
+        counts = np.bincount(flat, self.counts[used], self.size * cell_count)
+        return counts.astype(float).reshape(self.size, cell_count)

@@ -1,0 +1,131 @@
+"""Intervals along one observable that are too many to list, or that follow the events."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from deficithawk.model.arrays import Floats, Ints, Mask
+from deficithawk.model.datasets import Datasets
+from deficithawk.regions.boxes import Boxes
+from deficithawk.regions.choices import Product
+from deficithawk.regions.ruler import Ruler
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """In each of the `lanes` (fixed cuts on other observables), every interval of positions
+    [low, high) with low <= `last_low`, high >= `first_high` and at most `max_events` events.
+
+    Positions count the ruler's steps. `row` is the row of `Datasets.positions` that places the
+    events, or -1 along a binned observable, whose intervals end on whole positions.
+    """
+
+    lanes: Boxes
+    ruler: Ruler
+    row: int
+    last_low: float
+    first_high: float
+    max_events: float = math.inf
+
+    @property
+    def product(self) -> Product:
+        return self.lanes.product
+
+    @property
+    def steps(self) -> int:
+        return self.ruler.steps
+
+    @property
+    def finite(self) -> bool:
+        return self.ruler.binned and self.max_events == math.inf
+
+    def cumulative(self, values: Floats) -> Floats:
+        """For each lane, the sum of per-cell values below each whole position."""
+        inside = self.lanes.slot >= 0
+        steps, slots = self.ruler.steps, math.prod(self.lanes.shape)
+        flat = self.lanes.slot[inside] * steps + self.ruler.step[inside]
+        table = np.bincount(flat, values[inside], slots * steps).reshape(slots, steps)
+        below = np.zeros((len(self.lanes), steps + 1))
+        below[:, 1:] = np.cumsum(self.lanes.table_sums(table), axis=1, dtype=np.longdouble)
+        return below
+
+    def positions(self, datasets: Datasets) -> Floats:
+        """Each entry's position; anything at or past `steps` is in no interval."""
+        if self.row >= 0:
+            return datasets.positions[self.row]
+        return self.ruler.step[datasets.cells].astype(float)
+
+    def ruler_span(self, low: float, high: float) -> tuple[float, float]:
+        """An interval of positions, as positions on the ruler."""
+        return low, high
+
+    def containing(self, core: Mask) -> "Chain":
+        steps: Ints = self.ruler.step[core]
+        return dataclasses.replace(
+            self,
+            lanes=self.lanes.containing(core),
+            last_low=min(self.last_low, float(steps.min())),
+            first_high=max(self.first_high, steps.max() + 1.0),
+        )
+
+    def identity(self) -> list[np.ndarray]:
+        limits = [self.row, self.last_low, self.first_high, self.max_events]
+        limits.append(self.product.min_signal_fraction)
+        return [*self.lanes.identity(), self.ruler.step, np.array(limits)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FoldedChain(Chain):
+    """Intervals with equal signal on each side of a centre, in a single lane.
+
+    Folding the observable about the centre turns them into upper cuts on the distance, measured
+    in signal. `offsets` is that distance, signed, at each ruler edge; `knots` is the distance at
+    each whole position.
+    """
+
+    offsets: Floats
+    knots: Floats
+
+    @classmethod
+    def about(cls, centre: int, lane: Boxes, ruler: Ruler, row: int, signal: Floats) -> Chain:
+        below = Chain(lane, ruler, row, 0, 0).cumulative(signal)[0]
+        offsets = (below - below[centre]) / below[-1]
+        reach = min(-offsets[0], offsets[-1])
+        knots = np.unique(np.minimum(np.abs(offsets), reach))
+        return cls(lane, ruler, row, 0.0, 0.0, offsets=offsets, knots=knots)
+
+    @property
+    def steps(self) -> int:
+        return len(self.knots) - 1
+
+    def cumulative(self, values: Floats) -> Floats:
+        below = super().cumulative(values)[0]
+        right, left = (np.interp(side * self.knots, self.offsets, below) for side in (1, -1))
+        return np.maximum.accumulate(right - left)[None, :]
+
+    def positions(self, datasets: Datasets) -> Floats:
+        return self._fold(datasets.positions[self.row])
+
+    def ruler_span(self, low: float, high: float) -> tuple[float, float]:
+        distance = np.interp(high, np.arange(len(self.knots)), self.knots)
+        ends = np.interp([-distance, distance], self.offsets, np.arange(len(self.offsets)))
+        return float(ends[0]), float(ends[1])
+
+    def containing(self, core: Mask) -> Chain:
+        steps = self.ruler.step[core]
+        needed = float(self._fold(np.array([steps.min(), steps.max() + 1.0])).max())
+        lanes = self.lanes.containing(core)
+        if needed > self.steps:
+            lanes = lanes.keeping(np.zeros(len(lanes), dtype=bool))
+        return dataclasses.replace(self, lanes=lanes, first_high=needed)
+
+    def identity(self) -> list[np.ndarray]:
+        return [*super().identity(), self.offsets]
+
+    def _fold(self, ruler_positions: Floats) -> Floats:
+        distance = np.abs(np.interp(ruler_positions, np.arange(len(self.offsets)), self.offsets))
+        inner = np.interp(distance, self.knots, np.arange(len(self.knots)))
+        last = np.nextafter(float(self.steps), 0)
+        return np.where(distance > self.knots[-1] + 1e-12, self.steps + 1, np.minimum(inner, last))

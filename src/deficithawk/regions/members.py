@@ -1,0 +1,104 @@
+"""Every region that can win on one dataset, listed in plain NumPy.
+
+For a countlike statistic, only intervals that end at an event or at the end of the range can
+win (appendix B of the paper), so a chain is listed by those.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from deficithawk import ceilings
+from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.datasets import Datasets
+from deficithawk.regions.boxes import Boxes, least_signal
+from deficithawk.regions.chain import Chain
+from deficithawk.regions.sets import Place, RegionSet
+
+
+@dataclass(frozen=True, eq=False)
+class BoxMembers:
+    family: int
+    boxes: Boxes
+    dataset: Datasets
+
+    def cell_sums(self, values: Floats) -> Floats:
+        """For each member, the sum of per-cell values."""
+        return self.boxes.sums(values)
+
+    def entry_sums(self, values: Floats) -> Floats:
+        """For each member, the sum of a value per entry of the dataset."""
+        return self.boxes.sums(values, self.dataset.cells)
+
+    def entries(self, member: int) -> Ints:
+        return np.flatnonzero(self.boxes.holds(member, self.dataset.cells))
+
+    def place(self, member: int) -> Place:
+        return Place(self.family, member)
+
+
+@dataclass(frozen=True, eq=False)
+class LaneMembers:
+    """Member i spans positions `low[i]` to `high[i]`, and holds `order[first[i]:stop[i]]`."""
+
+    family: int
+    chain: Chain
+    lane: int
+    order: Ints
+    first: Ints
+    stop: Ints
+    low: Floats
+    high: Floats
+
+    def cell_sums(self, values: Floats) -> Floats:
+        return _between(self.chain.cumulative(values)[self.lane], self.low, self.high)
+
+    def entry_sums(self, values: Floats) -> Floats:
+        below = np.concatenate([[0], np.cumsum(values[self.order])])
+        return below[self.stop] - below[self.first]
+
+    def entries(self, member: int) -> Ints:
+        return self.order[self.first[member] : self.stop[member]]
+
+    def place(self, member: int) -> Place:
+        return Place(self.family, self.lane, float(self.low[member]), float(self.high[member]))
+
+
+Members = BoxMembers | LaneMembers
+
+
+def members_of(regions: RegionSet, dataset: Datasets, signal: Floats) -> Iterator[Members]:
+    for number, family in enumerate(regions.families):
+        if isinstance(family, Boxes):
+            yield BoxMembers(number, family, dataset)
+            continue
+        positions = family.positions(dataset)
+        least = least_signal(family.product) * signal.sum()
+        for lane, below in enumerate(family.cumulative(signal)):
+            inside = family.lanes.holds(lane, dataset.cells) & (positions < family.steps)
+            order = np.flatnonzero(inside)[np.argsort(positions[inside], kind="stable")]
+            at = positions[order]
+            past = at + 1 if family.ruler.binned else np.nextafter(at, np.inf)
+            lows = np.unique([0, *past[at < family.last_low]])
+            highs = np.unique([*at[at >= family.first_high], family.steps])
+            ceilings.enforce(
+                len(lows) * len(highs),
+                10 * ceilings.LISTED_REGIONS,
+                "Intervals to list one by one",
+                "Use `fitter: auto`, or fewer regions.",
+            )
+            low, high = (grid.ravel() for grid in np.meshgrid(lows, highs, indexing="ij"))
+            first, stop = np.searchsorted(at, low), np.searchsorted(at, high)
+            counts = np.concatenate([[0], np.cumsum(dataset.counts[order])])
+            held = _between(below, low, high)
+            kept = (held > 0) & (held >= least)
+            kept &= counts[stop] - counts[first] <= family.max_events
+            yield LaneMembers(
+                number, family, lane, order, first[kept], stop[kept], low[kept], high[kept]
+            )
+
+
+def _between(below: Floats, low: Floats, high: Floats) -> Floats:
+    whole = np.arange(len(below))
+    return np.interp(high, whole, below) - np.interp(low, whole, below)

@@ -1,0 +1,181 @@
+"""From products of choices to the cells of one model."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from deficithawk import ceilings
+from deficithawk.errors import InputError, suggest
+from deficithawk.model.arrays import Floats, Mask
+from deficithawk.model.regrid import with_edges
+from deficithawk.model.space import Space
+from deficithawk.model.yields import Model
+from deficithawk.regions.boxes import Boxes, enforce_count
+from deficithawk.regions.chain import Chain, FoldedChain
+from deficithawk.regions.choices import Choice, Cuts, Product, Quantiles, Sweep, Symmetric
+from deficithawk.regions.ruler import Ruler
+from deficithawk.regions.sets import Family, RegionSet
+
+# Past this many intervals on one observable, searching between events beats listing them.
+_LONGEST_LIST = 300
+
+
+def align(model: Model, products: Sequence[Product]) -> tuple[Model, list[Product]]:
+    """Turn quantiles into cuts, and put each cut value of an unbinned observable on its grid."""
+    products = [_without_quantiles(product, model) for product in products]
+    if not model.space.binned:
+        for axis in model.space.axes:
+            if not axis.binned:
+                model = with_edges(model, axis.name, cut_values(products, axis.name))
+    return model, products
+
+
+def cut_values(products: Sequence[Product], name: str) -> Floats:
+    """Every value of one observable that the products mention."""
+    values: list[float] = []
+    for product in products:
+        choice = product.choices.get(name)
+        if isinstance(choice, Cuts):
+            values += itertools.chain.from_iterable(choice.intervals)
+        elif isinstance(choice, Sweep | Symmetric) and choice.around is not None:
+            values.append(choice.around)
+    return np.unique(np.array(values, dtype=float))
+
+
+def resolve(model: Model, products: Sequence[Product]) -> RegionSet:
+    """The regions with signal, for aligned products."""
+    scanned: list[int] = []
+    families = [f for product in products for f in families_of(product, model, scanned)]
+    if not families:
+        raise InputError(
+            f"{products[0].label.split('[')[0]}: no region holds any signal, or as much as "
+            "`min_signal_fraction` asks. Widen the cuts, or check the signal."
+        )
+    ceilings.enforce(
+        len(families) * model.space.size,
+        50 * ceilings.BINS,
+        "regions: list items times bins",
+        "Write the cuts as one mapping, such as {x: {below: [...]}}.",
+    )
+    return RegionSet(tuple(products), tuple(families), tuple(scanned))
+
+
+def families_of(product: Product, model: Model, scanned: list[int]) -> list[Family]:
+    """One product's regions. Unbinned axes that it scans are added to `scanned`."""
+    space, signal = model.space, model.signal
+    cells = allowed_cells(product, space)
+    if not cells.any():
+        return []
+    rulers = {name: _ruler(product, name, space, cells) for name in product.choices}
+    for ruler in rulers.values():
+        cells = cells & (ruler.step >= 0)
+    chained = _chained(product, rulers)
+    fixed = {name: choice for name, choice in product.choices.items() if name != chained}
+    enforce_count(math.prod(rulers[name].count(fixed[name]) for name in fixed), product)
+    factors = [(rulers[name], rulers[name].intervals(fixed[name], signal)) for name in fixed]
+    if any(len(intervals) == 0 for _, intervals in factors):
+        return []
+    boxes = Boxes.crossing(product, cells, factors).with_signal(signal)
+    if not len(boxes):
+        return []
+    if chained is None:
+        return [boxes]
+
+    ruler, choice = rulers[chained], product.choices[chained]
+    enforce_count(max(len(boxes), math.prod(boxes.shape)) * ruler.steps // 8, product)
+    row = -1
+    if not ruler.binned:
+        axis = [axis.name for axis in space.axes].index(chained)
+        if axis not in scanned:
+            scanned.append(axis)
+        row = scanned.index(axis)
+    return _chains(boxes, ruler, row, choice, signal)
+
+
+def allowed_cells(product: Product, space: Space) -> Mask:
+    """The cells that pass a product's mask, channels and `where`."""
+    cells = np.ones(space.size, dtype=bool) if product.mask is None else product.mask.copy()
+    if product.channels is not None:
+        for channel, span in zip(space.channels, space.slices, strict=True):
+            cells[span] &= channel.name in product.channels
+    if product.where is not None:
+        for name in product.where.names:
+            if name not in space.observables:
+                near = suggest(name, space.observables)
+                raise InputError(f"{product.label}.where: {name!r} is not an observable. {near}")
+        columns = {name: space.centres(name) for name in product.where.names}
+        passed = np.asarray(product.where.evaluate(columns), dtype=float)
+        cells &= (passed != 0) & ~np.isnan(passed)
+        for column in columns.values():
+            cells &= ~np.isnan(column)
+    return cells
+
+
+def _ruler(product: Product, name: str, space: Space, cells: Mask) -> Ruler:
+    return Ruler.along(name, space, cells, f"{product.label}.{name}")
+
+
+def _without_quantiles(product: Product, model: Model) -> Product:
+    choices = dict(product.choices)
+    for name, choice in product.choices.items():
+        if isinstance(choice, Quantiles):
+            cells = allowed_cells(product, model.space)
+            if not model.signal[cells].any():
+                choices[name] = Cuts(((-math.inf, math.inf),))
+                continue
+            ruler = _ruler(product, name, model.space, cells)
+            values = ruler.quantile_values(choice.count, model.signal).tolist()
+            choices[name] = Cuts(tuple(itertools.combinations(values, 2)))
+    return dataclasses.replace(product, choices=choices)
+
+
+def _chained(product: Product, rulers: dict[str, Ruler]) -> str | None:
+    """The one observable whose intervals are searched instead of listed, if any."""
+    following = [
+        name
+        for name, choice in product.choices.items()
+        if (not rulers[name].binned and not isinstance(choice, Cuts))
+        or (isinstance(choice, Sweep) and choice.max_events is not None)
+    ]
+    if len(following) > 1:
+        raise InputError(
+            f"{product.label}: the cuts on both {following[0]!r} and {following[1]!r} follow the "
+            "events, and only one observable's may. Give the other fixed cut values, such as "
+            "{below: [...]} or {quantiles: 10}, or bin it."
+        )
+    if following:
+        return following[0]
+    counts = {
+        name: rulers[name].count(choice)
+        for name, choice in product.choices.items()
+        if isinstance(choice, Sweep) and choice.free_low and choice.free_high
+    }
+    longest = max(counts, key=counts.__getitem__, default=None)
+    return longest if longest is not None and counts[longest] > _LONGEST_LIST else None
+
+
+def _chains(lanes: Boxes, ruler: Ruler, row: int, choice: Choice, signal: Floats) -> list[Family]:
+    if isinstance(choice, Symmetric):
+        ruler.require_in_range(choice.around)
+        centre = ruler.edge_at(choice.around)
+        folded = [
+            FoldedChain.about(centre, lanes.keeping(np.array([lane])), ruler, row, signal)
+            for lane in range(len(lanes))
+        ]
+        return [chain for chain in folded if chain.steps > 0]
+    assert isinstance(choice, Sweep)
+    last_low = float(ruler.steps) if choice.free_low else 0.0
+    first_high = 0.0 if choice.free_high else float(ruler.steps)
+    if choice.around is not None and ruler.binned:
+        last_low = float(ruler.step_holding(choice.around))
+        first_high = last_low + 1
+    elif choice.around is not None:
+        ruler.require_in_range(choice.around)
+        # An event exactly at the centre is inside every interval.
+        last_low = min(float(ruler.edge_at(choice.around)), math.nextafter(ruler.steps, 0))
+        first_high = math.nextafter(last_low, math.inf)
+    most = math.inf if choice.max_events is None else float(choice.max_events)
+    return [Chain(lanes, ruler, row, last_low, first_high, most)]

@@ -1,0 +1,250 @@
+"""H, the lowest statistic over a region set, as a function of the signal strength.
+
+Below the public interface, strength is the POI times the total signal at POI = 1: a number of
+events, whatever the POI's unit.
+"""
+
+import hashlib
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from deficithawk import ceilings
+from deficithawk.model.arrays import Floats
+from deficithawk.model.datasets import Datasets
+from deficithawk.model.yields import Model
+from deficithawk.regions.boxes import Boxes, least_signal
+from deficithawk.regions.chain import Chain
+from deficithawk.regions.sets import Place, RegionSet
+from deficithawk.statistic import general
+from deficithawk.statistic.counting import KINDS, POISSON, T0, YELLIN
+from deficithawk.statistic.fit import CUT, FAMILY, HIGH, LOW, NUMBER, VALUE
+from deficithawk.statistic.method import Method
+from deficithawk.statistic.scan_boxes import scan_boxes
+from deficithawk.statistic.scan_chain import scan_chain
+from deficithawk.statistic.yellin import cn_table
+
+# A strength of zero is taken as the limit from above, since weights are shares of the signal.
+NEARLY_ZERO = 1e-30
+_NOTHING = np.zeros((0, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Hawk:
+    model: Model
+    regions: RegionSet
+    method: Method = field(default_factory=Method)
+
+    @cached_property
+    def events_per_poi(self) -> float:
+        return float(self.model.signal.sum())
+
+    @cached_property
+    def shape(self) -> Floats:
+        """The signal at strength 1."""
+        return self.model.signal / self.events_per_poi
+
+    @cached_property
+    def toy_background(self) -> Floats:
+        """The known background that the calibration counts on."""
+        background = self.model.background * self.regions.cells
+        if self.method.known_backgrounds == "ignore":
+            return np.zeros_like(background)
+        if self.method.statistic == "t" and not self.caps_events:
+            return background * (self.shape > 0)
+        return background
+
+    @cached_property
+    def caps_events(self) -> bool:
+        return any(isinstance(f, Chain) and f.max_events < math.inf for f in self.regions.families)
+
+    @cached_property
+    def kind(self) -> int:
+        """The kernels' code for the statistic; t without background or constraint is t0."""
+        plain = self.method.constraint is None and self.model.growth is None
+        if self.method.statistic == "t" and plain and not self.toy_background[self.shape > 0].any():
+            return T0
+        return KINDS[self.method.statistic]
+
+    @property
+    def joint(self) -> bool:
+        """Whether a region's expected count includes known background."""
+        return self.method.known_backgrounds == "joint" and bool(self.model.background.any())
+
+    @property
+    def compiled(self) -> bool:
+        """Whether kernels do the fits, and not iminuit."""
+        linear = self.method.fitter == "auto" and self.model.growth is None
+        return self.method.statistic != "t" or linear
+
+    def signal_at(self, strength: float) -> Floats:
+        if self.model.growth is None:
+            return strength * self.shape
+        return self.model.growth(strength / self.events_per_poi)
+
+    def tie_tolerance(self, value: Any) -> Any:
+        """How far above `value` another H may lie and still count as a tie."""
+        if self.kind == POISSON:
+            return 1e-9 * np.minimum(value, 1e-3)
+        if self.kind == YELLIN:
+            return 1e-13
+        return (1e-9 if self.compiled else 1e-5) * np.maximum(np.abs(value), 1)
+
+    def at(self, strength: float) -> "HawkAt":
+        ceilings.enforce(
+            strength,
+            ceilings.EXPECTED_EVENTS,
+            "Expected signal events",
+            "Check the POI value and the signal's normalisation.",
+        )
+        return HawkAt(self, max(strength, NEARLY_ZERO))
+
+    def family_sums(self, values: Floats) -> list[Floats]:
+        """Per family: the sum in each box, or the cumulative sums along each lane."""
+        return [
+            family.sums(values) if isinstance(family, Boxes) else family.cumulative(values)
+            for family in self.regions.families
+        ]
+
+    @cached_property
+    def shape_sums(self) -> list[Floats]:
+        return self.family_sums(self.shape)
+
+    @cached_property
+    def background_sums(self) -> list[Floats]:
+        return self.family_sums(self.model.background)
+
+    @cached_property
+    def digest(self) -> str:
+        """Changes whenever the distribution of H at a given strength could."""
+        method, constraint = self.method, self.method.constraint
+        parts: list[Any] = [self.kind, method.statistic == "t", self.joint, self.compiled]
+        if constraint is not None:
+            parts += [constraint.mean * self.events_per_poi, constraint.sigma * self.events_per_poi]
+        arrays = [np.array(parts, dtype=float), self.shape, self.toy_background]
+        arrays += [self.model.background] if self.joint else []
+        if self.model.growth is not None:
+            arrays += [self.signal_at(strength) for strength in np.geomspace(1e-3, 1e6, 28)]
+        for family in self.regions.families:
+            arrays += family.identity()
+        digest = hashlib.sha256()
+        for array in arrays:
+            digest.update(f"{array.dtype.kind}{array.shape}".encode())
+            digest.update(np.ascontiguousarray(array).tobytes())
+        return digest.hexdigest()
+
+
+class HawkAt:
+    """A hawk with its tables filled in for one strength.
+
+    Attributes
+    ----------
+    weight
+        What an event in each cell counts for.
+    expected
+        `Hawk.family_sums` of the count that the statistic compares against.
+    """
+
+    def __init__(self, hawk: Hawk, strength: float) -> None:
+        self.hawk, self.strength = hawk, strength
+        model, constraint = hawk.model, hawk.method.constraint
+        self.signal = hawk.signal_at(strength)
+        self.weight = np.ones(len(self.signal))
+        if hawk.method.statistic == "t":
+            rate = self.signal + model.background
+            self.weight = self.signal / np.where(rate > 0, rate, 1)
+        if model.growth is None:
+            self.signal_sums = [strength * sums for sums in hawk.shape_sums]
+        else:
+            self.signal_sums = hawk.family_sums(self.signal)
+        self.expected = self.signal_sums
+        self.total = self.signal_total = float(self.signal.sum())
+        if hawk.joint:
+            self.expected = list(map(np.add, self.signal_sums, hawk.background_sums))
+            self.total += float(model.background.sum())
+
+        pull = stiffness = 0.0
+        least_weight = self.weight.min(where=self.weight > 0, initial=1.0)
+        if constraint is not None:
+            poi = strength / hawk.events_per_poi
+            stiffness = (poi / constraint.sigma) ** 2
+            pull = (poi / constraint.sigma) * ((poi - constraint.mean) / constraint.sigma)
+            least_weight = 0.0
+        self.settings = np.array([pull, stiffness, least_weight, self.total])
+
+    @cached_property
+    def table(self) -> Floats:
+        if self.hawk.kind != YELLIN:
+            return _NOTHING
+        caps = [f.max_events if isinstance(f, Chain) else math.inf for f in self.families]
+        return cn_table(self.total, max(caps))
+
+    @property
+    def families(self) -> tuple[Boxes | Chain, ...]:
+        return self.hawk.regions.families
+
+    def values(self, datasets: Datasets) -> Floats:
+        """H of each dataset: infinite if no region qualifies, NaN if a fit failed."""
+        if not self.hawk.compiled:
+            return np.array([value for value, _ in self._general(datasets)])
+        return self._scan(datasets)[:, VALUE].copy()
+
+    def winner(self, dataset: Datasets) -> tuple[float, Place | None]:
+        """H of a single dataset, and the region that gave it."""
+        if not self.hawk.compiled:
+            return self._general(dataset)[0]
+        (row,) = self._scan(dataset)
+        place = Place(int(row[FAMILY]), int(row[NUMBER]), row[LOW], row[HIGH])
+        return float(row[VALUE]), place if place.family >= 0 else None
+
+    def box_values(self, family: int, dataset: Datasets) -> Floats:
+        """The statistic of a single dataset in every box of one family."""
+        if not self.hawk.compiled:
+            return self._fitter().box_values(family, dataset)
+        each = np.empty(len(self.expected[family]))
+        self._scan_family(family, dataset, self._fresh(1), each)
+        return each
+
+    def _fitter(self) -> general.Fitter:
+        hawk = self.hawk
+        poi = self.strength / hawk.events_per_poi
+        return general.Fitter(hawk.model, hawk.regions, poi, hawk.method.constraint)
+
+    def _general(self, datasets: Datasets) -> list[tuple[float, Place | None]]:
+        fitter = self._fitter()
+        return [fitter.lowest(datasets.select(np.array([i]))) for i in range(datasets.size)]
+
+    @staticmethod
+    def _fresh(size: int) -> Floats:
+        best = np.zeros((size, HIGH + 1))
+        best[:, VALUE] = best[:, CUT] = math.inf
+        best[:, FAMILY] = -1
+        return best
+
+    def _scan(self, datasets: Datasets) -> Floats:
+        best = self._fresh(datasets.size)
+        for number in range(len(self.families)):
+            self._scan_family(number, datasets, best, np.empty(0))
+        return best
+
+    def _scan_family(self, number: int, datasets: Datasets, best: Floats, each: Floats) -> None:
+        family, kind = self.families[number], self.hawk.kind
+        common = (kind, self.settings, self.table, self.weight, *datasets[:3])
+        if isinstance(family, Boxes):
+            scan_boxes(
+                *common, number, family.slot, np.array(family.shape, dtype=np.int64),
+                family.slot_places, family.low, family.high, *family.corners,
+                self.expected[number], best, each,
+            )  # fmt: skip
+            return
+        least = least_signal(family.product) * self.signal_total
+        limits = np.array([family.last_low, family.first_high, family.max_events, least])
+        lanes = family.lanes
+        scan_chain(
+            *common, family.positions(datasets), number, lanes.slot, lanes.slot_places,
+            lanes.low, lanes.high, limits, family.ruler.binned, self.expected[number],
+            self.signal_sums[number] if self.hawk.joint else _NOTHING, best,
+        )  # fmt: skip

@@ -1,0 +1,39 @@
+"""Which statistic ranks the regions, and how known backgrounds enter it."""
+
+from dataclasses import dataclass
+
+from deficithawk.errors import InputError
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """An external Gaussian measurement of the POI: the paper's Pr. Toys keep it fixed."""
+
+    mean: float
+    sigma: float
+
+
+@dataclass(frozen=True)
+class Method:
+    statistic: str = "t"
+    known_backgrounds: str = "likelihood"
+    fitter: str = "auto"
+    constraint: Constraint | None = None
+
+    def __post_init__(self) -> None:
+        if self.statistic == "t":
+            if self.known_backgrounds != "likelihood":
+                raise InputError(
+                    f"known_backgrounds: {self.known_backgrounds!r} is for the counting "
+                    "statistics. Use `likelihood`, or `statistic: t0`."
+                )
+        elif self.known_backgrounds == "likelihood":
+            raise InputError(
+                f"known_backgrounds: `likelihood` needs `statistic: t`, not {self.statistic!r}. "
+                "Use `adjusted`, `joint` or `ignore`."
+            )
+        elif self.constraint is not None:
+            raise InputError(
+                f"constraint: {self.statistic!r} has no likelihood to put it in. "
+                "Use `statistic: t`."
+            )
