@@ -129,12 +129,17 @@ def _table_edges(spec: Mapping[str, Any], label: str, base: Path, ledger: Ledger
     if len(columns) == 1:
         return table.numbers(columns)[0]
     low, high = table.numbers(columns)
+    return joined_edges(low, high, table.label)
+
+
+def joined_edges(low: Floats, high: Floats, label: str) -> Floats:
+    """The edges of bins that are listed by their two ends."""
     # Each edge is written twice, perhaps rounded differently.
     apart = np.flatnonzero(np.abs(low[1:] - high[:-1]) > 1e-3 * np.abs(high - low)[1:])
     if len(apart):
         k = apart[0]
         raise InputError(
-            f"{table.label}: bin {k} ends at {high[k]:.10g}, but bin {k + 1} starts at "
+            f"{label}: bin {k} ends at {high[k]:.10g}, but bin {k + 1} starts at "
             f"{low[k + 1]:.10g}. List adjoining bins in rising order."
         )
     return np.append(low, high[-1:])

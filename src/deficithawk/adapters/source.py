@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from deficithawk.adapters import root, tables
-from deficithawk.adapters.axes import as_numbers
+from deficithawk.adapters.axes import as_numbers, joined_edges
 from deficithawk.adapters.histograms import Histogram, from_uhi, is_histogram
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.paths import File, find_file, find_files
@@ -21,7 +21,7 @@ _SELECTION = {"where", "weight", "expr", "drop_invalid"}
 # Each form is named after the key that marks it, and takes these others besides.
 _FORMS: dict[str, set[str]] = {
     "histogram": {"path"},
-    "column": {"path", *tables.OPTIONS},
+    "column": {"path", "low", "high", *tables.OPTIONS},
     "spectrum": {"path", *tables.OPTIONS},
     "values": set(),
     "pdf": set(),
@@ -61,6 +61,10 @@ class Source:
             number = as_numbers(spec[key], f"{label}.{key}")
             if number.ndim or not 0 <= number < np.inf:
                 raise InputError(f"{label}.{key}: give one finite number, 0 or more.")
+        if ("low" in spec) != ("high" in spec):
+            raise InputError(f"{label}: give both `low` and `high`, the columns of the bins' ends.")
+        # A table with edges of its own is a histogram.
+        form = "histogram" if "low" in spec else form
         return cls(form, spec, label, Path(base), ledger)
 
     @property
@@ -78,6 +82,14 @@ class Source:
     @cached_property
     def histogram(self) -> Histogram:
         """The histogram on its own bins; those of several files are added."""
+        if "low" in self.spec:
+            low, high, values = self.columns(*(self.spec[k] for k in ("low", "high", "column")))
+            edges = joined_edges(low, high, self.label)
+            if not (len(values) and np.isfinite(edges).all() and np.all(np.diff(edges) > 0)):
+                raise InputError(f"{self.label}: list bins with finite edges, in rising order.")
+            if not np.all(np.isfinite(values) & (values >= 0)):
+                raise InputError(f"{self.label}: `column` must hold finite numbers, 0 or more.")
+            return Histogram(("",), (edges,), values, None, 0.0)
         given = self.spec["histogram"]
         if "path" not in self.spec:
             return from_uhi(given, self.label)

@@ -15,7 +15,6 @@ from deficithawk.calibration.toys import Toys
 from deficithawk.errors import InputError
 from deficithawk.inference.run import Run
 
-DEFAULTS = {"cl": 0.9, "seed": 0, "precision": 0.01, "method": "auto", "power_constraint": False}
 _MOST_WORKERS = 4096
 
 
@@ -46,19 +45,18 @@ class Resources:
 
     @contextlib.contextmanager
     def run(self, spec: Mapping[str, Any]) -> Iterator[Run]:
-        settings = DEFAULTS | dict(spec)
         with contextlib.ExitStack() as stack:
             executor = self.executor
             if self.scheduler is not None:
                 executor = stack.enter_context(dask_executor(self.scheduler))
             engine = stack.enter_context(Engine(self.workers, executor, self.progress))
             run = Run(
-                Toys(int(settings["seed"]), engine),
-                cl=float(settings["cl"]),
-                method=settings["method"],
+                Toys(int(spec.get("seed", 0)), engine),
+                cl=float(spec.get("cl", 0.9)),
+                method=spec.get("method", "auto"),
                 toy_count=int(spec["toys"]) if "toys" in spec else None,
-                precision=float(settings["precision"]),
-                power_constraint=bool(settings["power_constraint"]),
+                precision=float(spec.get("precision", 0.01)),
+                power_constraint=bool(spec.get("power_constraint", False)),
             )
             if self.cache_folder is not None:
                 run.toys.store = ToyStore(self.cache_folder, run.warn)

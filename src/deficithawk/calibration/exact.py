@@ -81,12 +81,12 @@ class ExactCalibration(ABC):
             return 1.0
         return below(value + float(self.hawk.tie_tolerance(value)))
 
-    def _scoring(self, tested: HawkAt, total_rate: float) -> tuple[int, float, float, Floats]:
-        """What the kernels need to score a count: (kind, highest count, scale, table)."""
+    def _scoring(self, tested: HawkAt, total_rate: float) -> tuple[int, float, float]:
+        """What the kernels need to score a count: (kind, highest count, scale)."""
         cap = total_rate + 12 * math.sqrt(total_rate) + 30
         if self.hawk.kind == LIKELIHOOD:
-            return T0, cap, float(tested.weight[self.hawk.regions.cells].max()), tested.table
-        return self.hawk.kind, cap, tested.total if self.hawk.kind == YELLIN else 1.0, tested.table
+            return T0, cap, float(tested.weight[self.hawk.regions.cells].max())
+        return self.hawk.kind, cap, tested.total if self.hawk.kind == YELLIN else 1.0
 
 
 class NestedBoxes(ExactCalibration):
@@ -100,9 +100,9 @@ class NestedBoxes(ExactCalibration):
         rates = true * np.concatenate(self.hawk.shape_sums) + np.concatenate(self.background_sums)
         means = np.maximum.accumulate(np.maximum(rates[self.order], 1e-300))
         expected = np.concatenate(tested.expected)[self.order]
-        kind, *scoring = self._scoring(tested, means[-1])
+        kind, cap, scale = self._scoring(tested, means[-1])
         return lambda value: crossing.crossing_probability(
-            means, crossing.most_events(kind, expected, value, *scoring)
+            means, crossing.most_events(kind, expected, value, cap, scale, tested.table)
         )
 
 
@@ -122,13 +122,13 @@ class NestedChain(ExactCalibration):
         rate = true * shape + outward(self.background_sums)
         smallest = max(
             chain.steps - chain.last_low if grows_down else chain.first_high,
-            np.searchsorted(shape, 0, side="right") - 1,
-            _first_reaching(shape, np.array([least_signal(chain.product)]))[0],
+            float(np.searchsorted(shape, 0, side="right") - 1),
+            float(_first_reaching(shape, np.array([least_signal(chain.product)]))[0]),
         )
-        kind, *scoring = self._scoring(tested, rate[-1])
+        kind, cap, scale = self._scoring(tested, rate[-1])
 
         def below(value: float) -> float:
-            needed = crossing.least_expected(kind, expected[-1], value, *scoring)
+            needed = crossing.least_expected(kind, expected[-1], value, cap, scale, tested.table)
             sizes = np.maximum(_first_reaching(expected, needed), smallest)
             means = np.maximum(np.interp(sizes, np.arange(len(rate)), rate), 1e-300)
             return crossing.crossing_probability(means, np.arange(len(means), dtype=float))
@@ -143,11 +143,11 @@ class MaximumGap(ExactCalibration):
         (chain,) = self.hawk.regions.families
         expected = tested.expected[0][0, -1]
         rate = true * self.hawk.shape_sums[0][0, -1] + self.background_sums[0][0, -1]
-        kind, _, *scoring = self._scoring(tested, rate)
+        kind, _, scale = self._scoring(tested, rate)
         least = least_signal(chain.product) * tested.strength
 
         def below(value: float) -> float:
-            needed = crossing.least_expected(kind, expected, value, 0.0, *scoring)
+            needed = crossing.least_expected(kind, expected, value, 0.0, scale, tested.table)
             if not len(needed):
                 return 0.0
             return crossing.gap_probability(min(max(needed[0], least) / expected, 1) * rate, rate)
@@ -201,7 +201,7 @@ def _sees_only_counts(hawk: Hawk) -> bool:
     return hawk.kind != LIKELIHOOD or _proportional(hawk.toy_background[cells], hawk.shape[cells])
 
 
-def _proportional(background: Floats, signal: Floats) -> bool:
+def _proportional(background: np.ndarray, signal: np.ndarray) -> bool:
     ratio = background[signal > 0] / signal[signal > 0]
     return bool(np.ptp(ratio) <= 1e-11 * ratio.max())
 
@@ -230,4 +230,5 @@ def _first_reaching(cumulative: Floats, values: Floats) -> Floats:
     """The lowest position at which a non-falling, piecewise linear function reaches each value."""
     above = np.clip(np.searchsorted(cumulative, values), 1, len(cumulative) - 1)
     rise = cumulative[above] - cumulative[above - 1]
-    return above - 1 + np.clip((values - cumulative[above - 1]) / np.where(rise > 0, rise, 1), 0, 1)
+    through = (values - cumulative[above - 1]) / np.where(rise > 0, rise, 1)
+    return np.clip(through, 0, 1) + (above - 1)

@@ -13,7 +13,6 @@ from deficithawk.model.yields import Model
 from deficithawk.regions.chain import Chain, FoldedChain
 from deficithawk.regions.sets import Family, boxes_of
 from deficithawk.statistic.hawk import Hawk
-from deficithawk.statistic.method import Constraint
 
 
 def reduced(hawk: Hawk) -> Hawk:
@@ -43,10 +42,7 @@ def reduced(hawk: Hawk) -> Hawk:
     # Rounded, so that the quantiles of different shapes give the very same shares.
     shares = [float(f"{share:.11e}") for share in np.add.reduceat(hawk.shape, kept[:-1])]
     model = Model(Space.grid((dataclasses.replace(axis, edges=edges),)), np.array(shares))
-    method = hawk.method
-    if method.constraint is not None:
-        scale = hawk.events_per_poi / sum(shares)
-        constraint = Constraint(method.constraint.mean * scale, method.constraint.sigma * scale)
-        method = dataclasses.replace(method, constraint=constraint)
+    # The shares add up to 1, so the POI is now the strength.
+    method = dataclasses.replace(hawk.method, constraint=hawk.constraint)
     regions = dataclasses.replace(hawk.regions, families=tuple(map(merged, families)))
     return Hawk(model, regions, method)

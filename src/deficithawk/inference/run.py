@@ -26,11 +26,11 @@ class Run:
     """`toy_count`, if given, fixes the toys per strength; otherwise `precision` steers them."""
 
     toys: Toys
-    cl: float = 0.9
-    method: str = "auto"
-    toy_count: int | None = None
-    precision: float = 0.01
-    power_constraint: bool = False
+    cl: float
+    method: str
+    toy_count: int | None
+    precision: float
+    power_constraint: bool
     warnings: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:

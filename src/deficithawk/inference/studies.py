@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,8 @@ def sensitivity(
     lower, upper, calibration = _intervals(hawk, level, unknown, poi, count, run, only_truth=False)
     limits, per_poi = upper.limits, hawk.events_per_poi
     from_thresholds = (upper.weaker.mean() - upper.stronger.mean()) / 2
-    band, discovery = band_of(limits, 1 / per_poi), {}
+    band = band_of(limits, 1 / per_poi)
+    discovery: dict[str, Any] = {}
     if isinstance(level, Core):
         power = float(np.mean(lower > 0))
         discovery = {

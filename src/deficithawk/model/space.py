@@ -134,7 +134,7 @@ class Space:
         channel = self.channels[number]
         if channel.name is not None and name in ("channel", "bin"):
             low = np.arange(channel.size) if name == "bin" else np.full(channel.size, number)
-            return low.astype(float), low + 1.0
+            return low.astype(float), (low + 1).astype(float)
         for k, axis in enumerate(channel.axes):
             if axis.name == name:
                 index = np.arange(channel.size) // math.prod(channel.shape[k + 1 :]) % axis.size

@@ -41,7 +41,7 @@ class Chain:
     def finite(self) -> bool:
         return self.ruler.binned and self.max_events == math.inf
 
-    def cumulative(self, values: Floats) -> Floats:
+    def cumulative(self, values: Floats | Mask) -> Floats:
         """For each lane, the sum of per-cell values below each whole position."""
         inside = self.lanes.slot >= 0
         steps, slots = self.ruler.steps, math.prod(self.lanes.shape)
@@ -100,7 +100,7 @@ class FoldedChain(Chain):
     def steps(self) -> int:
         return len(self.knots) - 1
 
-    def cumulative(self, values: Floats) -> Floats:
+    def cumulative(self, values: Floats | Mask) -> Floats:
         below = super().cumulative(values)[0]
         right, left = (np.interp(side * self.knots, self.offsets, below) for side in (1, -1))
         return np.maximum.accumulate(right - left)[None, :]

@@ -1,6 +1,9 @@
 """H with iminuit doing every fit: for `fitter: minuit`, and for signals not linear in the POI."""
 
+import hashlib
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -11,53 +14,83 @@ from deficithawk.model.yields import Model
 from deficithawk.regions.boxes import Boxes
 from deficithawk.regions.members import BoxMembers, Members, members_of
 from deficithawk.regions.sets import Place, RegionSet
-from deficithawk.statistic import minuit
 from deficithawk.statistic.fit import RELIABLE, promise, promise_needed, worth_fitting
 from deficithawk.statistic.method import Constraint
+from deficithawk.statistic.minuit import RegionLikelihood
+
+Winner = tuple[float, Place | None]
+
+# Few-bin toys repeat each other, and a best fit does not depend on the strength under test, so
+# each process remembers its fits across tasks.
+_remembered: dict[bytes, Any] = {}
+_MOST_REMEMBERED = 200_000
 
 
 class Fitter:
-    """Fits regions at one POI. Few-bin toys repeat each other, so fits are remembered."""
+    """Fits regions at one strength. `digest` identifies the likelihood and the regions."""
 
     def __init__(
-        self, model: Model, regions: RegionSet, poi: float, constraint: Constraint | None
+        self,
+        model: Model,
+        regions: RegionSet,
+        signal_at: Callable[[float], Floats],
+        constraint: Constraint | None,
+        digest: str,
+        strength: float,
     ) -> None:
-        self.model, self.regions, self.poi, self.constraint = model, regions, poi, constraint
-        self.signal = model.signal_at(poi)
+        self.model, self.regions, self.signal_at = model, regions, signal_at
+        self.constraint, self.digest, self.strength = constraint, digest, strength
+        self.signal, self.shape = signal_at(strength), signal_at(1.0)
         rate = self.signal + model.background
         self.weight = self.signal / np.where(rate > 0, rate, 1)
-        self._roots: dict[tuple[Place, bytes], float] = {}
-        self._winners: dict[bytes, tuple[float, Place | None]] = {}
 
-    def lowest(self, dataset: Datasets) -> tuple[float, Place | None]:
-        key = b"".join(array.tobytes() for array in dataset)
-        if key not in self._winners:
-            self._winners[key] = self._search(dataset)
-        return self._winners[key]
+    def winners(self, datasets: Datasets) -> list[Winner]:
+        found, offsets = [], datasets.offsets.tolist()
+        for number in range(datasets.size):
+            entries = slice(offsets[number], offsets[number + 1])
+            parts = (
+                datasets.cells[entries],
+                datasets.counts[entries],
+                datasets.positions[:, entries],
+            )
+            key = (repr(self.strength).encode(), *(part.tobytes() for part in parts))
+            found.append(self._once(key, self._search, *parts))
+        return found
 
     def box_values(self, family: int, dataset: Datasets) -> Floats:
         boxes = self.regions.families[family]
         assert isinstance(boxes, Boxes)
         members = BoxMembers(family, boxes, dataset)
-        totals = members.cell_sums(self.signal)
+        totals = members.cell_sums(self.shape)
         return np.array([self._root(members, i, total, dataset) for i, total in enumerate(totals)])
 
-    def _search(self, dataset: Datasets) -> tuple[float, Place | None]:
+    def _once(self, key: tuple[bytes, ...], compute: Callable[..., Any], *arguments: Any) -> Any:
+        fingerprint = hashlib.sha256(b"|".join([self.digest.encode(), *key])).digest()
+        value = _remembered.get(fingerprint)
+        if value is None:
+            if len(_remembered) > _MOST_REMEMBERED:
+                _remembered.clear()
+            value = _remembered[fingerprint] = compute(*arguments)
+        return value
+
+    def _search(self, cells: np.ndarray, counts: Floats, positions: Floats) -> Winner:
+        dataset = Datasets(np.array([0, len(cells)]), cells, counts, positions)
         # The kernels' bounds assume a linear signal, and are used without a constraint.
         bounded = self.model.growth is None and self.constraint is None
-        weight = self.weight[dataset.cells]
-        noise = RELIABLE * float(dataset.counts @ weight**2)
+        weight = self.weight[cells]
+        noise = RELIABLE * float(counts @ weight**2)
         lowest, place = math.inf, None
         for members in members_of(self.regions, dataset, self.model.signal):
-            totals = members.cell_sums(self.signal)
-            m1, m2 = (members.entry_sums(dataset.counts * weight**power) for power in (1, 2))
+            shares = members.cell_sums(self.shape)
+            totals = shares * self.strength
+            m1, m2 = (members.entry_sums(counts * weight**power) for power in (1, 2))
             promises = _promises(totals - m1, m2, noise)
             for i in np.argsort(-promises, kind="stable").tolist():
                 if bounded and promises[i] <= promise_needed(lowest):
                     break
                 if bounded and not worth_fitting(totals[i], m1[i], m2[i], noise, lowest):
                     continue
-                value = self._root(members, i, totals[i], dataset)
+                value = self._root(members, i, shares[i], dataset)
                 if math.isnan(value):
                     return value, None
                 if value < lowest:
@@ -65,27 +98,25 @@ class Fitter:
         return lowest, place
 
     def _root(self, members: Members, member: int, total: float, dataset: Datasets) -> float:
+        """`total` is the region's signal at strength 1."""
         entries, place = members.entries(member), members.place(member)
+        entries = entries[self.model.signal[dataset.cells[entries]] > 0]
         cells, counts = dataset.cells[entries], dataset.counts[entries]
-        key = place, cells.tobytes() + counts.tobytes()
-        if key not in self._roots:
-            growth = self.model.growth
-            share = None if growth is None else self.regions.share(place)
-            tested = self.signal[cells]
+        shape = self.shape[cells]
+        share = np.empty(0) if self.model.growth is None else self.regions.share(place)
 
-            def signal_at(poi: float) -> tuple[Floats, float]:
-                if growth is None:
-                    return tested * (poi / self.poi), total * (poi / self.poi)
-                signal = growth(poi)
-                return signal[cells], float(signal @ share)
+        def signal_at(strength: float) -> tuple[Floats, float]:
+            if self.model.growth is None:
+                return strength * shape, strength * total
+            signal = self.signal_at(strength)
+            return signal[cells], float(signal @ share)
 
-            # A nonlinear signal may not have set in yet in this region.
-            self._roots[key] = math.inf
-            if total > 0:
-                self._roots[key] = minuit.signed_root(
-                    self.poi, counts, self.model.background[cells], signal_at, self.constraint
-                )
-        return self._roots[key]
+        background = self.model.background[cells]
+        likelihood = RegionLikelihood(counts, background, signal_at, self.constraint)
+        best = self._once(
+            (repr(place).encode(), cells.tobytes(), counts.tobytes()), likelihood.best_fit
+        )
+        return likelihood.signed_root(self.strength, best)
 
 
 @kernel

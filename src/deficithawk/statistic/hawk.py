@@ -22,7 +22,7 @@ from deficithawk.regions.sets import Place, RegionSet
 from deficithawk.statistic import general
 from deficithawk.statistic.counting import KINDS, POISSON, T0, YELLIN
 from deficithawk.statistic.fit import CUT, FAMILY, HIGH, LOW, NUMBER, VALUE
-from deficithawk.statistic.method import Method
+from deficithawk.statistic.method import Constraint, Method
 from deficithawk.statistic.scan_boxes import scan_boxes
 from deficithawk.statistic.scan_chain import scan_chain
 from deficithawk.statistic.yellin import cn_table
@@ -46,6 +46,12 @@ class Hawk:
     def shape(self) -> Floats:
         """The signal at strength 1."""
         return self.model.signal / self.events_per_poi
+
+    @cached_property
+    def constraint(self) -> Constraint | None:
+        """The external constraint, on the strength."""
+        given, unit = self.method.constraint, self.events_per_poi
+        return None if given is None else Constraint(given.mean * unit, given.sigma * unit)
 
     @cached_property
     def toy_background(self) -> Floats:
@@ -120,10 +126,10 @@ class Hawk:
     @cached_property
     def digest(self) -> str:
         """Changes whenever the distribution of H at a given strength could."""
-        method, constraint = self.method, self.method.constraint
+        method, constraint = self.method, self.constraint
         parts: list[Any] = [self.kind, method.statistic == "t", self.joint, self.compiled]
         if constraint is not None:
-            parts += [constraint.mean * self.events_per_poi, constraint.sigma * self.events_per_poi]
+            parts += [constraint.mean, constraint.sigma]
         arrays = [np.array(parts, dtype=float), self.shape, self.toy_background]
         arrays += [self.model.background] if self.joint else []
         if self.model.growth is not None:
@@ -150,7 +156,7 @@ class HawkAt:
 
     def __init__(self, hawk: Hawk, strength: float) -> None:
         self.hawk, self.strength = hawk, strength
-        model, constraint = hawk.model, hawk.method.constraint
+        model, constraint = hawk.model, hawk.constraint
         self.signal = hawk.signal_at(strength)
         self.weight = np.ones(len(self.signal))
         if hawk.method.statistic == "t":
@@ -169,9 +175,8 @@ class HawkAt:
         pull = stiffness = 0.0
         least_weight = self.weight.min(where=self.weight > 0, initial=1.0)
         if constraint is not None:
-            poi = strength / hawk.events_per_poi
-            stiffness = (poi / constraint.sigma) ** 2
-            pull = (poi / constraint.sigma) * ((poi - constraint.mean) / constraint.sigma)
+            stiffness = (strength / constraint.sigma) ** 2
+            pull = strength * (strength - constraint.mean) / constraint.sigma**2
             least_weight = 0.0
         self.settings = np.array([pull, stiffness, least_weight, self.total])
 
@@ -189,13 +194,13 @@ class HawkAt:
     def values(self, datasets: Datasets) -> Floats:
         """H of each dataset: infinite if no region qualifies, NaN if a fit failed."""
         if not self.hawk.compiled:
-            return np.array([value for value, _ in self._general(datasets)])
+            return np.array([value for value, _ in self._fitter().winners(datasets)])
         return self._scan(datasets)[:, VALUE].copy()
 
     def winner(self, dataset: Datasets) -> tuple[float, Place | None]:
         """H of a single dataset, and the region that gave it."""
         if not self.hawk.compiled:
-            return self._general(dataset)[0]
+            return self._fitter().winners(dataset)[0]
         (row,) = self._scan(dataset)
         place = Place(int(row[FAMILY]), int(row[NUMBER]), row[LOW], row[HIGH])
         return float(row[VALUE]), place if place.family >= 0 else None
@@ -210,12 +215,9 @@ class HawkAt:
 
     def _fitter(self) -> general.Fitter:
         hawk = self.hawk
-        poi = self.strength / hawk.events_per_poi
-        return general.Fitter(hawk.model, hawk.regions, poi, hawk.method.constraint)
-
-    def _general(self, datasets: Datasets) -> list[tuple[float, Place | None]]:
-        fitter = self._fitter()
-        return [fitter.lowest(datasets.select(np.array([i]))) for i in range(datasets.size)]
+        return general.Fitter(
+            hawk.model, hawk.regions, hawk.signal_at, hawk.constraint, hawk.digest, self.strength
+        )
 
     @staticmethod
     def _fresh(size: int) -> Floats:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,47 +10,43 @@ from deficithawk.model.arrays import Floats
 from deficithawk.statistic.method import Constraint
 
 
-def signed_root(
-    poi: float,
-    counts: Floats,
-    background: Floats,
-    signal_at: Callable[[float], tuple[Floats, float]],
-    constraint: Constraint | None,
-) -> float:
-    """NaN if the fit fails.
+@dataclass(frozen=True, eq=False)
+class RegionLikelihood:
+    """`counts` and `background` are per occupied bin with signal. `signal_at(strength)` gives the
+    signal in those bins, and in the whole region. `constraint` is on the strength."""
 
-    `counts` and `background` are per occupied bin; `signal_at(poi)` gives the signal in those
-    bins, and in the whole region.
-    """
-    from iminuit import Minuit
+    counts: Floats
+    background: Floats
+    signal_at: Callable[[float], tuple[Floats, float]]
+    constraint: Constraint | None
 
-    tested_signal, tested_total = signal_at(poi)
-    informative = tested_signal > 0
-    counts, background = counts[informative], background[informative]
-    tested_rate = tested_signal[informative] + background
+    def loss(self, strength: float) -> float:
+        """The negative log likelihood, up to a constant that keeps it small."""
+        signal, total = self.signal_at(strength)
+        ratio = np.maximum((signal + self.background) / self.counts, 1e-300)
+        loss = total - float(self.counts @ np.log(ratio))
+        if self.constraint is not None:
+            loss += ((strength - self.constraint.mean) / self.constraint.sigma) ** 2 / 2
+        return loss
 
-    def loss(value: float) -> float:
-        signal, total = signal_at(value)
-        ratio = np.maximum((signal[informative] + background) / tested_rate, 1e-300)
-        change = total - tested_total - float(counts @ np.log(ratio))
-        if constraint is not None:
-            squares = (value - constraint.mean) ** 2 - (poi - constraint.mean) ** 2
-            change += squares / (2 * constraint.sigma**2)
-        return change
+    def best_fit(self) -> float:
+        """NaN if the fit fails."""
+        from iminuit import Minuit
 
-    # The square of the parameter counts signal events: no bound is needed at zero, the loss is
-    # nearly a parabola at any count, and the POI's unit drops out.
-    unit = poi / tested_total
-    subtracted = float(counts @ (tested_signal[informative] / tested_rate))
-    for start in (math.sqrt(subtracted + 0.25), math.sqrt(counts.sum() + 1), 0.1):
-        minuit = Minuit(lambda root: loss(unit * root**2), start)
-        minuit.errordef, minuit.tol, minuit.errors = Minuit.LIKELIHOOD, 1e-9, [0.1]
-        minuit.migrad(iterate=1)
-        assert minuit.fmin is not None
-        # The tolerance asks for more than rounding allows in large fits; this much is plenty.
-        if minuit.fmin.edm < 1e-8 and math.isfinite(minuit.fmin.fval):
-            best, lowest = unit * minuit.values[0] ** 2, minuit.fmin.fval
-            if loss(0.0) < lowest:
-                best, lowest = 0.0, loss(0.0)
-            return math.copysign(math.sqrt(2 * max(-lowest, 0)), best - poi)
-    return math.nan
+        # The square of the parameter counts signal events: it needs no bound at zero, and the
+        # loss is nearly a parabola at any count.
+        unit = 1 / (self.signal_at(1.0)[1] or 1)
+        events = float(self.counts.sum())
+        for start in (math.sqrt(events + 0.25), 0.3 * math.sqrt(events + 1), 0.1):
+            minuit = Minuit(lambda root: self.loss(unit * root**2), start)
+            minuit.errordef, minuit.tol, minuit.errors = Minuit.LIKELIHOOD, 1e-9, [0.3]
+            minuit.strategy = 0
+            fmin = minuit.migrad(iterate=1).fmin
+            # The tolerance asks for more than rounding allows in large fits; this is plenty.
+            if fmin is not None and fmin.edm < 1e-8 and math.isfinite(fmin.fval):
+                return 0.0 if self.loss(0.0) <= fmin.fval else unit * minuit.values[0] ** 2
+        return math.nan
+
+    def signed_root(self, strength: float, best: float) -> float:
+        gain = self.loss(strength) - self.loss(best)
+        return math.copysign(math.sqrt(2 * max(gain, 0)), best - strength) if best >= 0 else best

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from deficithawk.adapters.axes import read_axes
+from deficithawk.adapters.ledger import Ledger
 from deficithawk.errors import InputError, suggest
 from deficithawk.model.space import Axis, Channel, Space
 
@@ -16,13 +19,17 @@ def indexed_space(channels: Mapping[str, int]) -> Space:
 
 
 def build_space(
-    channels: Mapping[str, int], used: tuple[str, ...], observables: Mapping[str, Any]
+    channels: Mapping[str, int],
+    used: tuple[str, ...],
+    observables: Mapping[str, Any],
+    base: Path,
+    ledger: Ledger,
 ) -> Space:
     """The `used` channels. Observables under a channel's name replace those meant for all."""
     shared, own = {}, {}
     for key, value in observables.items():
         nested = isinstance(value, Mapping) and all(isinstance(v, Mapping) for v in value.values())
-        if not nested:
+        if not nested or ("edges" in value and key not in channels):
             shared[key] = value
         elif key in channels:
             own[key] = value
@@ -32,7 +39,9 @@ def build_space(
             )
     return Space(
         tuple(
-            _channel(name, size, own.get(name, shared), f".{name}" if name in own else "")
+            _channel(
+                name, size, own.get(name, shared), f".{name}" if name in own else "", base, ledger
+            )
             for name, size in channels.items()
             if name in used
         )
@@ -43,13 +52,13 @@ def _indexed(name: str, size: int) -> Channel:
     return Channel(name, (Axis("bin", np.arange(size + 1.0)),))
 
 
-def _channel(name: str, size: int, observables: Mapping[str, Any], suffix: str) -> Channel:
+def _channel(
+    name: str, size: int, observables: Mapping[str, Any], suffix: str, base: Path, ledger: Ledger
+) -> Channel:
     if not observables:
         return _indexed(name, size)
-    from deficithawk.adapters.build import read_axes
-
     label = f"workspace.observables{suffix}"
-    axes = read_axes(observables, label)
+    axes = read_axes(observables, label, base, ledger)
     for axis in axes:
         if axis.name in ("bin", "channel"):
             raise InputError(f"{label}: {axis.name!r} is built in. Choose another name.")

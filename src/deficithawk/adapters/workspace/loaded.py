@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -49,13 +50,14 @@ def load(
     observed: Data | None,
     options: Options,
     label: str,
+    base: Path,
     ledger: Ledger,
     need_signal: bool,
 ) -> LoadedWorkspace:
     names = options.channels or tuple(converted.channels)
     chosen = channel_mask(converted.channels, names, "channels")
     control = channel_mask(converted.channels, options.control, "control")
-    space = build_space(converted.channels, names, options.observables)
+    space = build_space(converted.channels, names, options.observables, base, ledger)
     everywhere = indexed_space(converted.channels)
     whole = _with_fixed(converted.model, options.fix)
     _check_poi(whole, chosen | control, everywhere, ledger)

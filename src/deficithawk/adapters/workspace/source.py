@@ -82,7 +82,7 @@ class WorkspaceSource:
             observed = read_observations(workspace, converted, label) if data is None else None
         if data is not None:
             observed = read_flat_data(data, converted, self.options.channels)
-        return load(converted, observed, self.options, label, ledger, need_signal)
+        return load(converted, observed, self.options, label, self.base, ledger, need_signal)
 
     def _convert(
         self, workspace: dict[str, Any], label: str, need_signal: bool, ledger: Ledger

@@ -1,0 +1,84 @@
+"""Random small problems, and their H worked out from the definitions alone."""
+
+import itertools
+import math
+
+import numpy as np
+
+from deficithawk.adapters.expressions import Expression
+from deficithawk.model.data import Data
+from deficithawk.model.datasets import Datasets
+from deficithawk.model.space import Axis, Space
+from deficithawk.model.yields import Model
+from deficithawk.regions.parse import parse_regions
+from deficithawk.regions.resolve import align, resolve
+from deficithawk.statistic import plain
+from deficithawk.statistic.hawk import Hawk
+from deficithawk.statistic.method import Method
+
+FLAT = {"observables": {"x": {"range": [0, 1]}}, "signal": {"pdf": "1", "total": 1}}
+THREE_BINS = {
+    "signal": {"values": [2, 1.5, 1]},
+    "backgrounds": {"known": {"values": [0.5, 1.5, 3]}},
+    "data": {"values": [1, 2, 14]},
+    "regions": {"bin": "below"},
+}
+
+
+def grid_model(signal, background, binned=True):
+    """Axes x, y, z with edges at the whole numbers."""
+    signal = np.asarray(signal, dtype=float)
+    axes = tuple(
+        Axis("xyz"[k], np.arange(size + 1.0), binned=binned or k > 0)
+        for k, size in enumerate(signal.shape)
+    )
+    return Model(Space.grid(axes), signal.ravel(), {"known": np.ravel(background) * 1.0})
+
+
+def make_hawk(model, regions, **method):
+    model, products = align(model, parse_regions(regions, model.space, Expression))
+    return Hawk(model, resolve(model, products), Method(**method))
+
+
+def hawk_value(hawk, poi, counts=None, events=None):
+    data = Data(None if counts is None else np.ravel(counts) * 1.0, events)
+    dataset = Datasets.observed(data, hawk.model.space, hawk.regions.scanned)
+    return hawk.at(poi * hawk.events_per_poi).winner(dataset)[0]
+
+
+def random_bins(rng, shape):
+    """Signal, background and counts, over many scales and with exact zeros in each."""
+    scale = 10 ** rng.uniform(-1.5, 2)
+    signal = scale * rng.exponential(size=shape) ** 2 * (rng.random(shape) > 0.15)
+    signal.flat[rng.integers(signal.size)] += scale
+    background = scale * 10 ** rng.uniform(-2, 1.5) * rng.exponential(size=shape)
+    background *= rng.random(shape) > rng.choice([0, 0.3, 1], p=[0.4, 0.45, 0.15])
+    unknown = scale * rng.choice([0, 5]) * (rng.random(shape) > 0.7)
+    counts = rng.poisson(rng.choice([0, 0.5, 1, 3]) * signal + background + unknown)
+    return signal, background, counts * 1.0
+
+
+def region_value(poi, counts, signal, background, **method):
+    """One region's statistic from the plain definitions; infinite if it has no signal."""
+    if not signal.sum() > 0:
+        return math.inf
+    statistic = method.get("statistic", "t")
+    if statistic == "t":
+        return plain.signed_root(poi, counts, signal, background, method.get("constraint"))
+    expected = poi * signal.sum() + background.sum() * (method["known_backgrounds"] == "joint")
+    return float(plain.COUNTING[statistic](counts.sum(), expected))
+
+
+def intervals(size, choice, counts=None):
+    """The slices that a binned choice stands for."""
+    every = list(itertools.combinations(range(size + 1), 2))
+    if choice == "below":
+        every = [(low, high) for low, high in every if low == 0]
+    elif choice == "above":
+        every = [(low, high) for low, high in every if high == size]
+    elif choice == "gaps" or "max_events" in choice:
+        most = 0 if choice == "gaps" else choice["max_events"]
+        every = [(low, high) for low, high in every if counts[low:high].sum() <= most]
+    elif "around" in choice:
+        every = [(low, high) for low, high in every if low <= choice["around"] < high]
+    return [slice(*pair) for pair in every]
