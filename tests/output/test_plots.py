@@ -177,3 +177,15 @@ def test_points_without_a_numeric_parameter_are_listed_by_name():
     points = [samples.point(name, 2.0, model=name) for name in ("scalar", "vector")]
     (axes,) = plots.exclusion_curve(replace(samples.scan(), points=points)).axes
     assert [label.get_text() for label in axes.get_yticklabels()] == ["scalar", "vector"]
+
+
+def test_the_map_is_of_the_poi_when_each_point_has_its_own_scale():
+    scan = samples.plane_scan()
+    points = [replace(p, upper_limit=p.upper_limit / p.parameters["m1"]) for p in scan.points]
+    assert "at 15 of 45 points" in caption(plots.exclusion_curve(replace(scan, points=points)))
+
+
+def test_a_region_without_a_statistic_is_left_out():
+    regions = [samples.region("a", statistic=np.nan), samples.region("b", statistic=-1.0)]
+    (axes,) = plots.statistic_by_region(samples.limit(regions=regions)).axes
+    assert drawn(axes, "Winning region: b").get_xdata().tolist() == [-1]

@@ -27,7 +27,7 @@ def words(result):
         (1.23456e-45, 1.2e-47, "(1.235 ± 0.012)e-45"),
         (3.2e6, 5.1e4, "(3.200 ± 0.051)e+06"),
         (0.0, 0.013, "0.000 ± 0.013"),
-        (1.23456789, 1e-15, "1.23457"),
+        (1.23456789, 1e-15, "1.235"),
         (None, None, "-"),
     ],
 )
@@ -72,7 +72,7 @@ def test_an_empty_interval_quotes_no_limit_and_points_to_the_power_constraint():
         ({"power_constrained": True, "unconstrained_limit": 3.0}, "would be 3 mu"),
         ({"failed_fits": 2}, "2 failed fits"),
         ({"method": "exact"}, "exact, no toys"),
-        ({"significance_is_bound": True}, "at least 2.35 sigma"),
+        ({"significance_is_bound": True}, "at least 2.3 sigma"),
         ({"saturated": True}, "Saturated"),
         ({"approximate": True}, "Approximate"),
         ({"core_stronger": True}, "stronger than the hawk's"),
@@ -128,3 +128,11 @@ def test_a_summary_imports_nothing_heavy():
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "deficithawk.inference.summary" in loaded
     assert not {"matplotlib", "scipy", "jinja2", "numba", "pyhf"} & set(loaded)
+
+
+def test_a_scan_says_once_what_all_its_points_froze():
+    scan = samples.scan()
+    points = [replace(point, frozen=["Lowered.", f"Yield {point.name}."]) for point in scan.points]
+    text = words(replace(scan, points=points))
+    assert "Frozen mu. Lowered. The rest differs by signal" in text
+    assert "Yield" not in text

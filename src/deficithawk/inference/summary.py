@@ -12,7 +12,7 @@ from typing import Any
 from deficithawk.inference import summary_limits, summary_studies
 from deficithawk.inference.results import Result, Scan
 from deficithawk.inference.summary_content import Summary, Table
-from deficithawk.inference.summary_words import counted, number, printable, shorten
+from deficithawk.inference.summary_words import counted, listed, number, printable, shorten
 
 _WIDTH = 100
 _CELL_WIDTH = 60
@@ -45,32 +45,24 @@ def summarise(result: Result) -> Summary:
 
 
 def frozen_sentences(result: Result) -> list[str]:
-    """What was frozen. A scan's points mostly say the same, which is given once."""
+    """What was frozen. For a scan, only what holds for all of its points."""
     sentences = list((result.frozen or {}).get("summary", []))
     if isinstance(result, Scan):
-        sentences += _said_by_points(result, "frozen", sentences)
+        said = [point.frozen for point in result.points if point.frozen]
+        shared = [line for line in said[0] if all(line in each for each in said)] if said else []
+        sentences += [line for line in shared if line not in sentences]
+        if any(each != shared for each in said):
+            sentences.append("The rest differs by signal: see each point's `frozen` in the result.")
     return sentences
 
 
 def all_warnings(result: Result) -> list[str]:
-    """The result's warnings, with those of a scan's points."""
-    if isinstance(result, Scan):
-        return result.warnings + _said_by_points(result, "warnings", result.warnings)
-    return result.warnings
-
-
-def _said_by_points(scan: Scan, field: str, already_said: list[str]) -> list[str]:
-    speakers: dict[str, list[str]] = {}
-    for point in scan.points:
-        for sentence in getattr(point, field):
-            speakers.setdefault(sentence, []).append(point.name)
-    sentences = []
-    for sentence, names in speakers.items():
-        if not any(sentence in said for said in already_said):
-            others = f" and {len(names) - 1:,} more" if len(names) > 1 else ""
-            everywhere = len(names) == len(scan.points)
-            sentences.append(sentence if everywhere else f"{names[0]}{others}: {sentence}")
-    return sentences
+    """The result's warnings, then those of a scan's points, each with the points that gave it."""
+    givers: dict[str, list[str]] = {}
+    for point in result.points if isinstance(result, Scan) else []:
+        for warning in point.warnings:
+            givers.setdefault(warning, []).append(point.name)
+    return result.warnings + [f"{listed(names, 3)}: {text}" for text, names in givers.items()]
 
 
 def as_text(result: Result) -> str:
@@ -81,8 +73,8 @@ def as_text(result: Result) -> str:
     if len(frozen) > _TERMINAL_FROZEN + 1:
         frozen[_TERMINAL_FROZEN:] = [_more(len(frozen) - _TERMINAL_FROZEN)]
     facts += [("" if index else "Frozen", sentence) for index, sentence in enumerate(frozen)]
-    if warnings := all_warnings(result):
-        facts.append(("Warnings", f"{len(warnings):,}"))
+    if result.warnings:
+        facts.append(("Warnings", f"{len(result.warnings):,}"))
 
     width = max((len(label) for label, _ in facts), default=0)
     lines = [printable(summary.headline)]

@@ -16,6 +16,7 @@ from deficithawk.inference.summary_content import Summary, Table
 from deficithawk.inference.summary_words import (
     confidence,
     counted,
+    is_known,
     measured,
     number,
     percent,
@@ -72,7 +73,9 @@ def _region_tables(result: Hypotest | Limit) -> list[Table]:
             number(region.statistic),
         ]
 
-    ordered = sorted(result.regions, key=lambda r: math.inf if r.statistic is None else r.statistic)
+    ordered = sorted(
+        result.regions, key=lambda r: r.statistic if is_known(r.statistic) else math.inf
+    )
     header = ["region", "share", "observed", "signal", "background", "statistic"]
     return [Table("Regions, strongest deficit first", header, ordered, row, terminal_rows=10)]
 
@@ -133,7 +136,7 @@ def _discovery_notes(result: Discovery) -> list[str]:
         " `all_extensions` claims a discovery only if every extension supports it.": (
             result.empty and result.upper_limit > 0
         ),
-        "The significance is beyond the reach of the toys, and given as a bound.": (
+        "The significance is too high for the method to resolve, and given as a bound.": (
             result.significance_is_bound
         ),
         "Saturated: the upper limit is held up where the core spends all or most of alpha."
@@ -164,8 +167,9 @@ def discovery_summary(result: Discovery) -> Summary:
     else:
         headline = f"{quantity.name} < {_upper_limit(result)}{at_level(result)}; no lower limit"
 
-    bound = "at least " if result.significance_is_bound else ""
-    significance = f"{bound}{result.significance:.2f} sigma in the core"
+    significance = f"{result.significance:.2f} sigma in the core"
+    if result.significance_is_bound:
+        significance = f"at least {math.floor(10 * result.significance) / 10:g} sigma in the core"
     if result.extension_significance is not None:
         significance += f"; {result.extension_significance:.2f} sigma in its weakest extension"
     low, high = result.core_interval

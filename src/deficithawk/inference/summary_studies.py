@@ -24,6 +24,7 @@ from deficithawk.inference.summary_words import (
     band_spans,
     counted,
     labelled,
+    listed,
     measured,
     number,
     percent,
@@ -38,11 +39,6 @@ BAND_CAUTION = (
 _SIGNIFICANT_PULL = 3
 
 
-def _names(names: list[str], most: int = 8) -> str:
-    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
-
-
 def _poi_heading(result: Result) -> str:
     """Tables give the POI as it was asked for, which is the physical quantity only at scale 1."""
     quantity = result.poi_quantity
@@ -50,26 +46,26 @@ def _poi_heading(result: Result) -> str:
 
 
 def _study_facts(result: Sensitivity | Coverage) -> list[tuple[str, str]]:
-    unknown = f"with {_names(result.unknown)}" if result.unknown else "with no unknown background"
+    unknown = f"with {listed(result.unknown)}" if result.unknown else "with no unknown background"
     return [("Simulated", f"{counted(result.trials, 'experiment')} {unknown}"), method_fact(result)]
 
 
 def inspection_summary(result: Inspection) -> Summary:
     regions = "regions that depend on the events"
     if result.region_count is not None:
-        regions = counted(result.region_count, "region")
+        regions = counted(result.region_count, "region") if result.region_count else "no regions"
     facts = [("Signal", f"{number(result.yields.get('signal'))} events at POI = 1")]
     for label, key in (("Known background", "backgrounds"), ("Speculated", "unknown")):
         totals = result.yields.get(key) or {}
         if totals:
-            parts = _names([f"{name} {number(total)}" for name, total in totals.items()])
+            parts = listed([f"{name} {number(total)}" for name, total in totals.items()])
             facts.append((label, f"{number(sum(totals.values()))} events: {parts}"))
         elif key == "backgrounds":
             facts.append((label, "none"))
     if result.observed is not None:
         facts.append(("Observed", f"{number(result.observed)} events"))
     if result.patches:
-        facts.append(("Patches", _names(result.patches, 4)))
+        facts.append(("Patches", listed(result.patches, 4)))
 
     def observable_row(item: Observable) -> list[str]:
         name = labelled(item.name, item.unit) + (f" in {item.channel}" if item.channel else "")
@@ -156,7 +152,7 @@ def coverage_summary(result: Coverage) -> Summary:
     if low := [number(point.poi, 6) for point in result.coverage if undercovers(point, result)]:
         notes.append(
             f"Coverage is more than {_SIGNIFICANT_PULL} errors below the confidence level"
-            f" at POI = {_names(low)}."
+            f" at POI = {listed(low)}."
         )
     return Summary(f"Coverage{at_level(result)}", _study_facts(result), [table], notes)
 
@@ -203,7 +199,7 @@ def scan_summary(result: Scan) -> Summary:
     notes = [BAND_CAUTION] * with_band
     if empty := [point.name for point in points if point_status(point) == "empty"]:
         notes.append(
-            f"The interval is empty for {_names(empty)}."
+            f"The interval is empty for {listed(empty)}."
             " `power_constraint: true` caps each limit at the -1 sigma expected one."
         )
     facts = [("Shard", "{} of {}".format(*result.shard))] if result.shard else []

@@ -1,11 +1,12 @@
 """Numbers, units and users' text as they are shown to a reader."""
 
 import math
+from typing import TypeGuard
 
 from deficithawk.inference.parts import Band, Quantity, Region
 
 MISSING = "-"
-_MOST_DIGITS = 6
+_MOST_DIGITS = 8
 
 
 def printable(text: object) -> str:
@@ -32,9 +33,18 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
+def listed(names: list[str], most: int = 8) -> str:
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def is_known(value: float | None) -> TypeGuard[float]:
+    return value is not None and math.isfinite(value)
+
+
 def number(value: float | None, digits: int = 4) -> str:
     """`digits` significant digits; counts below a billion are written in full."""
-    if value is None:
+    if not is_known(value):
         return MISSING
     if 10**digits - 1 <= abs(value) < 1e9:
         return f"{value:,.0f}"
@@ -46,13 +56,13 @@ def percent(fraction: float | None, digits: int = 3) -> str:
 
 
 def measured(value: float | None, error: float | None) -> str:
-    """A value rounded to two digits of its error, or to four of its own if it has no error."""
-    if value is None or not error or not math.isfinite(value) or not math.isfinite(error):
+    """A value rounded to two digits of its error, or to four of its own if that is negligible."""
+    if not (is_known(value) and is_known(error) and error):
         return number(value)
     leading = _exponent(max(abs(value), error), _MOST_DIGITS)
     last = _exponent(error, 2) - 1
     if leading - last >= _MOST_DIGITS:
-        return number(value, _MOST_DIGITS)
+        return number(value)
     if -4 < leading < 6:
         decimals = max(0, -last)
         return f"{round(value, -last) + 0.0:.{decimals}f} ± {round(error, -last):.{decimals}f}"

@@ -56,7 +56,7 @@ def write_hepdata(scan: Scan, directory: str | os.PathLike[str]) -> Path:
 
     with tempfile.TemporaryDirectory() as draft:
         # Not Submission.create_files, which drops an archive into the working directory.
-        YAML(typ="safe").dump({"comment": _comment(scan)}, Path(draft, _INDEX))
+        YAML().dump({"comment": _comment(scan)}, Path(draft, _INDEX))
         _limit_table(hepdata_lib, scan).write_yaml(draft)
         _region_table(hepdata_lib, scan).write_yaml(draft)
         _validate(draft)
@@ -166,7 +166,7 @@ def _limit_table(library: Any, scan: Scan) -> Any:
         sentences.append(
             "A dash marks a point that failed, or whose interval is empty; see the status column."
         )
-    sentences += frozen_sentences(scan)[:10]
+    sentences += frozen_sentences(scan)
     table = _table(library, scan, "Upper limits", " ".join(sentences))
 
     def add_limits(kind: str, values: list[float | None], errors: dict[str, list[Any]]) -> None:

@@ -24,7 +24,7 @@ from deficithawk.output.tables import scan_csv
 _MOST_ROWS = 200
 _LONGEST_SETTING = 2000
 _PLOTS: dict[Callable[[Any], Figure], str] = {
-    exclusion.exclusion_curve: "Limits",
+    exclusion.exclusion_curve: "Exclusion",
     data.data_and_model: "Data and model",
     curves.hawk_curve: "H against its threshold",
     curves.alpha_lower: "The share of alpha that the lower limit spends",
@@ -98,7 +98,9 @@ def _page(result: Result, plots: list[_Plot], files: list[str]) -> str:
         warnings=all_warnings(result),
         frozen=frozen_sentences(result),
         assumptions=assumptions(result),
-        settings={key: _setting(value) for key, value in result.settings.items()},
+        settings={
+            key: _setting(value) for key, value in result.settings.items() if value is not None
+        },
         plots=plots,
         files=files,
         most_rows=_MOST_ROWS,

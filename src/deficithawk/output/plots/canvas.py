@@ -13,13 +13,19 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
+from matplotlib.ticker import (
+    FuncFormatter,
+    LogFormatterSciNotation,
+    LogLocator,
+    NullFormatter,
+    NullLocator,
+)
 from numpy.typing import NDArray
 
 from deficithawk.errors import InputError
 from deficithawk.inference.parts import Band
-from deficithawk.inference.results import Result
-from deficithawk.inference.summary_words import labelled, printable, shorten
+from deficithawk.inference.results import Hypotest, Inspection, Limit, Result
+from deficithawk.inference.summary_words import labelled, physical, printable, shorten
 
 Floats = NDArray[np.float64]
 
@@ -32,6 +38,7 @@ ONE_SIGMA, TWO_SIGMA = "#6fbf73", "#f5d75b"
 _OVERRIDES: Any = {
     "text.usetex": False,
     "text.parse_math": True,
+    "axes.autolimit_mode": "data",
     "axes.xmargin": 0.04,
     "axes.ymargin": 0.05,
 }
@@ -110,6 +117,7 @@ def finish(figure: Figure, caption: str = "") -> Figure:
     """Put one legend and a caption below the axes, where they can hide no data."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
+        axes.autoscale_view()  # now, while the overrides of the style still hold
         handles, labels = axes.get_legend_handles_labels()
         entries = dict(zip(labels, handles, strict=True)) | entries
     size = small_font()
@@ -142,16 +150,27 @@ def poi_label(result: Result) -> str:
     return plain(labelled(result.poi_quantity.name, result.poi_quantity.unit))
 
 
+def shown_at(result: Limit | Hypotest | Inspection) -> str:
+    """Words for the POI at which a result holds its regions and projections."""
+    quantity = result.poi_quantity
+    if not isinstance(result, Limit):
+        poi = result.poi if isinstance(result, Hypotest) else 1.0
+        return f"at {quantity.name} = {physical(quantity, poi)}"
+    if not result.upper_limit:
+        return "at the limit of an experiment without events, since the interval is empty"
+    return f"at the upper limit, {quantity.name} = {physical(quantity, result.upper_limit)}"
+
+
 def spans(values: Floats, ratio: float) -> bool:
     """Whether the values are all positive, and the largest is over `ratio` times the smallest."""
     finite = values[np.isfinite(values)]
     return bool(finite.size and finite.min() > 0 and finite.max() > ratio * finite.min())
 
 
-def logarithmic(grid: Floats) -> bool:
+def logarithmic(grid: Floats, ratio: float = 8) -> bool:
     """Whether these edges or grid points are spread more evenly on a log axis."""
     points = np.unique(grid[np.isfinite(grid)])
-    if len(points) < 3 or not spans(points, 8):
+    if len(points) < 3 or not spans(points, ratio):
         return False
     linear, log = np.diff(points), np.diff(np.log(points))
     return bool(log.std() / log.mean() < linear.std() / linear.mean())
@@ -161,10 +180,13 @@ def use_log(axis: Axis, values: Floats) -> None:
     """Make an axis logarithmic. Over a short range, ticks read 2, 5, 10 and not powers of ten."""
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
     positive = values[values > 0]
-    if positive.size and not spans(positive, 300) and 1e-3 < positive.min() < 1e3:
+    axis.set_minor_formatter(NullFormatter())
+    if positive.size and 1e-3 < positive.min() < 1e3 and not spans(positive, 1000):
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axis.set_minor_formatter(NullFormatter())
+    elif not spans(positive, 40):
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf)))
 
 
 def name_rows(axes: Axes, names: Sequence[str]) -> None:
@@ -186,12 +208,18 @@ def quantiles(bands: Iterable[Band | None]) -> Floats:
     return np.array(rows, dtype=float).reshape(-1, 5).T
 
 
+def _wide_bands(band: Floats) -> list[tuple[int, int, str, str]]:
+    """Rows, colour and name of each band. Without known background, none has any width."""
+    both = [(1, 3, ONE_SIGMA, "1"), (0, 4, TWO_SIGMA, "2")]
+    return [item for item in both if (band[item[1]] > band[item[0]]).any()]
+
+
 def draw_band(axes: Axes, x: Floats, band: Floats, label: str = "Expected") -> None:
     """The Brazil band along x."""
     if np.isnan(band).all():
         return
     axes.plot(x, band[2], color=ink(), linestyle="--", linewidth=1.2, label=f"{label} (median)")
-    for low, high, color, name in ((1, 3, ONE_SIGMA, "1"), (0, 4, TWO_SIGMA, "2")):
+    for low, high, color, name in _wide_bands(band):
         style: dict[str, Any] = {"color": color, "zorder": 0.5 + low / 10}
         label = rf"$\pm {name}\sigma$"
         axes.fill_between(x, band[low], band[high], linewidth=0, label=label, **style)
@@ -208,7 +236,7 @@ def draw_band_rows(axes: Axes, rows: Floats, band: Floats, thickness: float = 0.
         return
     ends = rows - thickness / 2, rows + thickness / 2
     axes.vlines(band[2], *ends, color=ink(), linestyle="--", lw=1.2, label="Expected (median)")
-    for low, high, color, name in ((1, 3, ONE_SIGMA, "1"), (0, 4, TWO_SIGMA, "2")):
+    for low, high, color, name in _wide_bands(band):
         axes.barh(
             rows,
             band[high] - band[low],

@@ -29,13 +29,22 @@ def hawk_curve(result: Limit) -> Figure:
     observed = floats(point.statistic for point in curve)
     threshold = floats(point.threshold for point in curve)
     top.plot(poi, observed, ".-", color=canvas.ink(), zorder=3, label="Observed")
-    top.plot(poi, threshold, "-", color=canvas.RED, label=r"Threshold, $\alpha$")
+    # Under a sawtooth alpha, a line between the thresholds would invent values.
+    style = "o" if isinstance(result, Discovery) else "-"
+    top.plot(
+        poi,
+        threshold,
+        style,
+        markersize=0.4 * canvas.small_font(),
+        color=canvas.RED,
+        label=r"Threshold, $\alpha$",
+    )
     canvas.draw_band(top, poi, canvas.quantiles(point.expected for point in curve), "No signal")
     top.set_ylabel("H")
 
     p_values, alpha = floats(p.p_value for p in curve), floats(p.alpha for p in curve)
     bottom.plot(poi, p_values, ".-", color=canvas.ink())
-    bottom.plot(poi, alpha, "-", color=canvas.RED)
+    bottom.plot(*_alpha_left(result, poi, alpha), "-", color=canvas.RED)
     bottom.set_yscale("log")
     bottom.set_ylim(min(_SMALLEST_P_SHOWN, alpha.max() / 30 or 1), 1.5)
     bottom.yaxis.set_major_locator(LogLocator(numticks=5))
@@ -46,6 +55,16 @@ def hawk_curve(result: Limit) -> Figure:
     _scale_poi_axis(bottom, poi)
     figure.align_ylabels()
     return canvas.finish(figure, summarise(result).headline)
+
+
+def _alpha_left(result: Limit, poi: Floats, alpha: Floats) -> tuple[Floats, Floats]:
+    """The hawk's alpha over the range of `poi`, with every tooth that the result knows of."""
+    if not (isinstance(result, Discovery) and result.alpha_lower and "cl" in result.settings):
+        return poi, alpha
+    fine = floats(point.poi for point in result.alpha_lower) * result.poi_quantity.scale
+    left = 1 - result.settings["cl"] - floats(point.value for point in result.alpha_lower)
+    beyond, within = poi > fine.max(), (poi[0] <= fine) & (fine <= poi[-1])
+    return np.append(fine[within], poi[beyond]), np.append(left[within], alpha[beyond])
 
 
 @canvas.plot_of(Discovery)

@@ -15,7 +15,7 @@ from scipy.special import gammaincinv
 
 from deficithawk.inference.parts import Binning, Projection, Region
 from deficithawk.inference.results import Hypotest, Inspection, Limit
-from deficithawk.inference.summary_words import labelled, physical, region_title
+from deficithawk.inference.summary_words import labelled, region_title
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.canvas import Floats, NotPlottable, floats, plain
 
@@ -94,19 +94,14 @@ def data_and_model(result: Limit | Hypotest | Inspection) -> Figure:
     for row, projection in enumerate(maps, start=rows - len(maps)):
         _draw_maps([figure.add_subplot(grid[row, side]) for side in (0, 1)], projection, region)
 
-    poi = 1.0 if isinstance(result, Inspection) else _drawn_poi(result)
-    caption = f"Signal at {result.poi_quantity.name} = {physical(result.poi_quantity, poi)}."
+    caption = f"Signal {canvas.shown_at(result)}."
     if region:
         caption += f" Winning region: {region_title(region)}."
         if any(set(region.cuts) - {axis.name for axis in p.axes} for p in shown):
-            caption += " Each panel has its cuts on the other observables applied."
+            caption += " Each panel has the region's cuts on the other observables applied."
     if len(shown) < len(others):
         caption += f" {len(shown)} of {len(others)} projections are shown."
     return canvas.finish(figure, caption)
-
-
-def _drawn_poi(result: Limit | Hypotest) -> float:
-    return result.poi if isinstance(result, Hypotest) else result.upper_limit
 
 
 def _has_no_shape(projection: Projection) -> bool:
@@ -135,7 +130,7 @@ def _draw_channels(axes: Axes, projections: list[Projection]) -> None:
         return
     if borders[-1] > len(projections):
         for border in borders[1:-1]:
-            axes.axvline(border, color=canvas.GREY, linewidth=0.6, linestyle=":")
+            axes.axvline(border, color=canvas.ink(), linewidth=0.7, linestyle=":")
     names = [plain(p.channel, 28) for p in projections]
     slanted = max(map(len, names)) * borders[-1] / np.diff(borders).min() > 55
     slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator
 from matplotlib.tri import Triangulation
 from numpy.typing import ArrayLike
@@ -102,9 +103,15 @@ def exclusion_curve(scan: Scan, published: Curve | Mapping[str, Curve] | None = 
         _draw_list(axes, scan)
     for index, (label, (x, y)) in enumerate(curves.items()):
         colour = _PUBLISHED_COLOURS[index % len(_PUBLISHED_COLOURS)]
-        axes.plot(x, y, "-.", color=colour, linewidth=1.8, label=plain(label, 50), scalex=False)
+        line = Line2D(x, y, linestyle="-.", color=colour, linewidth=1.8, label=plain(label, 50))
+        # Only the part beside the scan may stretch the axes; published curves go much further.
+        axes.add_artist(line)
+        beside = (parameters[0].values.min() <= x) & (x <= parameters[0].values.max())
+        axes.update_datalim(np.column_stack([x, y])[beside])
     if any(point.band for point in scan.points):
         caption = f"{caption} {BAND_CAUTION}".strip()
+    if len(parameters) < 2 and (_Limits.of(scan).band == 0).any():
+        caption += " It reaches 0 where some expected intervals are empty."
     return canvas.finish(figure, caption)
 
 
@@ -168,10 +175,10 @@ def _draw_curve(axes: Axes, scan: Scan, parameter: _Parameter) -> None:
     for status in ("failed", "empty"):
         at = x[limits.status == status]
         _mark(axes, status, at, np.zeros(len(at)), transform=axes.get_xaxis_transform())
-    if canvas.logarithmic(x):
+    if canvas.logarithmic(x, ratio=5):
         canvas.use_log(axes.xaxis, x)
     if canvas.spans(limits.positive(), _LOG_RANGE):
-        axes.set_yscale("log")
+        canvas.use_log(axes.yaxis, limits.positive())
     else:
         axes.update_datalim([(x[0], 0)])
     # Points without a limit still belong on the axis.
@@ -199,7 +206,7 @@ def _draw_list(axes: Axes, scan: Scan) -> None:
         axes.set_ylim(len(rows), -1)
         axes.set_ylabel("Position in the scan")
     if canvas.spans(limits.positive(), _LOG_RANGE):
-        axes.set_xscale("log")
+        canvas.use_log(axes.xaxis, limits.positive())
     else:
         axes.set_xlim(left=0)
     axes.set_xlabel(canvas.poi_label(scan))
@@ -232,13 +239,19 @@ def _contour(axes: Axes, x: Floats, y: Floats, poi: Floats, label: str, **style:
 def _draw_map(axes: Axes, scan: Scan, first: _Parameter, second: _Parameter) -> str:
     """Draw the limit on the POI over the plane, and return what the caption should say."""
     x, y, limits = first.values, second.values, _Limits.of(scan)
-    poi = limits.upper / scan.poi_quantity.scale
+    # Each point may have its own physical value at POI = 1, such as a predicted cross-section.
+    scales = floats(
+        p.upper_limit / p.poi_limit if p.upper_limit and p.poi_limit else scan.poi_quantity.scale
+        for p in scan.points
+    )
+    poi = limits.upper / scales
     known = np.isfinite(poi)
-    reach = 10 ** np.clip(np.abs(np.log10(poi[known])).max(initial=0), 0.3, 2)
+    decades = np.quantile(np.abs(np.log10(poi[known])), 0.95) if known.any() else 0
+    reach = 10 ** np.clip(decades, 0.3, 2)
     colours: dict[str, Any] = {"norm": LogNorm(1 / reach, reach), "cmap": "RdBu"}
     size = (0.6 * canvas.small_font()) ** 2
     dots = axes.scatter(
-        x[known], y[known], size, poi[known], edgecolors="0.3", lw=0.5, zorder=3, **colours
+        x[known], y[known], size, poi[known], edgecolors="0.3", lw=0.5, zorder=1, **colours
     )
     if triangles := _triangles(x[known], y[known]):
         levels = np.geomspace(1 / reach, reach, 17)
@@ -252,7 +265,7 @@ def _draw_map(axes: Axes, scan: Scan, first: _Parameter, second: _Parameter) -> 
     observed = np.where(limits.status == "empty", 0.0, poi)
     ink = canvas.ink()
     crosses = _contour(axes, x, y, observed, "Observed", color=ink, linestyle="-", linewidth=2.2)
-    band = limits.band / scan.poi_quantity.scale
+    band = limits.band / scales
     _contour(axes, x, y, band[2], "Expected (median)", color=ink, linestyle="--", linewidth=1.4)
     for edge in band[[1, 3]]:
         _contour(axes, x, y, edge, r"Expected $\pm 1\sigma$", color=ink, linestyle=":", linewidth=1)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from deficithawk.inference.parts import Region
 from deficithawk.inference.results import Hypotest, Limit
-from deficithawk.inference.summary_words import counted, labelled, physical, region_title
+from deficithawk.inference.summary_words import counted, is_known, labelled, region_title
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.canvas import Floats, NotPlottable, floats, plain
 
@@ -32,7 +32,7 @@ def statistic_by_region(result: Limit | Hypotest) -> Figure:
     A few regions are listed by name. Many are drawn against the cut that varies, as a map if
     two cuts vary (both ends of an interval, say), and otherwise against their signal fraction.
     """
-    regions = [region for region in result.regions if region.statistic is not None]
+    regions = [region for region in result.regions if is_known(region.statistic)]
     if not regions:
         raise NotPlottable(
             "This result lists no regions with a statistic. Only a finite set of modest size is"
@@ -65,10 +65,8 @@ def statistic_by_region(result: Limit | Hypotest) -> Figure:
         zorder=5,
         label=plain(f"Winning region: {region_title(regions[best])}"),
     )
-    poi = result.poi if isinstance(result, Hypotest) else result.upper_limit
-    where = f"{result.poi_quantity.name} = {physical(result.poi_quantity, poi)}"
-    caption = f"{counted(len(regions), 'region')} at {where}. Lower means a stronger deficit."
-    return canvas.finish(figure, caption)
+    caption = f"{counted(len(regions), 'region')} {canvas.shown_at(result)}."
+    return canvas.finish(figure, caption + " Lower means a stronger deficit.")
 
 
 def _varying_cuts(regions: list[Region], result: Limit | Hypotest) -> list[_Cut]:
