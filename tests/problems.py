@@ -43,7 +43,7 @@ def make_hawk(model, regions, **method):
 def hawk_value(hawk, poi, counts=None, events=None):
     data = Data(None if counts is None else np.ravel(counts) * 1.0, events)
     dataset = Datasets.observed(data, hawk.model.space, hawk.regions.scanned)
-    return hawk.at(poi * hawk.events_per_poi).winner(dataset)[0]
+    return hawk.reported(hawk.at(poi * hawk.events_per_poi).winner(dataset)[0])
 
 
 def random_bins(rng, shape):

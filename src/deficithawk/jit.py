@@ -13,14 +13,19 @@ def kernel(function: Function) -> Function:
     return _compile(function, inline="never")
 
 
+def lean(function: Function) -> Function:
+    """A kernel that allocates nothing. Without reference counts, passing arrays is nearly free."""
+    return _compile(function, inline="never", _nrt=False)
+
+
 def inlined(function: Function) -> Function:
     """A kernel that is pasted into its callers: for hot helpers that take arrays."""
     return _compile(function, inline="always")
 
 
-def _compile(function: Function, inline: Any) -> Function:
+def _compile(function: Function, **options: Any) -> Function:
     # No fastmath: results must not depend on how a processor reorders sums.
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "inline": inline}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:

@@ -24,7 +24,9 @@ METHODS = [
     {"statistic": "poisson", "known_backgrounds": "adjusted"},
     {"statistic": "chi", "known_backgrounds": "ignore"},
 ]
-each_method = pytest.mark.parametrize("method", METHODS, ids=lambda m: "-".join(map(str, m.values())))
+each_method = pytest.mark.parametrize(
+    "method", METHODS, ids=lambda m: "-".join(map(str, m.values()))
+)
 
 
 def same(value):
@@ -49,7 +51,9 @@ def test_one_binned_observable(method, choice):
     rng = np.random.default_rng(1)
     for size in [1, 2, 5, 9, 27, 36] * 2:
         signal, background, counts = random_bins(rng, size)
-        picked = {"around": {"around": size // 2}, "max_events": {"max_events": 4}}.get(choice, choice)
+        picked = {"around": {"around": size // 2}, "max_events": {"max_events": 4}}.get(
+            choice, choice
+        )
         least, poi = rng.choice([0, 0, 0.3]), 10 ** rng.uniform(-1, 0.7)
         regions = {"x": picked, "min_signal_fraction": least}
         hawk = make_hawk(grid_model(signal, background), regions, **method)
@@ -72,7 +76,9 @@ def test_products(method, shape, choices):
     rng = np.random.default_rng(2)
     for _ in range(5):
         signal, background, counts = random_bins(rng, shape)
-        hawk = make_hawk(grid_model(signal, background), dict(zip("xyz", choices, strict=False)), **method)
+        hawk = make_hawk(
+            grid_model(signal, background), dict(zip("xyz", choices, strict=False)), **method
+        )
         cuts = itertools.product(*map(intervals, shape, choices))
         expected = lowest(1.3, (counts, signal, background), cuts, **method)
         assert hawk_value(hawk, 1.3, counts) == same(expected)
@@ -165,12 +171,15 @@ def test_many_events_against_the_double_loop(statistic, true, tested):
     )  # fmt: skip
     toys = Drawer(true * hawk.shape, hawk.regions, hawk.model.space).draw(stream_key(1, "t"), 0, 12)
     at = hawk.at(tested)
-    for number, value in enumerate(at.values(toys)):
+    for number, value in enumerate(hawk.reported(at.values(toys))):
         ends = tested * np.concatenate([[0], toys.select(np.array([number])).positions[0], [1]])
         widest = np.array([np.max(ends[n + 1 :] - ends[: -n - 1]) for n in range(len(ends) - 1)])
         counts = np.arange(len(widest), dtype=float)
         if statistic == "yellin":
-            each = [counting_value(YELLIN, *pair, float(tested), at.table) for pair in zip(counts, widest, strict=True)]
+            each = [
+                counting_value(YELLIN, *pair, float(tested), at.table)
+                for pair in zip(counts, widest, strict=True)
+            ]
         else:
             each = plain.COUNTING[statistic](counts, widest)
         assert value == pytest.approx(np.min(each), rel=1e-9)

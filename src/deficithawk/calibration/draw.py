@@ -7,7 +7,7 @@ import numpy as np
 
 from deficithawk import ceilings
 from deficithawk.calibration.streams import STRIDE, exponential, mix, poisson, unit
-from deficithawk.jit import kernel
+from deficithawk.jit import kernel, lean
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.datasets import Datasets
 from deficithawk.model.space import Space
@@ -53,8 +53,7 @@ class Drawer:
     ) -> Iterator[Datasets]:
         """The same, a few at a time. Each batch overwrites the one before it."""
         size = size or max(1, min(stop - start, int(_BATCH_ENTRIES / (self.entries + 5))))
-        mean = size * self.entries
-        room = int(mean + 12 * math.sqrt(mean) + 100)
+        room = _room(size * self.entries)
         cells, counts = np.zeros(room, dtype=np.int64), np.ones(room)
         positions = np.zeros((len(self.steps), room))
         chance_of_none = np.empty(0) if self.by_event else np.exp(-self.rate)
@@ -63,13 +62,17 @@ class Drawer:
             if self.by_event:
                 _draw_events(
                     key, first, self.cells, self.below, self.guide, self.steps, self.in_line,
-                    offsets, cells, positions,
+                    offsets, cells, positions, np.empty(_room(self.total)),
                 )  # fmt: skip
             else:
                 _draw_bins(
                     key, first, self.cells, self.rate, chance_of_none, offsets, cells, counts
                 )
             yield Datasets(offsets, cells, counts, positions)
+
+
+def _room(mean: float) -> int:
+    return int(mean + 12 * math.sqrt(mean) + 100)
 
 
 @kernel
@@ -85,7 +88,7 @@ def _guide(below: Floats) -> np.ndarray:
     return guide
 
 
-@kernel
+@lean
 def _draw_events(
     key: np.uint64,
     first: int,
@@ -97,38 +100,55 @@ def _draw_events(
     offsets: Ints,
     cells: Ints,
     positions: Floats,
+    arrivals: Floats,
 ) -> None:
     """A unit-rate Poisson process along the cumulative rate: events come out sorted by cell."""
     total = below[-1]
     to_slice = (len(guide) - 1) / total
-    size = 0
     for toy in range(len(offsets) - 1):
         state = mix(key + np.uint64(first + toy) * STRIDE)
-        arrival = 0.0
-        while True:
-            state += STRIDE
-            arrival += exponential(mix(state))
-            if arrival >= total:
-                break
-            if size == len(cells):
-                raise OverflowError("a toy fluctuated upward by more than twelve sigma")
-            index = np.uint64(guide[np.uint32(arrival * to_slice)])
-            while below[index + np.uint64(1)] <= arrival:
+        times = arrivals[: _arrive(state, total, arrivals)]
+        start, stop = offsets[toy], offsets[toy] + len(times)
+        if stop > len(cells) or len(times) == len(arrivals):
+            raise OverflowError("a toy fluctuated upward by more than twelve sigma")
+        offsets[toy + 1] = stop
+        own_cells = cells[start:stop]
+        if in_line and len(live) == 1:
+            along, step, cell = positions[0, start:stop], steps[0, 0], live[0]
+            for i in range(len(times)):
+                own_cells[i], along[i] = cell, step + times[i] * (_BELOW_ONE / total)
+            continue
+        for i in range(len(times)):
+            index = np.uint64(guide[np.uint32(times[i] * to_slice)])
+            # One step is common, and cheaper without a branch.
+            index += np.uint64(below[index + np.uint64(1)] <= times[i])
+            while below[index + np.uint64(1)] <= times[i]:
                 index += np.uint64(1)
-            cells[size] = live[index]
+            own_cells[i] = live[index]
             if in_line:
-                through = (arrival - below[index]) / (below[index + np.uint64(1)] - below[index])
-                positions[0, size] = steps[0, index] + through * _BELOW_ONE
+                through = (times[i] - below[index]) / (below[index + np.uint64(1)] - below[index])
+                positions[0, start + i] = steps[0, index] + through * _BELOW_ONE
             else:
-                bits = state
+                bits = state + np.uint64(i + 1) * STRIDE
                 for row in range(len(steps)):
                     bits = mix(~bits)
-                    positions[row, size] = steps[row, index] + unit(bits) * _BELOW_ONE
-            size += 1
-        offsets[toy + 1] = size
+                    positions[row, start + i] = steps[row, index] + unit(bits) * _BELOW_ONE
 
 
-@kernel
+@lean
+def _arrive(state: np.uint64, total: float, arrivals: Floats) -> int:
+    """Fill in the arrival times before `total`, and return how many there are."""
+    time = 0.0
+    for i in range(len(arrivals)):
+        state += STRIDE
+        time += exponential(mix(state))
+        if time >= total:
+            return i
+        arrivals[i] = time
+    return len(arrivals)
+
+
+@lean
 def _draw_bins(
     key: np.uint64,
     first: int,

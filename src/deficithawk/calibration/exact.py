@@ -3,6 +3,8 @@
 All three need a statistic that sees only a region's observed and expected count.
 """
 
+import bisect
+import functools
 import itertools
 import math
 from abc import ABC, abstractmethod
@@ -11,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from deficithawk.calibration import crossing
-from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.regions.boxes import Boxes, least_signal
 from deficithawk.regions.chain import Chain, FoldedChain
 from deficithawk.statistic.counting import LIKELIHOOD, T0, YELLIN
@@ -48,18 +50,13 @@ class ExactCalibration(ABC):
         """
         return self._with_ties(self.distribution(low, self.hawk.at(high)), value_at_low)
 
-    def accepted(self, strength: float, values: Floats, alpha: float) -> np.ndarray:
-        """Which of these values of H have p > alpha, by bisection on the sorted values."""
+    def accepted(self, strength: float, values: Floats, alphas: Floats) -> Mask:
+        """For each alpha, which of these values of H have p > alpha."""
         below = self.distribution(strength, self.hawk.at(strength))
-        ladder = np.unique(values)
-        low, high = -1, len(ladder)
-        while high - low > 1:
-            middle = (low + high) // 2
-            if self._with_ties(below, ladder[middle]) > alpha:
-                high = middle
-            else:
-                low = middle
-        return values >= (ladder[high] if high < len(ladder) else math.nan)
+        p_value = functools.cache(functools.partial(self._with_ties, below))
+        ladder = [*np.unique(values).tolist(), math.nan]
+        ranks = [bisect.bisect_right(ladder, a, hi=len(ladder) - 1, key=p_value) for a in alphas]
+        return values >= np.array(ladder)[ranks, None]
 
     def threshold(self, strength: float, alpha: float) -> tuple[float, float]:
         if alpha <= 0:
@@ -70,7 +67,7 @@ class ExactCalibration(ABC):
             low *= 2
         while below(high) <= alpha and high < 1e30:
             high *= 2
-        while high - low > 1e-12 * abs(high) + 1e-15:
+        while high - low > 1e-12 * abs(high) + 1e-30:
             middle = (low + high) / 2
             low, high = (low, middle) if below(middle) > alpha else (middle, high)
         return high, 0.0

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from deficithawk.calibration.toys import HawkSampler, Toys
-from deficithawk.model.arrays import Floats
+from deficithawk.model.arrays import Floats, Mask
 from deficithawk.statistic.hawk import Hawk
 
 
@@ -34,8 +34,14 @@ class ToyCalibration:
             below = np.searchsorted(np.sort(toys), reach, side="right")
         return (below + 1) / (len(toys) + 1)
 
-    def accepted(self, strength: float, values: Floats, alpha: float) -> np.ndarray:
-        return self.p_values(strength, values) > alpha
+    def accepted(self, strength: float, values: Floats, alphas: Floats) -> Mask:
+        """For each alpha, which of these values of H have p > alpha."""
+        least = float(alphas.min())
+        for count in self.stages(25 / least):
+            p_values = self.p_values(strength, values, count)
+            if p_values.max() < least - 4 * binomial_error(least, count):
+                break
+        return p_values > alphas[:, None]
 
     def threshold(
         self, strength: float, alpha: float, count: int | None = None

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from deficithawk.jit import kernel
+from deficithawk.jit import inlined, lean
 
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _TO_UNIT = 2.0**-53
@@ -21,14 +21,14 @@ def stream_key(seed: int, purpose: str) -> np.uint64:
     return np.uint64(sequence.generate_state(1, np.uint64)[0])
 
 
-@kernel
+@lean
 def mix(state: np.uint64) -> np.uint64:
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return state ^ (state >> np.uint64(31))
 
 
-@kernel
+@lean
 def unit(bits: np.uint64) -> float:
     """Uniform on [0, 1)."""
     return float(np.int64(bits >> np.uint64(11))) * _TO_UNIT
@@ -48,7 +48,7 @@ def _ziggurat() -> tuple[np.ndarray, np.ndarray]:
 _WIDTHS, _HEIGHTS = _ziggurat()
 
 
-@kernel
+@inlined
 def exponential(bits: np.uint64) -> float:
     """One standard exponential from one word, so that a rejection shifts no later draw."""
     layer = bits & np.uint64(255)
@@ -56,7 +56,7 @@ def exponential(bits: np.uint64) -> float:
     return value if value < _WIDTHS[layer + np.uint64(1)] else _rare_exponential(bits, value)
 
 
-@kernel
+@lean
 def _rare_exponential(bits: np.uint64, value: float) -> float:
     layer = np.int64(bits & np.uint64(255))
     bits = mix(bits + STRIDE)
@@ -67,7 +67,7 @@ def _rare_exponential(bits: np.uint64, value: float) -> float:
     return -math.log1p(-unit(mix(bits + STRIDE)))
 
 
-@kernel
+@lean
 def poisson(bits: np.uint64, mean: float, chance_of_none: float) -> float:
     """A Poisson count that, for the same word, nearly always grows with the mean."""
     if mean < 16:

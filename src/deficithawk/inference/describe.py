@@ -48,7 +48,7 @@ def describe_all(hawk: Hawk, strength: float, data: Data | None, most: int) -> l
         }
         if dataset is not None:
             columns["observed"] = boxes.sums(dataset.counts, dataset.cells)
-            columns["statistic"] = tested.box_values(number, dataset)
+            columns["statistic"] = hawk.reported(tested.box_values(number, dataset))
         for box, row in enumerate(np.column_stack(list(columns.values())).tolist()):
             naming = _naming(model, hawk.regions, Place(number, box))
             described.append(Region(**naming, **dict(zip(columns, row, strict=True))))

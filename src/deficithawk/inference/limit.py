@@ -27,6 +27,8 @@ from deficithawk.model.data import Data
 from deficithawk.model.datasets import Datasets
 from deficithawk.statistic.hawk import Hawk
 
+# A search tests dozens of strengths; a command that tests one can afford more toys for it.
+_SINGLE_POINT_EFFORT = 8
 _MOST_REGIONS_IN_A_TEST = 50_000
 _MOST_REGIONS_IN_A_LIMIT = 2_000
 
@@ -34,11 +36,11 @@ _MOST_REGIONS_IN_A_LIMIT = 2_000
 def hypotest(hawk: Hawk, data: Data, poi: float, run: Run) -> Hypotest:
     strength = poi * hawk.events_per_poi
     value, details = _winner(hawk, data, strength, run, _MOST_REGIONS_IN_A_TEST)
-    calibration = run.calibration(hawk, strength, effort=4)
+    calibration = run.calibration(hawk, strength, _SINGLE_POINT_EFFORT * run.fineness)
     p = float(calibration.p_values(strength, np.array([value]))[0])
     return Hypotest(
         poi=poi,
-        statistic=value if math.isfinite(value) else None,
+        statistic=_finite(hawk.reported(value)),
         p_value=p,
         p_value_error=binomial_error(p, calibration.count),
         excluded=p <= run.alpha,
@@ -48,11 +50,15 @@ def hypotest(hawk: Hawk, data: Data, poi: float, run: Run) -> Hypotest:
 
 
 def thresholds(hawk: Hawk, pois: Sequence[float], run: Run) -> Thresholds:
-    calibration = run.calibration(hawk, max(pois) * hawk.events_per_poi, effort=4)
+    calibration = run.calibration(
+        hawk, max(pois) * hawk.events_per_poi, _SINGLE_POINT_EFFORT * run.fineness
+    )
     points = []
     for poi in pois:
         value, error = calibration.threshold(poi * hawk.events_per_poi, run.alpha)
-        points.append(Estimate(poi=poi, value=_finite(value), error=_finite(error)))
+        if math.isfinite(value):
+            error = (hawk.reported(value + error) - hawk.reported(value - error)) / 2
+        points.append(Estimate(poi=poi, value=_finite(hawk.reported(value)), error=_finite(error)))
     return Thresholds(thresholds=points, **run.tally(calibration))
 
 
@@ -98,9 +104,8 @@ def upper_limit(hawk: Hawk, data: Data, level: Level, run: Run, pictures: bool =
 def power_floor(hawk: Hawk, level: Level, run: Run) -> tuple[float, float]:
     """The -1 sigma limit expected without signal or unknown background, and its error."""
     scale = rough_limit(hawk, draw_trials(hawk, 0, 0, 1, run.toys.seed))
-    effort = max(1, (0.01 / run.precision) ** 2)
-    calibration = run.calibration(hawk, scale, effort)
-    trials = draw_trials(hawk, 0, 0, run.trials_for_floor(hawk, effort), run.toys.seed)
+    calibration = run.calibration(hawk, scale, run.fineness)
+    trials = draw_trials(hawk, 0, 0, run.trials_for_floor(hawk), run.toys.seed)
     found = trial_limits(hawk, trials, level, calibration)
     share = BAND_QUANTILES[1]
     blur = binomial_error(share, trials.size)
@@ -124,7 +129,7 @@ def _winner(
         )
     region, share, cut = None, np.zeros(hawk.model.space.size), []
     if place is not None:
-        region = describe_region(hawk, place, strength, observed, value)
+        region = describe_region(hawk, place, strength, observed, _finite(hawk.reported(value)))
         share, cut = hawk.regions.share(place), list(region.cuts)
         for caution in region_cautions(hawk, place):
             run.warn(caution)
@@ -148,7 +153,7 @@ def _curve(
     if isinstance(calibration, ToyCalibration):
         count = calibration.stages(300 / run.alpha if hawk.compiled else 25 / run.alpha)[0]
         calibration = ToyCalibration(calibration.hawk, calibration.toys, count, fixed=True)
-    quiet = draw_trials(hawk, 0, 0, min(run.trials_for_floor(hawk, 1), 400), run.toys.seed)
+    quiet = draw_trials(hawk, 0, 0, min(run.trials_for_floor(hawk), 400), run.toys.seed)
     points = []
     for strength in strengths:
         tested, alpha = hawk.at(strength), level.at(strength)
@@ -156,15 +161,15 @@ def _curve(
         threshold = calibration.threshold(strength, alpha)[0] if alpha > SATURATED else -math.inf
         point = CurvePoint(
             poi=strength / hawk.events_per_poi,
-            statistic=_finite(float(value[0])),
-            threshold=_finite(threshold),
+            statistic=_finite(hawk.reported(value[0])),
+            threshold=_finite(hawk.reported(threshold)),
             p_value=float(calibration.p_values(strength, value)[0]),
             alpha=max(alpha, 0.0),
-            expected=band_of(tested.values(quiet)),
+            expected=band_of(hawk.reported(tested.values(quiet))),
         )
         points.append(point)
     return points
 
 
 def _finite(value: float) -> float | None:
-    return value if math.isfinite(value) else None
+    return float(value) if math.isfinite(value) else None

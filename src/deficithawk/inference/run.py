@@ -47,6 +47,11 @@ class Run:
     def alpha(self) -> float:
         return complement(self.cl)
 
+    @property
+    def fineness(self) -> float:
+        """How many times the usual effort a precision finer than the default asks for."""
+        return max(1, 0.01 / max(self.precision, 1e-6)) ** 2
+
     def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
@@ -70,17 +75,17 @@ class Run:
         """Cheap toys are drawn generously, well past the default precision."""
         if self.toy_count is not None:
             return self.toy_count
-        affordable = 0.4 / sampler.seconds_per_toy(events)
-        wanted = min(max(affordable, 2048), 16384) * effort * min(1, 0.01 / self.precision) ** 2
+        seconds = sampler.seconds_per_toy(events)
+        wanted = min(max(0.4 / seconds, 2048), 16384) * effort * min(1, 0.01 / self.precision) ** 2
+        ceilings.enforce(50 / self.alpha, ceilings.TOYS, "Toys needed at this `cl`", "Lower `cl`.")
         count = 2 ** round(math.log2(max(wanted, 512) * max(1, 0.1 / self.alpha)))
-        ceilings.enforce(count, ceilings.TOYS, "Toys needed at this `cl`", "Lower `cl`.")
-        return count
+        return min(count, 2 ** int(math.log2(ceilings.TOYS)))
 
-    def trials_for_floor(self, hawk: Hawk, effort: float) -> int:
+    def trials_for_floor(self, hawk: Hawk) -> int:
         """How many experiments without signal to spend on the power constraint."""
         entries = Drawer(hawk.model.truth_at(0), hawk.regions, hawk.model.space).entries + 1
         affordable = 0.2 / HawkSampler(hawk).seconds_per_toy(entries)
-        wanted = min(max(affordable, 200), 16384) * effort
+        wanted = min(max(affordable, 200), 16384) * self.fineness
         return int(min(wanted, ceilings.TRIAL_ENTRIES / entries, ceilings.TRIALS))
 
     def tally(self, calibration: Calibration) -> dict[str, Any]:

@@ -51,7 +51,7 @@ def find_limit(hawk: Hawk, observed: Datasets, level: Level, run: Run) -> Found:
     if isinstance(calibration, ExactCalibration) and level.exact:
         return Found(_exact_limit(calibration, statistic, level), 0.0, calibration)
 
-    most = min(ceilings.TOYS, 16 * calibration.count * max(1, (0.01 / run.precision) ** 2))
+    most = min(ceilings.TOYS, 16 * calibration.count * run.fineness)
     resolution = max(min(run.precision, 0.01) / 8, 1e-7)
     while True:
         search = _Descent(hawk, calibration, statistic, level, resolution)

@@ -122,7 +122,7 @@ def _intervals(
     """With `only_truth`, upper limits below the true POI are left at 0."""
     trials = draw_trials(hawk, poi, sum(unknown.values(), 0.0), count, run.toys.seed)
     truth = poi * hawk.events_per_poi
-    effort = min(max(count / 2000, 0.5), 4) * max(1, (0.01 / run.precision) ** 2)
+    effort = min(max(count / 2000, 0.5), 4) * run.fineness
     calibration = run.calibration(hawk, max(rough_limit(hawk, trials), truth), effort)
     marks = [truth] if truth else []
     if only_truth and not truth:

@@ -75,7 +75,8 @@ def trial_limits(
         open_ = np.flatnonzero(~limits.all(axis=0))
         values = hawk.at(strength).values(trials.select(open_))
         here, there = _levels(level, strength, calibration), _levels(level, above, calibration)
-        newly = np.array([_accepted(calibration, strength, values, alpha) for alpha in here])
+        newly = calibration.accepted(strength, values, here) | np.isnan(values)
+        newly[here <= SATURATED] = True
         newly &= limits[:, open_] == 0
         crossing = newly.any(axis=0)
         if crossing.any():
@@ -115,11 +116,3 @@ def _levels(level: Level, strength: float, calibration: Calibration) -> Floats:
     if alpha <= SATURATED:
         noise = 0
     return np.array([alpha, max(alpha - noise, alpha / 2), alpha + noise])
-
-
-def _accepted(
-    calibration: Calibration, strength: float, values: Floats, alpha: float
-) -> np.ndarray:
-    if alpha <= SATURATED:
-        return np.ones(len(values), dtype=bool)
-    return calibration.accepted(strength, values, alpha) | np.isnan(values)

@@ -83,11 +83,18 @@ class Boxes:
         """The sum in each box of values per cell, or of values that lie in `cells`."""
         slot = self.slot if cells is None else self.slot[cells]
         inside = slot >= 0
-        return self.table_sums(np.bincount(slot[inside], values[inside], math.prod(self.shape)))
+        left = np.bincount(slot[inside], values[inside], math.prod(self.shape))
+        total = np.zeros(len(self))
+        # One range of magnitudes at a time: in the far tail of a steep spectrum, a box would
+        # otherwise drown in the rounding of the table's large sums.
+        while left.any():
+            band = left >= 1e-7 * left.max()
+            total += self.table_sums(left * band) * (self.table_sums(band) > 0.5)
+            left = left * ~band
+        return total
 
     def table_sums(self, per_slot: np.ndarray) -> Floats:
         """Box sums of an array whose first axis runs over the slots."""
-        # Extended precision keeps a box in the far tail of a steep spectrum accurate.
         table = per_slot.astype(np.longdouble).reshape(self.shape + per_slot.shape[1:])
         for a in range(len(self.shape)):
             table = np.cumsum(table, axis=a)
@@ -112,10 +119,8 @@ class Boxes:
 
     def with_signal(self, signal: Floats) -> "Boxes":
         """Without the boxes that have no signal, or less than the product asks for."""
-        if not len(self):
-            return self
-        least = least_signal(self.product) * signal.sum()
-        return self.keeping((self.sums(signal > 0) > 0.5) & (self.sums(signal) >= least))
+        sums, least = self.sums(signal), least_signal(self.product) * signal.sum()
+        return self.keeping((sums > 0) & (sums >= least))
 
     def containing(self, core: Mask) -> "Boxes":
         return self.keeping(self.sums(core) > core.sum() - 0.5)

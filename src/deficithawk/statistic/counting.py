@@ -2,7 +2,7 @@
 
 import math
 
-from deficithawk.jit import kernel
+from deficithawk.jit import lean
 from deficithawk.model.arrays import Floats
 
 LIKELIHOOD, T0, POISSON, CHI, YELLIN = range(5)
@@ -12,7 +12,7 @@ KINDS = {"t": LIKELIHOOD, "t0": T0, "poisson": POISSON, "chi": CHI, "yellin": YE
 YELLIN_TIE_BREAK = 1e-5
 
 
-@kernel
+@lean
 def uniform_root(n: float, mu: float, weight: float) -> float:
     """t of n events when the signal is the same share `weight` of every bin's expectation.
 
@@ -30,18 +30,22 @@ def uniform_root(n: float, mu: float, weight: float) -> float:
     return math.copysign(math.sqrt(2 * max(gain, 0.0)), excess)
 
 
-@kernel
-def poisson_cdf(n: float, mu: float) -> float:
-    """The regularised upper incomplete gamma function Q(n + 1, mu); SciPy's is not cacheable."""
+@lean
+def poisson_log_odds(n: float, mu: float) -> float:
+    """ln(P / (1 - P)) for P = P(N <= n), which keeps its precision in both tails.
+
+    P is the incomplete gamma function Q(n + 1, mu). Kernels that call SciPy's cannot be cached.
+    """
     a = n + 1
-    front = math.exp(a * math.log(mu) - mu - math.lgamma(a))
+    front = a * math.log(mu) - mu - math.lgamma(a)
     if mu < a + 1:
         term = total = 1 / a
         while term > 1e-17 * total:
             a += 1
             term *= mu / a
             total += term
-        return 1 - front * total
+        log_above = front + math.log(total)
+        return math.log1p(-math.exp(log_above)) - log_above
     # Legendre's continued fraction, by Lentz's method.
     b = mu + 1 - a
     c, d = 1e300, 1 / b
@@ -53,10 +57,16 @@ def poisson_cdf(n: float, mu: float) -> float:
         c = b - i * (i - a) / c
         change = c * d
         value *= change
-    return front * value
+    log_below = front + math.log(value)
+    return log_below - math.log1p(-math.exp(log_below))
 
 
-@kernel
+@lean
+def poisson_cdf(n: float, mu: float) -> float:
+    return 1 / (1 + math.exp(-poisson_log_odds(n, mu)))
+
+
+@lean
 def tabulated_cn(n: float, mu: float, table: Floats, total: float) -> float:
     """Yellin's C_n(mu, total), interpolated in a table from `yellin.cn_table`."""
     row = int(n)
@@ -70,14 +80,18 @@ def tabulated_cn(n: float, mu: float, table: Floats, total: float) -> float:
     return upper * (1 - down) + lower * down
 
 
-@kernel
+@lean
 def counting_value(kind: int, n: float, mu: float, scale: float, table: Floats) -> float:
-    """Any counting statistic. `scale` is t0's uniform weight, or C_n's total expectation."""
+    """Any counting statistic, P_n as its log odds.
+
+    `scale` is t0's uniform weight, or C_n's total expectation.
+    """
     if kind == POISSON:
-        return poisson_cdf(n, mu)
+        return poisson_log_odds(n, mu)
     if kind == CHI:
         return (n - mu) / math.sqrt(mu)
     if kind == YELLIN:
         tabulated = tabulated_cn(n, mu, table, scale)
-        return YELLIN_TIE_BREAK * (poisson_cdf(n, mu) - 1) - (1 - YELLIN_TIE_BREAK) * tabulated
+        above = 1 / (1 + math.exp(poisson_log_odds(n, mu)))
+        return -YELLIN_TIE_BREAK * above - (1 - YELLIN_TIE_BREAK) * tabulated
     return uniform_root(n, mu, scale)

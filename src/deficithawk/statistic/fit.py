@@ -12,7 +12,7 @@ m2 = sum(n * w**2).
 
 import math
 
-from deficithawk.jit import inlined, kernel
+from deficithawk.jit import inlined, lean
 from deficithawk.model.arrays import Floats
 from deficithawk.statistic.counting import (
     LIKELIHOOD,
@@ -35,11 +35,9 @@ VALUE, CUT, FAMILY, NUMBER, LOW, HIGH = range(6)
 RELIABLE = 1e-7
 
 
-@kernel
-def fitted_root(
-    signal: float, weights: Floats, counts: Floats, first: int, stop: int, pull: float, stiff: float
-) -> float:
-    """t of the entries `first` to `stop`; NaN if the fit does not converge."""
+@lean
+def fitted_root(signal: float, weights: Floats, counts: Floats, pull: float, stiff: float) -> float:
+    """t of a region's entries; NaN if the fit does not converge."""
     target = signal + pull
     x, low, high = 0.0, -math.inf, 1.0
     tried_bound = False
@@ -47,7 +45,7 @@ def fitted_root(
     for iteration in range(200):
         rate = 0.0
         curvature = stiff
-        for i in range(first, stop):
+        for i in range(len(weights)):
             ratio = weights[i] / (1 - x * weights[i])
             rate += counts[i] * ratio
             curvature += counts[i] * ratio * ratio
@@ -55,12 +53,12 @@ def fitted_root(
         if curvature == 0:
             return -math.sqrt(2 * signal)
         if x == 1 and slope >= 0:
-            return -math.sqrt(2 * max(_gain(x, target, stiff, weights, counts, first, stop), 0.0))
+            return -math.sqrt(2 * max(_gain(x, target, stiff, weights, counts), 0.0))
         left = slope * slope / curvature
         if iteration == 0:
             rough = min(left, 2 * abs(slope))
         if left <= 1e-9 * min(rough, 1e2) + 1e-24 and x + slope / curvature <= 1:
-            twice = 2 * _gain(x, target, stiff, weights, counts, first, stop) + left
+            twice = 2 * _gain(x, target, stiff, weights, counts) + left
             return -math.copysign(math.sqrt(max(twice, 0.0)), x + slope / curvature)
         if slope > 0:
             low = x
@@ -75,16 +73,14 @@ def fitted_root(
     return math.nan
 
 
-@inlined
-def _gain(
-    x: float, target: float, stiff: float, weights: Floats, counts: Floats, first: int, stop: int
-) -> float:
+@lean
+def _gain(x: float, target: float, stiff: float, weights: Floats, counts: Floats) -> float:
     total = x * (target - stiff * x / 2)
     # One logarithm of a product serves many single events, unless the result is so small
     # that the product's rounding would show.
     batched = abs(total) > 1e-2
     product = 1.0
-    for i in range(first, stop):
+    for i in range(len(weights)):
         if batched and counts[i] == 1:
             product *= 1 - x * weights[i]
             if not 1e-100 < product < 1e100:
@@ -112,7 +108,7 @@ def promise_needed(cut: float) -> float:
     return -eased * abs(eased)
 
 
-@kernel
+@lean
 def worth_fitting(signal: float, m1: float, m2: float, noise: float, cut: float) -> bool:
     """Jensen's inequality: t is no lower than if all events had one weight, m2 / m1."""
     if m2 <= noise or m1 <= 0:
@@ -121,7 +117,7 @@ def worth_fitting(signal: float, m1: float, m2: float, noise: float, cut: float)
     return uniform_root(m1 / weight, signal, weight) < cut + 1e-8 * (1 + abs(cut))
 
 
-@inlined
+@lean
 def counted(
     kind: int, n: float, mu: float, best: float, cut: float, total: float, table: Floats
 ) -> tuple[float, float]:

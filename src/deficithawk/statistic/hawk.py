@@ -19,12 +19,10 @@ from deficithawk.model.yields import Model
 from deficithawk.regions.boxes import Boxes, least_signal
 from deficithawk.regions.chain import Chain
 from deficithawk.regions.sets import Place, RegionSet
-from deficithawk.statistic import general
+from deficithawk.statistic import general, scan_boxes, scan_chain
 from deficithawk.statistic.counting import KINDS, POISSON, T0, YELLIN
 from deficithawk.statistic.fit import CUT, FAMILY, HIGH, LOW, NUMBER, VALUE
 from deficithawk.statistic.method import Constraint, Method
-from deficithawk.statistic.scan_boxes import scan_boxes
-from deficithawk.statistic.scan_chain import scan_chain
 from deficithawk.statistic.yellin import cn_table
 
 # A strength of zero is taken as the limit from above, since weights are shares of the signal.
@@ -93,11 +91,15 @@ class Hawk:
 
     def tie_tolerance(self, value: Any) -> Any:
         """How far above `value` another H may lie and still count as a tie."""
-        if self.kind == POISSON:
-            return 1e-9 * np.minimum(value, 1e-3)
         if self.kind == YELLIN:
-            return 1e-13
+            return np.minimum(1e-13, 1e-9 * np.abs(value))
         return (1e-9 if self.compiled else 1e-5) * np.maximum(np.abs(value), 1)
+
+    def reported(self, value: Any) -> Any:
+        """H as users know it. Internally P_n is ranked by its log odds, which never saturate."""
+        if self.kind != POISSON:
+            return value
+        return np.where(np.isfinite(value), np.exp(-np.logaddexp(0, -value)), value)[()]
 
     def at(self, strength: float) -> "HawkAt":
         ceilings.enforce(
@@ -236,17 +238,19 @@ class HawkAt:
         family, kind = self.families[number], self.hawk.kind
         common = (kind, self.settings, self.table, self.weight, *datasets[:3])
         if isinstance(family, Boxes):
-            scan_boxes(
+            work = scan_boxes.work_space(datasets.offsets, len(family.slot_places), len(family))
+            scan_boxes.scan_boxes(
                 *common, number, family.slot, np.array(family.shape, dtype=np.int64),
                 family.slot_places, family.low, family.high, *family.corners,
-                self.expected[number], best, each,
+                self.expected[number], best, each, *work,
             )  # fmt: skip
             return
         least = least_signal(family.product) * self.signal_total
         limits = np.array([family.last_low, family.first_high, family.max_events, least])
         lanes = family.lanes
-        scan_chain(
+        scan_chain.scan_chain(
             *common, family.positions(datasets), number, lanes.slot, lanes.slot_places,
             lanes.low, lanes.high, limits, family.ruler.binned, self.expected[number],
             self.signal_sums[number] if self.hawk.joint else _NOTHING, best,
+            *scan_chain.work_space(datasets.offsets),
         )  # fmt: skip

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from deficithawk.jit import inlined, kernel
+from deficithawk.jit import inlined, lean
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.statistic.counting import LIKELIHOOD
 from deficithawk.statistic.fit import (
@@ -24,7 +24,12 @@ from deficithawk.statistic.fit import (
 )
 
 
-@kernel
+def work_space(offsets: Ints, slots: int, boxes: int) -> tuple[Floats, Floats, Floats]:
+    """The last three arguments of `scan_boxes`."""
+    return np.empty((slots, 2)), np.empty((3, boxes)), np.empty((2, np.diff(offsets).max() + 1))
+
+
+@lean
 def scan_boxes(
     kind: int,
     settings: Floats,
@@ -44,6 +49,9 @@ def scan_boxes(
     expected: Floats,
     best: Floats,
     each: Floats,
+    sums: Floats,
+    per_box: Floats,
+    gathered: Floats,
 ) -> None:
     """Lower each dataset's row of `best` with these boxes.
 
@@ -51,12 +59,7 @@ def scan_boxes(
     """
     box_count, exhaustive = len(expected), len(each) > 0
     pull, stiffness = settings[PULL], settings[STIFFNESS]
-    sums = np.empty((len(places), 2))
-    m1, m2, promises = np.empty(box_count), np.empty(box_count), np.empty(box_count)
-    longest = 0
-    for dataset in range(len(best)):
-        longest = max(longest, offsets[dataset + 1] - offsets[dataset])
-    weights, held = np.empty(longest + 1), np.empty(longest + 1)
+    m1, m2, promises, weights, held = per_box[0], per_box[1], per_box[2], gathered[0], gathered[1]
 
     for dataset in range(len(best)):
         start, stop = offsets[dataset], offsets[dataset + 1]
@@ -104,7 +107,7 @@ def scan_boxes(
                         inside &= (low[box, axis] < place) & (place <= high[box, axis])
                     weights[size], held[size] = cell_weight[cells[i]], counts[i]
                     size += inside
-                value = fitted_root(expected[box], weights, held, 0, size, pull, stiffness)
+                value = fitted_root(expected[box], weights[:size], held[:size], pull, stiffness)
                 new_cut = value
             else:
                 continue

@@ -1,8 +1,12 @@
-"""Tables of Yellin's C_n(x, mu), simulated for whichever mu is asked.
+"""Tables of Yellin's C_n(x, mu), for whichever mu is asked.
 
 C_n(x, mu) is the chance that, with mu events expected in all, every interval with at most n
-events expects less than x (S. Yellin, Phys. Rev. D 66, 032005). The table only ranks intervals:
-the hawk is calibrated with the same table, so its noise cannot spoil coverage.
+events expects less than x (S. Yellin, Phys. Rev. D 66, 032005). Given the number of events, the
+widest intervals as shares of the range do not depend on mu. So experiments are simulated once
+for each number of events, and a table is their Poisson mixture.
+
+The table only ranks intervals. The hawk is calibrated with the same table, so its noise cannot
+spoil coverage.
 """
 
 import functools
@@ -28,46 +32,54 @@ def cn_table(total: float, most_events: float = math.inf) -> Floats:
         "Expected events with `statistic: yellin`",
         "Use `statistic: poisson`, which C_n approaches at large counts.",
     )
-    rows = int(min(total + 6 * math.sqrt(total) + 12, most_events + 2))
     # Workers that need the same table wait for the first, instead of repeating it.
     with _building:
-        return _cached_table(float(f"{total:.12g}"), rows)
+        return _mixture(float(f"{total:.12g}"), most_events + 2)
 
 
-@functools.lru_cache(maxsize=16)
-def _cached_table(total: float, rows: int) -> Floats:
-    experiments = int(np.clip(5e6 / total, 10_000, 200_000))
-    # Same numbers at every total, so that C_n moves smoothly with the POI.
-    generator = np.random.default_rng(_SEED)
-    histogram = np.zeros((rows, _COLUMNS + 1), dtype=np.int32)
-    block = 2_000
-    length = int(total + 7 * math.sqrt(total) + 20)
-    for _ in range(experiments // block):
-        gaps = generator.spawn(1)[0].standard_exponential((length, block), dtype=np.float32)
-        _tally(np.ascontiguousarray(gaps.T), total, histogram)
-    return np.cumsum(histogram, axis=1) / (experiments // block * block)
+@functools.lru_cache(maxsize=4)
+def _mixture(total: float, most_rows: float) -> Floats:
+    reach = 5 * math.sqrt(total)
+    counts = range(max(int(total - reach), 1), int(total + reach) + 8)
+    histogram = np.zeros((int(min(counts.stop, most_rows)), _COLUMNS + 1))
+    for events in counts:
+        chance = math.exp(events * math.log(total) - total - math.lgamma(events + 1))
+        _add(_widest_columns(events, int(min(events, most_rows))), chance, histogram)
+    # Rounding must not let a higher n rank as the deeper deficit.
+    return np.minimum.accumulate(np.cumsum(histogram, axis=1), axis=0)
+
+
+@functools.lru_cache(maxsize=800)
+def _widest_columns(events: int, rows: int) -> np.ndarray:
+    """For each n (row) and experiment, the column just past its widest interval with n events.
+
+    With n >= `events` that is the whole range, which is not less than any x: there is no row.
+    """
+    # A table mixes about 3.5 sqrt(events) such sets, for 10,000 to 200,000 experiments in all.
+    experiments = int(np.clip(5e6 / events, 1e4, 2e5) / (3.5 * math.sqrt(events)))
+    ends = np.random.default_rng([_SEED, events]).random((experiments, events + 2), np.float32)
+    ends[:, 0], ends[:, -1] = 0, 1
+    ends.sort(axis=1)
+    widest = np.zeros((experiments, rows), dtype=np.float32)
+    _measure(ends, widest)
+    return np.minimum(np.sqrt(widest.T) * _COLUMNS + 1, _COLUMNS).astype(np.uint16, order="C")
 
 
 @kernel
-def _tally(gaps: np.ndarray, total: float, histogram: np.ndarray) -> None:
-    """Count, for each experiment and n, the column just past its widest interval with n events."""
-    rows, columns = histogram.shape[0], histogram.shape[1] - 1
-    ends = np.zeros(gaps.shape[1] + 2, dtype=np.float32)
-    widest = np.empty(rows, dtype=np.float32)
-    for experiment in range(len(gaps)):
-        events, at = 0, 0.0
-        while events < gaps.shape[1] and at + gaps[experiment, events] < total:
-            at += gaps[experiment, events]
-            events += 1
-            ends[events] = at / total
-        ends[events + 1] = 1
-        # With n >= events the widest interval is the whole range, which is not less than any x.
-        tallied = min(events, rows)
-        widest[:] = 0
-        for left in range(events + 1):
-            start, later = ends[left], ends[left + 1 :]
-            for n in range(min(tallied, events + 1 - left)):
-                width = later[n] - start
-                widest[n] = width if width > widest[n] else widest[n]
-        for n in range(tallied):
-            histogram[n, min(int(math.sqrt(widest[n]) * columns) + 1, columns)] += 1
+def _measure(ends: np.ndarray, widest: np.ndarray) -> None:
+    for experiment in range(len(ends)):
+        row = widest[experiment]
+        for left in range(ends.shape[1] - 1):
+            start, later = ends[experiment, left], ends[experiment, left + 1 :]
+            for n in range(min(len(row), len(later))):
+                # Unlike max, np.maximum is vectorised.
+                row[n] = np.maximum(row[n], later[n] - start)
+
+
+@kernel
+def _add(columns: np.ndarray, chance: float, histogram: Floats) -> None:
+    weight = chance / columns.shape[1]
+    for n in range(len(columns)):
+        row = histogram[n]
+        for column in columns[n]:
+            row[column] += weight

@@ -31,7 +31,7 @@ class ToyCriticals:
     def __init__(self, fits: CoreFits, options: CoreOptions, run: Run, events: float) -> None:
         self.fits, self.options, self.run = fits, options, run
         self.seconds = fits.sampler().seconds_per_toy(events)
-        effort = max(1, (0.01 / run.precision) ** 2) * (1 if self.seconds < 1e-5 else 0.5)
+        effort = run.fineness * (1 if self.seconds < 1e-5 else 0.5)
         self.count = run.starting_count(fits.sampler(), events, effort)
         budget = 2 ** int(math.log2(10 * effort / self.seconds))
         self.most = run.toy_count or min(max(budget, self.count), 2**22)

@@ -1,0 +1,127 @@
+"""Toy-free results against enumeration, closed forms and toys."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+from problems import FLAT, region_value
+from scipy import stats
+
+import deficithawk as dh
+from deficithawk.calibration.crossing import gap_probability
+
+SIGNAL, KNOWN = np.array([0.5, 0.3, 0.2]), np.array([0.2, 1.0, 0.6])
+
+
+def enumerated_p(poi, observed, **method):
+    """Three nested regions, every outcome summed."""
+
+    def hawk(counts):
+        counts = np.array(counts, dtype=float)
+        return min(
+            region_value(poi, counts[:k], SIGNAL[:k], KNOWN[:k], **method) for k in (1, 2, 3)
+        )
+
+    rates = poi * SIGNAL + KNOWN * (method["known_backgrounds"] != "ignore")
+    chances = [stats.poisson.pmf(range(22), rate) for rate in rates]
+    value = hawk(observed) + 1e-10
+    return sum(
+        chances[0][a] * chances[1][b] * chances[2][c]
+        for a, b, c in itertools.product(range(22), repeat=3)
+        if hawk((a, b, c)) <= value
+    )
+
+
+@pytest.mark.parametrize(
+    ("statistic", "known_backgrounds"),
+    [("t0", "adjusted"), ("poisson", "joint"), ("chi", "ignore")],
+)
+def test_nested_bins_against_enumeration(statistic, known_backgrounds):
+    method = {"statistic": statistic, "known_backgrounds": known_backgrounds}
+    result = dh.hypotest(
+        4.0, [1, 0, 3], signal=SIGNAL, backgrounds={"b": KNOWN}, regions={"bin": "below"}, **method
+    )
+    assert result.method == "exact"
+    assert result.p_value == pytest.approx(enumerated_p(4.0, (1, 0, 3), **method), rel=1e-9)
+
+
+@pytest.mark.parametrize(("observed", "known"), [(0, 0), (3, 0), (5, 2.5), (1000, 950), (10**7, 0)])
+@pytest.mark.parametrize("statistic", ["t", "poisson"])
+def test_one_bin_gives_the_poisson_limit(observed, known, statistic):
+    result = dh.upper_limit(
+        [observed], signal=[1], backgrounds={"b": [known]}, regions="full", statistic=statistic
+    )
+    assert (result.method, result.upper_limit_error) == ("exact", 0)
+    assert result.upper_limit == pytest.approx(stats.gamma.ppf(0.9, observed + 1) - known, rel=1e-7)
+
+
+def test_the_exact_limit_is_the_highest_accepted_poi_despite_teeth():
+    rng, teeth = np.random.default_rng(0), 0
+    for _ in range(12):
+        analysis = dh.Analysis(
+            {
+                "signal": rng.uniform(0.1, 1, 3),
+                "data": rng.poisson(2, 3),
+                "regions": {"bin": "below"},
+            }
+        )
+        limit = analysis.upper_limit().upper_limit
+        assert not analysis.hypotest(limit * (1 - 1e-7)).excluded
+        excluded = [analysis.hypotest(limit * f).excluded for f in np.linspace(0.8, 1.3, 25)]
+        assert all(excluded[10:])
+        teeth += any(excluded[:10])
+    assert teeth, "no case had an excluded stretch below its limit"
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"regions": {"x": "above"}, "signal": {"pdf": "exp(-4*x)", "total": 1}},
+        {"regions": {"x": "below", "min_signal_fraction": 0.4}, "statistic": "poisson"},
+        {"regions": {"x": "below"}, "statistic": "t0", "backgrounds": {"b": {"pdf": "9*x"}}},
+        {"regions": {"x": "below"}, "backgrounds": {"b": {"pdf": "4"}}},
+        {"regions": {"x": "above"}, "statistic": "yellin"},
+        {"regions": {"x": {"around": 0.4, "symmetric": True}}, "statistic": "chi"},
+        {"regions": {"x": "gaps"}},
+        {"regions": {"x": "gaps", "min_signal_fraction": 0.6}},
+        {"regions": {"x": "gaps"}, "statistic": "t0", "backgrounds": {"b": {"pdf": "3"}}},
+        {
+            "regions": {"x": "gaps"},
+            "statistic": "t0",
+            "known_backgrounds": "joint",
+            "backgrounds": {"b": {"pdf": "9*x"}},
+        },
+        {
+            "regions": {"x": "below"},
+            "signal": {"pdf": "(x > 0.2) * (x < 0.8)", "total": 1},
+            "statistic": "chi",
+            "known_backgrounds": "joint",
+            "backgrounds": {"b": {"pdf": "5"}},
+        },
+    ],
+    ids=str,
+)
+def test_exact_p_values_match_toys(keys):
+    analysis = dh.Analysis({**FLAT, "data": [0.1, 0.15, 0.8, 0.93], **keys})
+    exact, toys = analysis.hypotest(6.0), analysis.hypotest(6.0, method="toys", toys=100_000)
+    assert (exact.method, toys.method) == ("exact", "toys")
+    assert 1e-3 < exact.p_value < 0.9
+    assert toys.p_value == pytest.approx(exact.p_value, abs=4 * toys.p_value_error)
+
+
+def test_gap_probability_solves_its_delay_equation_where_the_series_cancels():
+    # Lengthening the range by d loses C_0 when a new gap just fits: dC/dmu = -exp(-x) C(mu - x).
+    gap, total, step = 4.0, 1000.0, 1e-2
+
+    def c0(mu):
+        return 1 - gap_probability(gap, mu)
+
+    slope = (c0(total + step) - c0(total - step)) / (2 * step)
+    assert 0 < c0(total) < 1e-7
+    assert slope == pytest.approx(-math.exp(-gap) * c0(total - gap), rel=1e-3)
+
+
+def test_asking_for_an_exact_result_where_there_is_none():
+    with pytest.raises(dh.InputError, match="no exact result"):
+        dh.upper_limit([0.5], FLAT, regions={"x": "all"}, method="exact")
