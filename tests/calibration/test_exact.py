@@ -56,22 +56,22 @@ def test_one_bin_gives_the_poisson_limit(observed, known, statistic):
     assert result.upper_limit == pytest.approx(stats.gamma.ppf(0.9, observed + 1) - known, rel=1e-7)
 
 
-def test_the_exact_limit_is_the_highest_accepted_poi_despite_teeth():
-    rng, teeth = np.random.default_rng(0), 0
-    for _ in range(12):
-        analysis = dh.Analysis(
-            {
-                "signal": rng.uniform(0.1, 1, 3),
-                "data": rng.poisson(2, 3),
-                "regions": {"bin": "below"},
-            }
-        )
-        limit = analysis.upper_limit().upper_limit
-        assert not analysis.hypotest(limit * (1 - 1e-7)).excluded
-        excluded = [analysis.hypotest(limit * f).excluded for f in np.linspace(0.8, 1.3, 25)]
-        assert all(excluded[10:])
-        teeth += any(excluded[:10])
-    assert teeth, "no case had an excluded stretch below its limit"
+@pytest.mark.parametrize(
+    ("signal", "observed", "dip"),
+    [
+        ([1.0, 0.4, 0.2], [3, 5, 2], 0.95),
+        ([0.7, 0.8, 0.4], [1, 3, 3], 0.99),
+        ([0.9, 0.5, 0.6], [2, 3, 2], 0.99),
+    ],
+)
+def test_the_limit_is_the_highest_accepted_poi_despite_teeth(signal, observed, dip):
+    analysis = dh.Analysis({"signal": signal, "data": observed, "regions": {"bin": "below"}})
+    limit = analysis.upper_limit().upper_limit
+    assert analysis.hypotest(limit * dip).excluded
+    assert not analysis.hypotest(limit * (1 - 1e-7)).excluded
+    assert all(analysis.hypotest(limit * f).excluded for f in np.linspace(1 + 1e-7, 1.2, 40))
+    toys = analysis.upper_limit(method="toys")
+    assert toys.upper_limit == pytest.approx(limit, abs=3 * toys.upper_limit_error)
 
 
 @pytest.mark.parametrize(

@@ -33,20 +33,6 @@ def test_the_reported_error_describes_the_scatter_over_seeds():
     assert 0.6 < np.std(pulls) < 1.3
 
 
-def test_toys_find_the_highest_tooth():
-    rng = np.random.default_rng(0)
-    for _ in range(25):
-        analysis = dh.Analysis(
-            {
-                "signal": rng.uniform(0.1, 1, 3),
-                "data": rng.poisson(2, 3),
-                "regions": {"bin": "below"},
-            }
-        )
-        exact, toys = analysis.upper_limit(), analysis.upper_limit(method="toys")
-        assert toys.upper_limit == pytest.approx(exact.upper_limit, abs=4 * toys.upper_limit_error)
-
-
 def test_p_counts_ties_and_the_observation_itself():
     keys = {"signal": [1, 1], "regions": {"bin": "all"}, "toys": 999}
     assert dh.hypotest(100, [0, 0], **keys).p_value == 1 / 1000

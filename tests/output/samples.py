@@ -111,6 +111,7 @@ def limit(text="mu", **changes):
         empty=False,
         power_constrained=False,
         unconstrained_limit=12.3987,
+        region_poi=12.3987,
         curve=curve,
     )
     return replace(base, **changes)

@@ -21,7 +21,7 @@ from deficithawk.inference import studies
 from deficithawk.inference.discovery.discover import discover
 from deficithawk.inference.level import Level
 from deficithawk.inference.limit import upper_limit
-from deficithawk.inference.parts import Band, Quantity, ScanPoint
+from deficithawk.inference.parts import Band, Quantity, ScanPoint, scan_warnings
 from deficithawk.inference.results import Discovery, Limit, Scan
 from deficithawk.inference.run import Run
 
@@ -71,14 +71,7 @@ def scan(
     failed = [point for point in ordered if point.error is not None]
     if failed and len(failed) == len(ordered) and shard is None:
         raise InputError(f"No signal gave a limit. For {failed[0].name!r}: {failed[0].error}")
-    for point in failed:
-        run.warn(f"The signal {point.name!r} failed: {point.error}")
-    if cautioned := sum(bool(point.warnings) for point in ordered):
-        first = next(point for point in ordered if point.warnings)
-        run.warn(
-            f"{cautioned} of {len(ordered)} signals have warnings of their own, listed with each "
-            f"point. For {first.name!r}: {first.warnings[0]}"
-        )
+    run.warnings += scan_warnings(ordered)
     result = Scan(
         points=ordered, parameters=quantities, trials=trials, shard=list(shard) if shard else None
     )
@@ -145,7 +138,9 @@ def _point(
     resources: Resources,
     trials: int | None,
 ) -> tuple[ScanPoint, Ledger]:
-    point = ScanPoint(name=hypothesis.name, parameters=hypothesis.parameters)
+    point = ScanPoint(
+        name=hypothesis.name, parameters=hypothesis.parameters, scale=hypothesis.scale
+    )
     if isinstance(inputs, DeficitHawkError):
         return dataclasses.replace(point, error=str(inputs)), Ledger()
     # A copy, so that the models of finished points do not pile up in a serial scan.

@@ -70,15 +70,11 @@ class Engine:
         if self._bar is None:
             from tqdm import tqdm
 
-            on_terminal = sys.stderr.isatty()
-            self._bar = tqdm(
-                total=total,
-                unit=f" {unit}",
-                unit_scale=total is None,
-                leave=False,
-                delay=1 if on_terminal else 10,
-                mininterval=0.2 if on_terminal else 10,
-            )
+            # A log file gets a plain line now and then, and no carriage returns.
+            style: dict[str, Any] = {"delay": 1, "leave": False}
+            if not sys.stderr.isatty():
+                style = {"delay": 15, "mininterval": 15, "file": _Lines(), "ascii": True}
+            self._bar = tqdm(total=total, unit=f" {unit}", unit_scale=total is None, **style)
         self._bar.update(amount)
 
     def _local(self, compiled: bool) -> Executor:
@@ -94,6 +90,12 @@ class Engine:
                 self.width, env=one_thread, initializer=_leave_interrupts_to_parent
             )
         return self._processes
+
+
+class _Lines:
+    def write(self, text: str) -> None:
+        if text.strip():
+            print(text.strip(), file=sys.stderr)
 
 
 def usable_cores() -> int:

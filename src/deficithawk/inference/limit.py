@@ -95,6 +95,7 @@ def upper_limit(hawk: Hawk, data: Data, level: Level, run: Run, pictures: bool =
         empty=not strength,
         power_constrained=strength > found.strength,
         unconstrained_limit=found.strength / hawk.events_per_poi,
+        region_poi=shown / hawk.events_per_poi,
         curve=_curve(hawk, observed, level, found.calibration, shown, run) if pictures else [],
         **details,
         **run.tally(found.calibration),

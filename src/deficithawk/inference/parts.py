@@ -89,7 +89,7 @@ class ScanPoint:
     """One signal hypothesis. `error` says why it failed, if it did.
 
     `upper_limit`, `lower_limit`, `upper_limit_error` and `band` are in the user's physical unit
-    (the POI times `poi.scale`); `poi_limit` is the upper limit on the POI itself.
+    (the POI times `scale`); `poi_limit` is the upper limit on the POI itself.
     """
 
     name: str
@@ -98,6 +98,7 @@ class ScanPoint:
     upper_limit_error: float | None = None
     lower_limit: float | None = None
     poi_limit: float | None = None
+    scale: float = 1.0
     empty: bool = False
     power_constrained: bool = False
     method: str | None = None
@@ -159,3 +160,14 @@ class ChannelYields:
     signal: float
     background: float
     observed: float | None = None
+
+
+def scan_warnings(points: list[ScanPoint]) -> list[str]:
+    """What a scan says about its points."""
+    notes = [f"The signal {p.name!r} failed: {p.error}" for p in points if p.error is not None]
+    if cautioned := [point for point in points if point.warnings]:
+        notes.append(
+            f"{len(cautioned)} of {len(points)} signals have warnings of their own, listed with "
+            f"each point. For {cautioned[0].name!r}: {cautioned[0].warnings[0]}"
+        )
+    return notes

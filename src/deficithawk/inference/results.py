@@ -137,7 +137,8 @@ class Limit(Result):
     toys
         Toys per POI value near the limit.
     region, regions, projections
-        The winning region at the limit, every region of a small finite set, and the data.
+        The winning region, every region of a small finite set, and the data, all at `region_poi`.
+        That is the limit, or for an empty one the limit of an experiment without events.
     """
 
     command = "limit"
@@ -150,6 +151,7 @@ class Limit(Result):
     failed_fits: int
     power_constrained: bool
     unconstrained_limit: float
+    region_poi: float
     region: Region | None
     regions: list[Region]
     curve: list[CurvePoint]

@@ -23,8 +23,8 @@ from deficithawk.statistic.hawk import Hawk
 
 # With fewer signal events than this nothing changes any more: "every s > 0" ends here.
 FEWEST_EVENTS = 2.0**-14
-# The finest step, in octaves, of the descent with toys; bisection takes over from there.
-_FINE_STEP = 2.0**-7
+# Steps of the descent with toys, in octaves. Below the first, only a jump in p is worth a look.
+_FINE_STEP, _FINEST_STEP = 2.0**-7, 2.0**-10
 
 
 class Found(NamedTuple):
@@ -66,10 +66,12 @@ def find_limit(hawk: Hawk, observed: Datasets, level: Level, run: Run) -> Found:
             growth //= 2
         calibration.count *= growth
     if error > run.precision * strength > 0:
+        cause = "p stays close to alpha over a wide range"
+        if own_share < 0.7:
+            cause = "most of it comes from the core's toys"
         run.warn(
-            f"The limit's Monte Carlo error is {error / strength:.1%} after "
-            f"{calibration.count:,} toys per POI value, above the precision asked for: p stays "
-            "close to alpha over a wide range. Set `--toys` higher to go on."
+            f"The limit's Monte Carlo error is {error / strength:.1%}, above the precision asked "
+            f"for: {cause}. A finer `--precision`, or more `--toys`, spends longer on it."
         )
     return Found(strength, error, calibration)
 
@@ -118,6 +120,11 @@ def _exact_limit(
     calibration: ExactCalibration, statistic: Callable[[float], float], level: Level
 ) -> float:
     """Steps down over stretches that a bound proves to be excluded throughout."""
+
+    def accepted(strength: float) -> bool:
+        p = calibration.p_values(strength, np.array([statistic(strength)]))[0]
+        return level.at(strength) <= SATURATED or p > level.at(strength)
+
     high = climb(lambda s, small: rough_p_value(calibration, s, statistic(s), small), level)
     step, blocked = 0.25, False
     while high > FEWEST_EVENTS:
@@ -126,10 +133,15 @@ def _exact_limit(
         lowest = level.lowest(low, high)
         if lowest > SATURATED and calibration.p_ceiling(low, tested, statistic(low)) <= lowest:
             high, step, blocked = low, step if blocked else min(2 * step, 1.0), False
-        elif step < 2e-9:
-            return high
-        else:
+        elif step > 2e-9:
             step, blocked = step / 2, True
+        else:
+            # Where two regions swap as the winner both tie, which can lift p at that one point.
+            # Passing over it costs no coverage, and agrees with what toys would find.
+            beyond = high * (1 - (1e-6 if calibration.hawk.compiled else 1e-3))
+            if any(map(accepted, [beyond, *map(just_below, level.teeth(beyond, high))])):
+                return high
+            high = beyond
     return 0.0
 
 
@@ -219,9 +231,22 @@ class _Descent:
 
     def _safe_step(self, high: float, sigmas: float) -> float:
         step = 0.5
-        while step > _FINE_STEP and not self._clear(lattice_below(high, step), high, sigmas):
+        while step > _FINEST_STEP:
+            low = lattice_below(high, step)
+            if self._clear(low, high, sigmas) or (
+                step <= _FINE_STEP and not self._jumps(low, high)
+            ):
+                break
             step /= 2
         return step
+
+    def _jumps(self, low: float, high: float) -> bool:
+        """Whether the observed H could pass an atom that lifts p well over the level."""
+        if isinstance(self.calibration, ExactCalibration):
+            return False
+        p, count = self._judge(high)
+        passed = float(self.calibration.p_values(high, np.array([self.statistic(low)]), count)[0])
+        return passed > max(self.level.at(high), p + 3 * binomial_error(p, count))
 
     def _clear(self, low: float, high: float, sigmas: float) -> bool:
         """Whether the toys at `high` say that p stays under the level down to `low`.

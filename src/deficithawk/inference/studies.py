@@ -14,8 +14,14 @@ from deficithawk.inference.limit import power_floor
 from deficithawk.inference.parts import Candidate, CoveragePoint, Ranking
 from deficithawk.inference.results import Comparison, Coverage, Sensitivity
 from deficithawk.inference.run import Calibration, Run
-from deficithawk.inference.search import FEWEST_EVENTS, rough_limit
-from deficithawk.inference.trials import TrialLimits, band_of, draw_trials, trial_limits
+from deficithawk.inference.search import rough_limit
+from deficithawk.inference.trials import (
+    TrialLimits,
+    band_of,
+    draw_trials,
+    limits_reaching,
+    trial_limits,
+)
 from deficithawk.model.arrays import Floats
 from deficithawk.statistic.hawk import Hawk
 
@@ -23,6 +29,7 @@ CAUTION = (
     "A limit above the band may only mean that there is unknown background. "
     "It is no evidence of a signal."
 )
+BEST_ESTIMATE = " The trials draw the backgrounds at their best estimate, not as they were frozen."
 
 
 class _Intervals(NamedTuple):
@@ -56,7 +63,7 @@ def sensitivity(
         true_poi=poi,
         unknown=list(unknown),
         empty_fraction=float(np.mean((limits == 0) | (lower > limits))),
-        caution=CAUTION,
+        caution=CAUTION + (BEST_ESTIMATE if hawk.model.frozen else ""),
         **discovery,
         **run.tally(calibration),
     )
@@ -119,24 +126,25 @@ def _intervals(
     run: Run,
     only_truth: bool,
 ) -> _Intervals:
-    """With `only_truth`, upper limits below the true POI are left at 0."""
+    """With `only_truth`, a limit only says on which side of the true POI it lies."""
     trials = draw_trials(hawk, poi, sum(unknown.values(), 0.0), count, run.toys.seed)
     truth = poi * hawk.events_per_poi
     effort = min(max(count / 2000, 0.5), 4) * run.fineness
     calibration = run.calibration(hawk, max(rough_limit(hawk, trials), truth), effort)
-    marks = [truth] if truth else []
-    if only_truth and not truth:
-        upper = TrialLimits(*np.zeros((3, count)))
+    if not only_truth:
+        upper = trial_limits(hawk, trials, level, calibration)
+    elif truth:
+        upper = limits_reaching(hawk, trials, level, calibration, truth)
     else:
-        lowest = truth if only_truth else FEWEST_EVENTS
-        upper = trial_limits(hawk, trials, level, calibration, marks, lowest)
+        upper = TrialLimits(*np.zeros((3, count)))
     if run.power_constraint:
         upper = TrialLimits(*np.maximum(upper, power_floor(hawk, level, run)[0]))
 
     lower = np.zeros(count)
     if isinstance(level, Core):
-        lower = level.lower_limits(trials, poi, marks)
+        lower = level.lower_limits(trials, poi, truth if only_truth else math.inf)
         for trial in np.flatnonzero(lower) if level.options.all_extensions else []:
             weakest = extension_significance(hawk, trials.select(np.array([trial])))
-            lower[trial] *= weakest >= level.options.min_significance
+            if weakest < level.options.min_significance:
+                lower[trial] = 0
     return _Intervals(lower, upper, calibration)

@@ -1,7 +1,6 @@
 """Simulated experiments, and their upper limits from thresholds that they all share."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ from deficithawk.inference.search import (
     rough_p_value,
     sharpness,
 )
-from deficithawk.model.arrays import Floats
+from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.datasets import Datasets
 from deficithawk.statistic.hawk import Hawk
 
@@ -54,30 +53,27 @@ def trial_limits(
     trials: Datasets,
     level: Level,
     calibration: Calibration,
-    marks: Sequence[float] = (),
     lowest: float = FEWEST_EVENTS,
 ) -> TrialLimits:
     """Each trial's highest accepted strength; 0 if there is none from `lowest` up.
 
     All trials come down one lattice together. A limit is placed between two lattice points by
-    interpolating p, so whether it reaches one of the `marks` is decided without interpolation.
+    interpolating p. `lowest` is itself tested, so reaching it never rests on interpolation.
     """
 
     def worst_p_value(strength: float, small: float) -> float:
         values = hawk.at(strength).values(trials)
         return rough_p_value(calibration, strength, float(np.nanmax(values)), small)
 
-    above = max(climb(worst_p_value, level), *(1.01 * mark for mark in marks), 0)
+    above = max(climb(worst_p_value, level), 1.01 * lowest)
     values_above = hawk.at(above).values(trials)
     limits = np.zeros((3, trials.size))
     while above > lowest and not limits.all():
-        strength = _next_strength(hawk, above, level, marks)
+        strength = _next_strength(hawk, above, level, lowest)
         open_ = np.flatnonzero(~limits.all(axis=0))
         values = hawk.at(strength).values(trials.select(open_))
         here, there = _levels(level, strength, calibration), _levels(level, above, calibration)
-        newly = calibration.accepted(strength, values, here) | np.isnan(values)
-        newly[here <= SATURATED] = True
-        newly &= limits[:, open_] == 0
+        newly = _accepted(calibration, strength, values, here) & (limits[:, open_] == 0)
         crossing = newly.any(axis=0)
         if crossing.any():
             p_here = calibration.p_values(strength, values[crossing])
@@ -87,6 +83,20 @@ def trial_limits(
             between = strength + (above - strength) * over / (over + under)
             limits[:, open_[crossing]] += np.where(newly[:, crossing], between, 0)
         above, values_above[open_] = strength, values
+    return TrialLimits(*limits)
+
+
+def limits_reaching(
+    hawk: Hawk, trials: Datasets, level: Level, calibration: Calibration, truth: float
+) -> TrialLimits:
+    """Enough of each limit to tell whether it reaches `truth`: it is at least that if so."""
+    values = hawk.at(truth).values(trials)
+    limits = truth * _accepted(calibration, truth, values, _levels(level, truth, calibration))
+    rejected = np.flatnonzero(~limits.all(axis=0))
+    if len(rejected):
+        # A higher strength may still be accepted.
+        rest = trials.select(rejected)
+        limits[:, rejected] = trial_limits(hawk, rest, level, calibration, truth)
     return TrialLimits(*limits)
 
 
@@ -102,11 +112,11 @@ def band_of(values: Floats, scale: float = 1.0) -> Band:
     )
 
 
-def _next_strength(hawk: Hawk, above: float, level: Level, marks: Sequence[float]) -> float:
-    """About a tenth of the statistical resolution further down, or the next mark or tooth."""
+def _next_strength(hawk: Hawk, above: float, level: Level, lowest: float) -> float:
+    """About a tenth of the statistical resolution further down, or the next tooth."""
     strength = lattice_below(above, lattice_step(0.17 / (above * sharpness(hawk, above))))
     teeth = level.teeth(strength, above)
-    stops = [*marks, *teeth, *map(just_below, teeth)]
+    stops = [lowest, *teeth, *map(just_below, teeth)]
     return max([strength, *(stop for stop in stops if stop < above)])
 
 
@@ -116,3 +126,8 @@ def _levels(level: Level, strength: float, calibration: Calibration) -> Floats:
     if alpha <= SATURATED:
         noise = 0
     return np.array([alpha, max(alpha - noise, alpha / 2), alpha + noise])
+
+
+def _accepted(calibration: Calibration, strength: float, values: Floats, alphas: Floats) -> Mask:
+    saturated = alphas[:, None] <= SATURATED
+    return calibration.accepted(strength, values, alphas) | np.isnan(values) | saturated

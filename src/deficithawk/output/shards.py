@@ -8,6 +8,7 @@ from typing import Any
 
 from deficithawk.errors import InputError
 from deficithawk.inference import serial
+from deficithawk.inference.parts import scan_warnings
 from deficithawk.inference.results import Scan
 from deficithawk.inference.summary_words import counted, printable
 
@@ -46,7 +47,11 @@ def merge_scans(scans: Sequence[Scan]) -> Scan:
         if count > 1 and len(shards) > 1:
             raise InputError(f"The point {name!r} occurs {count} times. {_SAME_RUN}")
 
-    warnings = list(dict.fromkeys(warning for shard in shards for warning in shard.warnings))
+    own = [set(scan_warnings(shard.points)) for shard in shards]
+    shared = (
+        w for shard, said in zip(shards, own, strict=True) for w in shard.warnings if w not in said
+    )
+    warnings = [*dict.fromkeys(shared), *scan_warnings(points)]
     if any(shard.versions != first.versions for shard in shards):
         warnings.append(
             "The shards ran with different software versions; those of shard 1 are recorded."

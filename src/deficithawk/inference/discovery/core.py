@@ -1,7 +1,6 @@
 """What the hawk needs of a core analysis."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -76,8 +75,8 @@ class Core(Level, ABC):
     def verdict(self, data: Data) -> Verdict: ...
 
     @abstractmethod
-    def lower_limits(self, trials: Datasets, poi: float, marks: Sequence[float]) -> Floats:
-        """For trials with a true `poi`. Whether a limit passes a mark is decided exactly."""
+    def lower_limits(self, trials: Datasets, poi: float, highest: float) -> Floats:
+        """For trials with a true `poi`. A limit above `highest` need only be shown to be above it."""
 
 
 def significance_of(p: float) -> float:

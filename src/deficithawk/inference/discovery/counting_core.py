@@ -3,7 +3,6 @@
 import bisect
 import functools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
@@ -78,7 +77,7 @@ class CountingCore(Core):
         p = float(unified.at_least(n, self.background))
         return Verdict(self.lower_limit(n), 0.0, upper, significance_of(p), p < SMALLEST_P)
 
-    def lower_limits(self, trials: Datasets, poi: float, marks: Sequence[float]) -> Floats:
+    def lower_limits(self, trials: Datasets, poi: float, highest: float) -> Floats:
         running = np.concatenate([[0], np.cumsum(trials.counts * self.cells[trials.cells])])
         return np.array([self.lower_limit(round(n)) for n in np.diff(running[trials.offsets])])
 

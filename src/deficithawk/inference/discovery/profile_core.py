@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -86,13 +86,13 @@ class ProfileCore(Core):
             upper = self._edge(root, top, -1)
         return Verdict(lower, lower_error, upper, significance, is_bound)
 
-    def lower_limits(self, trials: Datasets, poi: float, marks: Sequence[float]) -> Floats:
+    def lower_limits(self, trials: Datasets, poi: float, highest: float) -> Floats:
         roots = self.fits.trial_roots(trials, poi, self.seed)
         everyone, limits = np.arange(trials.size), np.zeros(trials.size)
         open_ = everyone[self._claims(roots(0.0, everyone))]
         below, excess_below = 0.0, np.full(trials.size, 1.0)
-        strength = self._reaching(1) / 32
-        while len(open_):
+        strength = min(self._reaching(1) / 32, highest)
+        while len(open_) and below < highest:
             excess = roots(strength, open_)
             if np.nanmin(excess, initial=math.inf) < self._surely_rejected:
                 excess = excess - max(self.criticals.critical(strength), 0)
@@ -103,7 +103,8 @@ class ProfileCore(Core):
             excess_below[open_] = excess
             open_, below = open_[~done], strength
             step = lattice_step((0.4 if self._smooth else 0.15) / self._separation(below))
-            strength = min([lattice_above(below, step), *(mark for mark in marks if mark > below)])
+            strength = min(lattice_above(below, step), highest)
+        limits[open_] = math.inf
         return limits
 
     def _claims(self, roots_at_zero: Floats) -> np.ndarray:

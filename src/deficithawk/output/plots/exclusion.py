@@ -240,10 +240,7 @@ def _draw_map(axes: Axes, scan: Scan, first: _Parameter, second: _Parameter) -> 
     """Draw the limit on the POI over the plane, and return what the caption should say."""
     x, y, limits = first.values, second.values, _Limits.of(scan)
     # Each point may have its own physical value at POI = 1, such as a predicted cross-section.
-    scales = floats(
-        p.upper_limit / p.poi_limit if p.upper_limit and p.poi_limit else scan.poi_quantity.scale
-        for p in scan.points
-    )
+    scales = floats(p.scale for p in scan.points)
     poi = limits.upper / scales
     known = np.isfinite(poi)
     decades = np.quantile(np.abs(np.log10(poi[known])), 0.95) if known.any() else 0
