@@ -8,6 +8,7 @@ from output import result_schema, samples
 
 from deficithawk.adapters.schema import load_schema
 from deficithawk.errors import ComputationError, InputError
+from deficithawk.inference.parts import scan_warnings
 from deficithawk.output.documents import check_result, load_result, merge_scans
 
 
@@ -93,7 +94,9 @@ def shards(total):
 
 @pytest.mark.parametrize("total", [1, 2, 3, 7, 9])
 def test_shards_merge_into_the_whole_scan(total):
-    assert merge_scans(shards(total)[::-1]) == samples.scan()
+    whole = samples.scan()
+    said = whole.warnings + scan_warnings(whole.points)
+    assert merge_scans(shards(total)[::-1]) == replace(whole, warnings=said)
 
 
 def test_shards_may_read_files_of_their_own():

@@ -181,7 +181,10 @@ def test_points_without_a_numeric_parameter_are_listed_by_name():
 
 def test_the_map_is_of_the_poi_when_each_point_has_its_own_scale():
     scan = samples.plane_scan()
-    points = [replace(p, upper_limit=p.upper_limit / p.parameters["m1"]) for p in scan.points]
+    points = [
+        replace(p, upper_limit=p.upper_limit / p.parameters["m1"], scale=1 / p.parameters["m1"])
+        for p in scan.points
+    ]
     assert "at 15 of 45 points" in caption(plots.exclusion_curve(replace(scan, points=points)))
 
 

@@ -1,0 +1,77 @@
+"""Every figure of docs/performance.md, in one run. Use an otherwise idle machine."""
+
+import platform
+import time
+import tracemalloc
+
+import profile_toys
+import root_reading
+import startup
+import toy_cost
+from toy_cost import CASES, SCALINGS
+
+import deficithawk as dh
+
+
+def toys() -> None:
+    print(f"\n{'cost of a toy, one core':34}{'product':>10}{'floor':>10}{'ratio':>7}{'target':>8}")
+    costs = {}
+    for case in CASES:
+        cost, floor = toy_cost.product(case), toy_cost.floor(case)
+        costs[case.name] = cost
+        times = f"{1e6 * cost:7.2f} us{1e6 * floor:7.2f} us"
+        print(f"{case.name:34}{times}{cost / floor:7.2f}{case.target:8}")
+
+    print("\nwhat a user would write instead")
+    for name, case, loop in (
+        ("pyhf fits per region", CASES[0], toy_cost.pyhf_loop),
+        ("NumPy double loop", CASES[3], toy_cost.numpy_double_loop),
+    ):
+        cost = loop(case)
+        print(f"{case.name:34}{name:22}{1e3 * cost:6.1f} ms{cost / costs[case.name]:9,.0f} times")
+
+    print("\nscaling of the cost (target: at most 14 times)")
+    for case, larger in SCALINGS:
+        print(f"{case.name:34}{larger.name:14}{toy_cost.product(larger) / costs[case.name]:6.1f}")
+
+    print("\ntwo workers over one (target: at least 1.7 times)")
+    for case in CASES:
+        count = int(1 / costs[case.name])
+        one, two = (toy_cost.product(case, n, time.perf_counter, count) for n in (1, 2))
+        print(f"{case.name:34}{one / two:6.2f}")
+
+
+def memory() -> None:
+    print("\npeak memory of all intervals of 10,000 bins (50 million regions)")
+    case = SCALINGS[3][1]
+    for count in (10_000, 100_000):
+        tracemalloc.start()
+        dh.thresholds(case.strength, case.spec, toys=count, workers=1, cache=False)
+        print(f"{count:9,} toys{tracemalloc.get_traced_memory()[1] / 1e6:8.1f} MB")
+        tracemalloc.stop()
+
+
+def the_rest() -> None:
+    costs = profile_toys.measure()
+    print("\na profile toy, 20 bins and 3 nuisance parameters (target: 10 times pyhf's rate)")
+    for name, cost in costs.items():
+        print(f"{name:8}{1e6 * cost:10.1f} us{costs['pyhf'] / cost:9,.0f} times")
+
+    times = startup.measure()
+    print("\nstart-up (target: a limit in at most twice the imports)")
+    print(", ".join(f"{name} {seconds:.2f} s" for name, seconds in times.items()), end="")
+    print(f"; ratio {times['limit'] / times['imports']:.2f}")
+
+    reading = root_reading.measure()
+    print("\nten million ROOT events (target: 1.5 times uproot, under 500 MB)")
+    print(
+        "{seconds:.2f} s against {uproot_seconds:.2f} s: ratio {ratio:.2f}, "
+        "{processor_ratio:.2f} in processor time; {peak_mb:.0f} MB".format(**reading)
+    )
+
+
+if __name__ == "__main__":
+    print(f"deficithawk {dh.__version__}, Python {platform.python_version()}, {platform.machine()}")
+    toys()
+    memory()
+    the_rest()

@@ -1,0 +1,143 @@
+"""The cost of one toy on one core: the product, the floor, and what a user would write instead."""
+
+import itertools
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+import deficithawk as dh
+
+
+@dataclass
+class Case:
+    """`rate` is the expected count per bin, or None for unbinned events."""
+
+    name: str
+    spec: dict
+    strength: float
+    rate: np.ndarray | None
+    target: float | None = None
+
+
+def binned_case(name, shape, regions, strength, known, target=None):
+    """A flat signal, over a known background that rises along the first axis."""
+    centres = (np.indices(shape)[0] + 0.5).ravel()
+    signal, background = np.full(centres.size, 1 / centres.size), known * centres / centres.sum()
+    spec = {
+        "observables": {"xy"[k]: {"bins": n, "range": [0, 1]} for k, n in enumerate(shape)},
+        "signal": signal,
+        "backgrounds": {"known": background},
+        "regions": regions,
+    }
+    return Case(name, spec, strength, strength * signal + background, target)
+
+
+def unbinned_case(name, strength, target=None):
+    spec = {
+        "observables": {"x": {"range": [0, 1]}},
+        "signal": {"pdf": "1", "total": 1},
+        "regions": {"x": "all"},
+        "statistic": "t0",
+    }
+    return Case(name, spec, strength, None, target)
+
+
+QUINTILES, ALL, RECTANGLES = {"x": {"quantiles": 5}}, {"x": "all"}, {"x": "below", "y": "above"}
+CASES = [
+    binned_case("t, S_5, 100 bins", (100,), QUINTILES, 10, 20, target=2),
+    binned_case("t, all intervals, 1,000 bins", (1000,), ALL, 100, 200, target=4),
+    binned_case("t, 400 rectangles, 20 x 20 bins", (20, 20), RECTANGLES, 50, 100, target=4),
+    unbinned_case("t0, all intervals, unbinned", 1000, target=2),
+]
+SCALINGS = [
+    (CASES[0], binned_case("10 x events", (100,), QUINTILES, 100, 200)),
+    (CASES[0], binned_case("10 x bins", (1000,), QUINTILES, 10, 20)),
+    (CASES[1], binned_case("10 x events", (1000,), ALL, 1000, 2000)),
+    (CASES[1], binned_case("10 x bins", (10000,), ALL, 100, 200)),
+    (CASES[2], binned_case("10 x events", (20, 20), RECTANGLES, 500, 1000)),
+    (CASES[2], binned_case("10 x bins", (63, 63), RECTANGLES, 50, 100)),
+    (CASES[3], unbinned_case("10 x events", 10000)),
+]
+
+
+def seconds_each(run: Callable[[int], object], count: int, clock=time.process_time) -> float:
+    """The best of five runs of about a third of a second, after a trial run of `count`."""
+    run(count)
+    start = clock()
+    run(count)
+    count = max(count, int(0.3 * count / (clock() - start)))
+    best = float("inf")
+    for _ in range(5):
+        start = clock()
+        run(count)
+        best = min(best, (clock() - start) / count)
+    return best
+
+
+def product(case: Case, workers: int = 1, clock=time.process_time, count: int = 2000) -> float:
+    analysis = dh.Analysis(case.spec)
+    return seconds_each(
+        lambda toys: analysis.thresholds(case.strength, toys=toys, workers=workers, cache=False),
+        count,
+        clock,
+    )
+
+
+def floor(case: Case) -> float:
+    """NumPy only drawing the toys, in blocks that stay in the processor's cache."""
+    rng = np.random.default_rng(0)
+    width = int(case.strength) if case.rate is None else len(case.rate)
+    block = max(1, 20_000 // width)
+
+    def draw(toys):
+        for first in range(0, toys, block):
+            shape = (min(block, toys - first), width)
+            if case.rate is None:
+                np.cumsum(rng.standard_exponential(shape), axis=1)
+            else:
+                rng.poisson(case.rate, shape)
+
+    return seconds_each(draw, 2000)
+
+
+def pyhf_loop(case: Case, toys: int = 10) -> float:
+    """Each toy fits every region of S_5 with pyhf, the models built beforehand."""
+    import pyhf
+
+    signal, background = case.spec["signal"], case.spec["backgrounds"]["known"]
+    poi = {"name": "s", "type": "normfactor", "data": None}
+    models = []
+    for low, high in itertools.combinations(np.linspace(0, len(signal), 6).astype(int), 2):
+        samples = [
+            {"name": "signal", "data": signal[low:high].tolist(), "modifiers": [poi]},
+            {"name": "known", "data": background[low:high].tolist(), "modifiers": []},
+        ]
+        spec = {"channels": [{"name": "region", "samples": samples}]}
+        models.append((slice(low, high), pyhf.Model(spec, poi_name="s")))
+
+    def statistic(counts, model):
+        best, lowest = pyhf.infer.mle.fit(
+            counts, model, [case.strength], [(0, 100 * case.strength)], return_fitted_val=True
+        )
+        tested = pyhf.infer.mle.twice_nll([case.strength], counts, model)[0]
+        return np.sign(best[0] - case.strength) * np.sqrt(max(tested - lowest, 0))
+
+    rng, start = np.random.default_rng(0), time.process_time()
+    for counts in rng.poisson(case.rate, (toys, len(case.rate))):
+        min(statistic(counts[span].tolist(), model) for span, model in models)
+    return (time.process_time() - start) / toys
+
+
+def numpy_double_loop(case: Case, toys: int = 100) -> float:
+    """t0 on all intervals: a loop over the count, vectorised over the left end."""
+    rng, start = np.random.default_rng(0), time.process_time()
+    for _ in range(toys):
+        events = np.sort(rng.uniform(0, case.strength, rng.poisson(case.strength)))
+        ends = np.concatenate([[0], events, [case.strength]])
+        widest = np.array([np.max(ends[n + 1 :] - ends[: -n - 1]) for n in range(len(ends) - 1)])
+        counts = np.arange(len(widest))
+        np.min(np.sign(counts - widest) * np.sqrt(2 * special.kl_div(counts, widest)))
+    return (time.process_time() - start) / toys
