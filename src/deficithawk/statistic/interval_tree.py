@@ -1,0 +1,181 @@
+"""Branch and bound over all intervals of a lane, in time about linear in its events.
+
+An interval's deficit is the running deficit at its end minus that at its start. Binary trees of
+the highest such ends and the lowest such starts therefore bound it for a whole pair of blocks at
+once. Pairs are split level by level, and dropped as soon as they cannot beat the best so far.
+"""
+
+import math
+
+import numpy as np
+
+from deficithawk.jit import lean
+from deficithawk.model.arrays import Floats
+from deficithawk.statistic.fit import HIGH, LEAST_WEIGHT, LOW, PULL, STIFFNESS
+from deficithawk.statistic.intervals import (
+    END,
+    JOINT,
+    LEAST_SIGNAL,
+    M1,
+    M2,
+    NEEDED,
+    NOISE,
+    START,
+    consider,
+    interval_promise,
+)
+
+# Rows of `tree`, each a heap with node k's children at 2k and 2k + 1: the lowest start, the
+# highest end, and the running m2 at a block's first and last leaf.
+_STARTS, _ENDS, _FIRST_M2, _LAST_M2 = range(4)
+
+
+@lean
+def search_tree(
+    kind: int,
+    settings: Floats,
+    table: Floats,
+    lane: Floats,
+    state: Floats,
+    size: int,
+    lefts: int,
+    first_right: int,
+    tree: Floats,
+    pairs: np.ndarray,
+) -> bool:
+    """False if this did not settle it: no interval shows a deficit, or `pairs` is too small."""
+    depth = int(math.log2(size + 0.5)) + 1
+    leaves = 1 << depth
+    gap = _grow(tree, lane, leaves, size, lefts, first_right, settings[PULL])
+    if gap >= 0:
+        consider(kind, settings, table, lane, state, gap, gap)
+
+    starts, ends = tree[_STARTS], tree[_ENDS]
+    now, count = 0, 1
+    pairs[0, 0] = pairs[1, 0] = 1
+    for height in range(depth - 1, -1, -1):
+        if 4 * count > pairs.shape[1]:
+            return False
+        parents, now = (pairs[now, :count], pairs[now + 1, :count]), 2 - now
+        count = _split(tree, settings, state, *parents, pairs[now], pairs[now + 1])
+        if state[LEAST_SIGNAL] > 0 and not state[JOINT]:
+            blocks = pairs[now, :count], pairs[now + 1, :count]
+            count = _wide_enough(lane, state, *blocks, height, leaves, size)
+
+        # Follow the likeliest pair down to one interval, for a tighter bound at the next level.
+        pair = _likeliest(tree, settings, pairs[now, :count], pairs[now + 1, :count])
+        # At the leaves, every pair that is left is an interval to look at.
+        for turn in range(-1 if pair >= 0 else 0, count if height == 0 else 0):
+            chosen = pair if turn < 0 else turn
+            a, b = int(pairs[now, chosen]), int(pairs[now + 1, chosen])
+            for _ in range(height):
+                a = 2 * a + (starts[2 * a + 1] < starts[2 * a])
+                b = 2 * b + (ends[2 * b + 1] > ends[2 * b])
+            left, right = a - leaves, b - leaves
+            is_news = left != state[LOW] or right != state[HIGH]
+            if (
+                is_news
+                and interval_promise(settings, lane, state[NOISE], left, right) > state[NEEDED]
+            ):
+                consider(kind, settings, table, lane, state, left, right)
+    return not state[NEEDED] < 0
+
+
+@lean
+def _grow(
+    tree: Floats, lane: Floats, leaves: int, size: int, lefts: int, first_right: int, pull: float
+) -> int:
+    """Fill the trees. Returns the widest gap between events that is allowed, or -1."""
+    starts, ends = tree[_STARTS, leaves:], tree[_ENDS, leaves:]
+    first, last = tree[_FIRST_M2, leaves:], tree[_LAST_M2, leaves:]
+    start, end, m1, m2 = lane[START], lane[END], lane[M1], lane[M2]
+    for i in range(size + 1):
+        starts[i] = start[i] - m1[i] - pull if i < lefts else math.inf
+        ends[i] = end[i] - m1[i] if i >= first_right else -math.inf
+    for i in range(size + 1):
+        first[i] = last[i] = m2[i]
+    for i in range(size + 1, leaves):
+        starts[i], ends[i], first[i], last[i] = math.inf, -math.inf, m2[size], m2[size]
+    widest, gap = 0.0, -1
+    for i in range(size + 1):
+        if ends[i] - starts[i] > widest:
+            widest, gap = ends[i] - starts[i], i
+
+    width = leaves // 2
+    while width > 0:
+        above, below = tree[:, width:], tree[:, 2 * width :]
+        for i in range(width):
+            above[_STARTS, i] = np.minimum(below[_STARTS, 2 * i], below[_STARTS, 2 * i + 1])
+            above[_ENDS, i] = np.maximum(below[_ENDS, 2 * i], below[_ENDS, 2 * i + 1])
+            above[_FIRST_M2, i] = below[_FIRST_M2, 2 * i]
+            above[_LAST_M2, i] = below[_LAST_M2, 2 * i + 1]
+        width //= 2
+    return gap
+
+
+@lean
+def _split(
+    tree: Floats,
+    settings: Floats,
+    state: Floats,
+    firsts: np.ndarray,
+    seconds: np.ndarray,
+    new_firsts: np.ndarray,
+    new_seconds: np.ndarray,
+) -> int:
+    """Keep those of each pair's four children that may hold a better interval."""
+    starts, ends, first_m2, last_m2 = tree[_STARTS], tree[_ENDS], tree[_FIRST_M2], tree[_LAST_M2]
+    # A gain of G needs a deficit above G, and above sqrt(2 G m2) + 2 G w / 3.
+    twice_gain = max(state[NEEDED], 0.0)
+    gain, offset = twice_gain / 2, twice_gain * settings[LEAST_WEIGHT] / 3
+    shift = settings[STIFFNESS] - state[NOISE]
+    kept, one = np.uint64(0), np.uint64(1)
+    for pair in range(len(firsts)):
+        a0, b0 = np.uint64(firsts[pair]) << one, np.uint64(seconds[pair]) << one
+        for i in range(2):
+            for j in range(2):
+                a, b = a0 + np.uint64(i), b0 + np.uint64(j)
+                deficit = ends[b] - starts[a]
+                m2 = first_m2[b] - last_m2[a] + shift
+                new_firsts[kept], new_seconds[kept] = a, b
+                kept += np.uint64(
+                    (a <= b) & (deficit > gain) & ((deficit - offset) ** 2 > twice_gain * m2)
+                )
+    return np.intp(kept).item()
+
+
+@lean
+def _wide_enough(
+    lane: Floats,
+    state: Floats,
+    firsts: np.ndarray,
+    seconds: np.ndarray,
+    height: int,
+    leaves: int,
+    size: int,
+) -> int:
+    """Keep the pairs whose widest interval has the least signal that is asked for."""
+    kept = 0
+    for pair in range(len(firsts)):
+        a, b = firsts[pair], seconds[pair]
+        right = min(((np.int64(b) + 1) << height) - 1 - leaves, size)
+        firsts[kept], seconds[kept] = a, b
+        kept += (
+            lane[END, right] - lane[START, (np.int64(a) << height) - leaves] >= state[LEAST_SIGNAL]
+        )
+    return kept
+
+
+@lean
+def _likeliest(tree: Floats, settings: Floats, firsts: np.ndarray, seconds: np.ndarray) -> int:
+    """The pair of distinct blocks with the highest estimated gain, or -1."""
+    starts, ends, m2 = tree[_STARTS], tree[_ENDS], tree[_FIRST_M2]
+    stiffness, skew = settings[STIFFNESS], 0.1 + 0.5 * settings[LEAST_WEIGHT]
+    likeliest, top = -1, 0.0
+    for pair in range(len(firsts)):
+        a, b = firsts[pair], seconds[pair]
+        deficit = ends[b] - starts[a]
+        spread = m2[b] - m2[a] + stiffness + deficit * skew
+        if (deficit * deficit > top * spread) & (a < b):
+            likeliest, top = pair, deficit * deficit / spread
+    return likeliest
