@@ -105,8 +105,25 @@ def test_too_many_regions_are_refused_before_they_are_listed():
 
 
 words = st.sampled_from(
-    "x y z full below above all gaps around symmetric quantiles max_events where name "
-    "min_signal_fraction x<2 channel".split()
+    [
+        "x",
+        "y",
+        "z",
+        "full",
+        "below",
+        "above",
+        "all",
+        "gaps",
+        "around",
+        "symmetric",
+        "quantiles",
+        "max_events",
+        "where",
+        "name",
+        "min_signal_fraction",
+        "x<2",
+        "channel",
+    ]
 )
 leaves = st.none() | st.booleans() | st.integers(-1, 5) | st.floats() | st.integers() | words
 trees = st.recursive(

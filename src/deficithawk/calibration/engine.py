@@ -73,7 +73,7 @@ class Engine:
             # A log file gets a plain line now and then, and no carriage returns.
             style: dict[str, Any] = {"delay": 1, "leave": False}
             if not sys.stderr.isatty():
-                style = {"delay": 15, "mininterval": 15, "file": _Lines(), "ascii": True}
+                style |= {"delay": 15, "mininterval": 15, "file": _Lines(), "ascii": True}
             self._bar = tqdm(total=total, unit=f" {unit}", unit_scale=total is None, **style)
         self._bar.update(amount)
 

@@ -157,12 +157,10 @@ def _wide_enough(
     """Keep the pairs whose widest interval has the least signal that is asked for."""
     kept = 0
     for pair in range(len(firsts)):
-        a, b = firsts[pair], seconds[pair]
-        right = min(((np.int64(b) + 1) << height) - 1 - leaves, size)
+        a, b = int(firsts[pair]), int(seconds[pair])
+        right = min(((b + 1) << height) - 1 - leaves, size)
         firsts[kept], seconds[kept] = a, b
-        kept += (
-            lane[END, right] - lane[START, (np.int64(a) << height) - leaves] >= state[LEAST_SIGNAL]
-        )
+        kept += lane[END, right] - lane[START, (a << height) - leaves] >= state[LEAST_SIGNAL]
     return kept
 
 

@@ -17,6 +17,7 @@ from deficithawk.statistic.fit import (
     VALUE,
     promise_needed,
 )
+from deficithawk.statistic.interval_tree import search_tree
 from deficithawk.statistic.intervals import (
     COUNT,
     END,
@@ -38,7 +39,6 @@ from deficithawk.statistic.intervals import (
     search_pairs,
     search_widest,
 )
-from deficithawk.statistic.interval_tree import search_tree
 
 
 def work_space(offsets: Ints) -> tuple[Floats, Floats, Floats, np.ndarray]:

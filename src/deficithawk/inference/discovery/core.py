@@ -76,7 +76,7 @@ class Core(Level, ABC):
 
     @abstractmethod
     def lower_limits(self, trials: Datasets, poi: float, highest: float) -> Floats:
-        """For trials with a true `poi`. A limit above `highest` need only be shown to be above it."""
+        """For trials with a true `poi`. Limits above `highest` may be given as infinite."""
 
 
 def significance_of(p: float) -> float:
