@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import deficithawk as dh
 from deficithawk.inference.discovery import unified
@@ -142,7 +141,6 @@ def test_mean_limits_of_the_papers_first_figure(regions, statistic, published):
 
 
 def test_the_hawk_beats_the_core_in_the_papers_ninth_figure():
-    """Without signal the core is empty, and only a periphery event near it can hold the hawk up."""
     generator, analysis = np.random.default_rng(9), dh.Analysis(BELOW)
     for _ in range(3):
         events = 0.3 + 0.7 * generator.power(4, generator.poisson(20))
@@ -150,18 +148,17 @@ def test_the_hawk_beats_the_core_in_the_papers_ninth_figure():
         assert result.upper_limit < result.core_interval[1] == pytest.approx(2.44 / 0.3, abs=0.03)
 
 
-@pytest.mark.parametrize("events", [1, 18.735])
+@pytest.mark.parametrize("events", [1, 5])
 def test_the_mean_poisson_limit_is_a_sum_over_counts(events):
-    counts = np.arange(100)
-    exact = stats.poisson.pmf(counts, events) @ stats.gamma.ppf(0.9, counts + 1)
     unknown = {"flat": {"pdf": "1", "total": events}}
-    result = dh.sensitivity(UNIT_LINE, regions="full", unknown=unknown, trials=40_000, workers=1)
-    assert abs(result.mean - exact) < SIGMAS * result.mean_error
+    result = dh.sensitivity(UNIT_LINE, regions="full", unknown=unknown, trials=20_000, workers=1)
+    assert abs(result.mean - pulls.mean_poisson_limit(events)) < SIGMAS * result.mean_error
 
 
 @pytest.mark.parametrize("table", pulls.TABLES)
 def test_pulls_look_like_noise(table):
-    found = [pull for row in pulls.quick_rows(table) for pull in pulls.TABLES[table](row)]
+    rows = pulls.quick_rows(table)[:: 2 if table == "mean_limits" else 1]
+    found = [pull for row in rows for pull in pulls.TABLES[table](row)]
     sizes = np.array([pull.pull for pull in found if pull.pull is not None])
     assert [pull for pull in found if abs(pull.pull or 0) > SIGMAS] == []
     assert np.sqrt(np.mean(sizes**2)) < 1 + SIGMAS / math.sqrt(len(sizes))

@@ -7,7 +7,7 @@ import pyhf
 from references import UNIT_LINE
 from scipy import stats
 
-import deficithawk as dh
+from deficithawk.inference.discovery import unified
 
 CL = 0.9
 CORE_EDGE = 0.3
@@ -26,9 +26,9 @@ def poisson_jumps(share: float, counts: range) -> list[float]:
     return [stats.gamma.ppf(CL, n + 1) / share * (1 + NUDGE) for n in counts]
 
 
-def teeth(spec: dict, counts: range) -> list[float]:
+def teeth(core_background: float, counts: range) -> list[float]:
     """Both sides of the Feldman-Cousins lower limits, where alpha_LL peaks and then drops."""
-    lowers = [dh.discover({"events": [0.1] * n}, spec, workers=1).lower_limit for n in counts]
+    lowers = [unified.lower_end(n, core_background, 1 - CL) / CORE_EDGE for n in counts]
     return [lower * (1 + side * NUDGE) for lower in lowers if lower for side in (-1, 1)]
 
 
@@ -58,13 +58,11 @@ def discovery_cases() -> dict[str, Case]:
     """The paper's figure 9, and the same with a known background."""
     periphery = {"periphery": {"pdf": f"max(x - {CORE_EDGE}, 0)**3", "total": 20}}
     cases = {}
-    for label, backgrounds, counts in (
-        ("", {}, range(1, 7)),
-        (", known background", {"known": {"pdf": "x", "total": 10}}, range(3, 7)),
-    ):
+    for label, known, counts in (("", 0, range(1, 7)), (", known background", 10, range(3, 7))):
+        backgrounds = {"known": {"pdf": "x", "total": known}} if known else {}
         spec = {**UNIT_LINE, "backgrounds": backgrounds, "regions": {"x": "below"}}
         core = {"core": {"x": [0, CORE_EDGE]}}
-        pois = [0.0, 2.5, 9.0, 15.0, 30.0, *teeth({**spec, "discovery": core}, counts)]
+        pois = [0.0, 2.5, 9.0, 15.0, 30.0, *teeth(known * CORE_EDGE**2, counts)]
         for method in ("feldman-cousins", "profile"):
             discovery = {**core, "method": method}
             cases[f"{method} core{label}"] = Case({**spec, "discovery": discovery}, periphery, pois)

@@ -41,8 +41,8 @@ class Problem(NamedTuple):
         return each.prod(axis=1)
 
 
-# Up to s = 8, fewer than 1 in 1,000 experiments reach either highest count.
-TWO_BINS = Problem(signal=(0.5, 0.5), background=(0.5, 1.5), most=(13, 15))
+# Up to s = 7, fewer than 1 in 100 experiments reach either highest count.
+TWO_BINS = Problem(signal=(0.5, 0.5), background=(0.5, 1.5), most=(10, 12))
 
 
 class Construction:

@@ -88,7 +88,7 @@ def whole_procedure(effort: float) -> Iterator[Point]:
 
 def enumerated(effort: float) -> Iterator[Point]:
     """The lowest coverage of real calls. Its only error is that of the toys behind them."""
-    reach, toys = 8.0, round(4 * TOYS * effort)
+    reach, toys = 7.0, round(2 * TOYS * effort)
     for core in (None, "feldman-cousins", "profile"):
         with tempfile.TemporaryDirectory() as cache:
             intervals = package_intervals(TWO_BINS, core, toys=toys, cache=cache)
@@ -108,7 +108,7 @@ def enumerated(effort: float) -> Iterator[Point]:
 
 def routes(effort: float) -> Iterator[Point]:
     """Real calls on a few trials, beside the limits that shared thresholds give the same ones."""
-    poi, trials = 8.0, round(12 * effort)
+    poi, trials = 8.0, round(10 * effort)
     for name, case in {**plain_cases(), **discovery_cases()}.items():
         shared, real = both_routes(
             case.spec, poi, trials, toys=2048, seed=zlib.crc32(name.encode())

@@ -65,7 +65,7 @@ def both_routes(spec: dict, poi: float, trials: int, **keys: int) -> tuple[np.nd
         datasets = draw_trials(hawk, poi, 0.0, trials, run.toys.seed)
         upper = trial_limits(hawk, datasets, level, run.calibration(hawk, 4 * poi)).limits
         two_sided = isinstance(level, Core)
-        lower = level.lower_limits(datasets, poi, []) if two_sided else np.zeros(trials)
+        lower = level.lower_limits(datasets, poi, np.inf) if two_sided else np.zeros(trials)
     shared = np.column_stack([lower, upper]) / hawk.events_per_poi
 
     analysis, real = dh.Analysis({**spec, **keys}), []

@@ -1,6 +1,6 @@
 """Compare the package with every row of the reference tables, and print the pulls.
 
-A pull is (package - reference) over their combined error. Exits with 1 if any is beyond 4.
+A pull is (value - reference) over their combined error. Exits with 1 if any is beyond 4.
 """
 
 import argparse
@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from references import UNIT_LINE, mean_limit_spec, read_table, threshold_spec
+from scipy import stats
 
 import deficithawk as dh
 
@@ -141,7 +142,21 @@ def mean_limit_pulls(row: dict[str, str]) -> list[Pull]:
         reference = float(row[key])
         pull = (found.mean - reference) / math.hypot(found.mean_error, float(row[error_key]))
         pulls.append(Pull(f"mean limits, {name}", case, found.mean, reference, pull))
+    if (row["regions"], row["statistic"]) == ("full", "t0"):
+        # Here the truth is known, so the references can be judged as well.
+        truth = mean_poisson_limit(float(row["unknown_total"]))
+        for name, mean, error in (
+            ("package", found.mean, found.mean_error),
+            ("stored", float(row["mean"]), float(row["error"])),
+            ("recomputed", float(row["recomputed"]), float(row["recomputed_error"])),
+        ):
+            pulls.append(Pull(f"closed form: {name}", case, mean, truth, (mean - truth) / error))
     return pulls
+
+
+def mean_poisson_limit(events: float) -> float:
+    counts = np.arange(stats.poisson.isf(1e-12, events))
+    return float(stats.poisson.pmf(counts, events) @ stats.gamma.ppf(1 - ALPHA, counts + 1))
 
 
 TABLES = {
@@ -160,7 +175,7 @@ def quick_rows(table: str) -> list[dict[str, str]]:
         return rows[:13:4]
     cheapest: dict[tuple[str, ...], dict[str, str]] = {}
     for row in sorted(rows, key=lambda row: abs(float(row["mean"]) - 6)):
-        if row["statistic"] != "yellin" and float(row["mean"]) < 17:
+        if float(row["mean"]) < 12:
             cheapest.setdefault((row["regions"], row["statistic"], row["known_backgrounds"]), row)
     return list(cheapest.values())
 
@@ -179,7 +194,7 @@ def print_summary(pulls: list[Pull]) -> None:
         sizes = np.array([size for size in members if size is not None])
         print(
             f"{group:26}{len(members):6}{len(members) - len(sizes):11}"
-            f"{sizes.mean():+8.2f}{sizes.std(ddof=1):8.2f}{max(sizes, key=abs):+9.2f}"
+            f"{sizes.mean():+8.2f}{sizes.std():8.2f}{max(sizes, key=abs):+9.2f}"
         )
 
 
@@ -190,7 +205,7 @@ def main() -> int:
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     given = parser.parse_args()
 
-    print(f"{'':26}{'package':>12}{'reference':>12}{'pull':>11}")
+    print(f"{'':26}{'value':>12}{'reference':>12}{'pull':>11}")
     pulls = []
     for pull in all_pulls(given.table or list(TABLES), given.quick, given.workers):
         size = "same atom" if pull.pull is None else f"{pull.pull:+.2f}"
