@@ -1,0 +1,92 @@
+"""The XENON1T S2-only limit on spin-independent WIMP scattering, beside the published one.
+
+It reads your copy of https://github.com/XENON1T/s2only_data_release (XENON Collaboration,
+Phys. Rev. Lett. 123, 251801). The release has no model for the events from the cathode, so they
+are unknown background here. The collaboration chose an S2 interval for each mass on training data;
+the hawk tries all intervals. Only the published limit includes systematic uncertainties.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from recoils import recoil_rate
+
+import deficithawk as dh
+
+EXPOSURE = 0.97678  # tonne years; the response matrix holds all efficiencies
+THRESHOLD = 0.7  # keV; the published analysis assumes no response to weaker recoils
+CROSS_SECTION = 1e-45  # cm2, at POI = 1
+
+
+def find(release, name):
+    """A file of the release, in whichever of its folders."""
+    for path in sorted(release.rglob(name)):
+        return str(path.absolute())
+    raise SystemExit(f"There is no {name} in {release}. Give the folder of the data release.")
+
+
+def signals(release, masses):
+    """Events expected in each S2 bin, for each mass."""
+    table = np.loadtxt(find(release, "s2_response_nr.csv"), delimiter=",", skiprows=1)
+    low, high = np.maximum(table[:, 1:3], THRESHOLD).T
+    # A light WIMP's spectrum falls steeply within one energy bin, so integrate over each.
+    energies = np.linspace(low, high, 50)
+    for mass in masses:
+        recoils = np.trapezoid(recoil_rate(energies, mass, CROSS_SECTION), energies, axis=0)
+        yield {"value": mass, "signal": {"values": EXPOSURE * recoils @ table[:, 3:]}}
+
+
+def search(release, masses):
+    edges = {"path": find(release, "s2_binning_info.csv"), "low": "start_pe", "high": "end_pe"}
+    known = find(release, "er_and_cevns_background.csv")
+    return dh.Analysis(
+        {
+            "name": "XENON1T S2-only",
+            "observables": {"S2": {"edges": edges, "expr": "s2_area_pe", "unit": "PE"}},
+            "data": {"path": find(release, "events_after_cuts.csv")},
+            "backgrounds": {
+                "electronic recoils": {"path": known, "column": "er_background_events"},
+                "solar neutrinos": {"path": known, "column": "cevns_background_events"},
+            },
+            "regions": {"S2": "all"},
+            "poi": {"name": "WIMP-nucleon cross section", "unit": "cm2", "scale": CROSS_SECTION},
+            "scan": {
+                "parameter": {"name": "WIMP mass", "unit": "GeV"},
+                "signals": list(signals(release, masses)),
+            },
+        }
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("release", type=Path, help="the folder of the data release")
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    parser.add_argument("--workers", type=int, help="cores to use; all by default")
+    parser.add_argument("--quick", action="store_true", help="four masses and a rough band")
+    parser.add_argument("--hepdata", action="store_true", help="also write a HEPData submission")
+    args = parser.parse_args()
+    masses = [4, 6, 10, 30]
+    if not args.quick:
+        masses += [3, 3.25, 3.5, 4.5, 5, 5.5, 7, 8, 9, 12, 14, 17, 20, 25, 40, 50, 70, 100]
+
+    scan = search(args.release, sorted(masses)).scan(
+        band=True, trials=50 if args.quick else 1000, workers=args.workers, progress=True
+    )
+    print(scan)
+
+    output = args.output / "xenon1t"
+    output.mkdir(parents=True, exist_ok=True)
+    limits = find(args.release, "5a_results_si_nr.csv")
+    published = np.loadtxt(limits, delimiter=",", skiprows=1, usecols=(0, 1), unpack=True)
+    figure = dh.plots.exclusion_curve(scan, {"XENON1T, PRL 123, 251801": published})
+    figure.savefig(output / "exclusion_curve.png", dpi=150)
+    scan.save(output / "scan.json")
+    (output / "scan.csv").write_text(dh.scan_csv(scan), encoding="utf-8")
+    if args.hepdata:
+        dh.write_hepdata(scan, output / "hepdata")
+
+
+if __name__ == "__main__":
+    main()
