@@ -22,17 +22,18 @@ def wall(x):
 def percent_won_by_hawk(study):
     """How often, without signal, the hawk's upper limit is below the core's own."""
     rng = np.random.default_rng(0)
-    counts = rng.poisson(WALL_EVENTS, 10 if study.quick else 300)
+    counts = rng.poisson(WALL_EVENTS, 4 if study.quick else 300)
     cases = [{**TWO_STEP, "data": CORE + (1 - CORE) * rng.power(4, count)} for count in counts]
     results = study.run(dh.discover, cases)
     return 100 * np.mean([each.upper_limit < each.core_interval[1] for each in results])
 
 
 def figure_9(study):
-    pois = np.linspace(0, 3, 2) if study.quick else np.linspace(0, 30, 31)
+    pois = np.linspace(0, 2, 2) if study.quick else np.linspace(0, 30, 21)
     trials = {"unknown": background(wall, WALL_EVENTS), "trials": 200 if study.quick else 1000}
     hawks = study.run(dh.sensitivity, [{**TWO_STEP, **trials, "poi": poi} for poi in pois])
     # The core's interval depends on its count alone, so one call for each count gives its mean.
+    # The events just outside it only keep the hawk's interval from being empty.
     counts = np.arange(poisson.isf(1e-3, CORE * pois[-1]) + 1, dtype=int)
     datasets = [np.repeat([CORE / 2, CORE], [count, WALL_EVENTS]) for count in counts]
     cores = study.run(dh.discover, [{**TWO_STEP, "data": data} for data in datasets])
@@ -78,4 +79,4 @@ def draw_experiment(axes):
     axes.axhline(10, **line("Signal, $s = 10$", "tab:red", "--"))
     axes.set(xlim=(0, 1), ylim=(0, density.max()))
     axes.set(xlabel=r"$x = (r / r_\mathrm{max})^2$", ylabel="Events per unit of $x$")
-    axes.legend(loc="upper center")
+    axes.legend(loc="upper left", framealpha=1)

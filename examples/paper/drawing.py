@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from scipy.interpolate import PchipInterpolator
 from study import power_law
 
@@ -20,7 +21,9 @@ def line(label, color, linestyle="-", linewidth=1.6):
 
 def log_axis(axis):
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    axis.set_major_locator(LogLocator(subs=(1, 3)))
     axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("")
 
 
 def sketch(axes, bounds, shape, color="tab:purple"):

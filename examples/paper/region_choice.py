@@ -41,7 +41,7 @@ def mean_limits(study, names, shapes, totals):
 def figure_3(study):
     betas = [0.25, 0.5] if study.quick else [0.1, 0.25, 0.5, 0.75, 1]
     totals = [1, 10] if study.quick else [1, 3, 10, 30, 100, 400]
-    names = ["full", "all", "below", "above", "either", "S4", "S10"]
+    names = ["full", "all", "below"] + ([] if study.quick else ["above", "either", "S4", "S10"])
     means = mean_limits(study, names, [power_law(beta) for beta in betas], totals)
     triangle = {name: values[betas.index(0.5)] for name, values in means.items()}
 
@@ -63,9 +63,10 @@ def figure_3(study):
 
 
 def figure_4(study):
-    pois = np.geomspace(3, 30, 3) if study.quick else np.geomspace(3, 1000, 40)
-    # One region's threshold is exact and cheap, and needs a fine grid to show its teeth.
-    grids = dict.fromkeys(REGIONS, pois) | {"full": np.geomspace(3, pois[-1], 25 * len(pois))}
+    highest, points = (30, 2) if study.quick else (1000, 40)
+    # Finite sets are cheap, and need a finer grid to show their teeth.
+    finer = {"full": 25, "S4": 6, "S10": 6}
+    grids = {name: np.geomspace(3, highest, points * finer.get(name, 1)) for name in REGIONS}
     toys = 2000 if study.quick else 20_000
     cases = [{"pois": grids[name], "regions": REGIONS[name], "toys": toys} for name in REGIONS]
 
@@ -73,10 +74,13 @@ def figure_4(study):
     axes = figure.add_subplot()
     for name, result in zip(REGIONS, study.run(dh.thresholds, cases), strict=True):
         values = [each.value for each in result.thresholds]
-        axes.plot(grids[name], values, **STYLES[name] | {"linewidth": 1.2})
-        facts[f"threshold at s = {pois[-1]:g}, {name}"] = values[-1]
+        # The three nested sets have one threshold, so the lowest of their lines is the widest.
+        axes.plot(
+            grids[name], values, **STYLES[name] | {"linewidth": 4 if name == "below" else 1.2}
+        )
+        facts[f"threshold at s = {highest:g}, {name}"] = values[-1]
     log_axis(axes.xaxis)
-    axes.set(xlim=(3, pois[-1]), xlabel="Signal $s$ [events]", ylabel="Threshold $Q_{0.1}$")
+    axes.set(xlim=(3, highest), xlabel="Signal $s$ [events]", ylabel="Threshold $Q_{0.1}$")
     alphas = [0.1, 0.01, 0.001, 1e-4, 1e-5]
     right = axes.secondary_yaxis("right")
     right.set_ticks(norm.ppf(alphas), [f"$10^{{{np.log10(alpha):.0f}}}$" for alpha in alphas])
@@ -85,6 +89,7 @@ def figure_4(study):
     return figure, facts
 
 
+# The four shapes are those of the author's toys, in JelleAalbers/deficithawks.
 def u_shape(x):
     return np.exp(-(x**2) / 0.08) + np.exp(-((1 - x) ** 2) / 0.08)
 
@@ -106,7 +111,7 @@ def extra_scenarios(study):
     totals = [1, 10] if study.quick else [1, 3, 10, 30, 100]
     names = ["full", "all", "below", "above", "either", "around", "symmetric"]
     if study.quick:
-        names = ["all", "above", "around"]
+        names = ["all", "above"]
     means = mean_limits(study, names, list(shapes.values()), totals)
 
     figure, facts = new_figure(10, 8), {}
@@ -117,7 +122,7 @@ def extra_scenarios(study):
         log_axis(axes.xaxis)
         log_axis(axes.yaxis)
         axes.set(xlim=(1, totals[-1]), title=title, xlabel=UNKNOWN_EVENTS, ylabel=MEAN_LIMIT)
-        for name in ("all", "above", "around"):
+        for name in ("all", "above", "best"):
             facts[f"mean limit, {title} of {totals[-1]} events, {name}"] = means[name][row, -1]
     figure.legend(handles=axes.get_lines(), loc="outside lower center", ncols=4, frameon=False)
     return figure, facts

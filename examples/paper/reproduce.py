@@ -3,6 +3,8 @@
 import argparse
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from warnings import filterwarnings
 
 from discovery import figure_9
 from known_backgrounds import figure_7, figure_8
@@ -36,8 +38,13 @@ def main():
     output = args.output / "paper"
     output.mkdir(parents=True, exist_ok=True)
 
-    with ProcessPoolExecutor(args.workers) as pool:
-        study = Study(args.quick, pool, cache=output / "toys")
+    # Some trials of figure 9 reach the floor that the paper describes; they need no remedy.
+    expected = "ignore", "The upper limit is held up"
+    with (
+        TemporaryDirectory(prefix="toys-", dir=output) as cache,
+        ProcessPoolExecutor(args.workers, initializer=filterwarnings, initargs=expected) as pool,
+    ):
+        study = Study(args.quick, pool, Path(cache))
         for name in args.figures or FIGURES:
             figure, facts = FIGURES[name](study)
             path = output / f"figure_{name}.png"

@@ -9,7 +9,7 @@ from study import EXPERIMENT, background, power_law
 import deficithawk as dh
 
 WALL, WALL_EVENTS = power_law(0.25), 20
-EVENTS = np.random.default_rng(0).power(4, 23)
+EVENTS = np.random.default_rng(4).power(4, 23)
 
 
 def figure_1(study):
@@ -26,10 +26,12 @@ def figure_1(study):
     left, middle, right = figure.subplots(1, 3, width_ratios=[0.8, 1, 1.1])
     draw_detector(left, observed)
     draw_spectrum(middle, observed)
-    right.plot(radii, [each.mean for each in fixed], **line("One fixed cut", "black"))
-    right.plot(radii, randomised, **line("The same, count + random number", "black", "--", 1.2))
+    right.plot(
+        radii, [each.mean for each in fixed], **line("Counting in one fixed volume", "black")
+    )
+    right.plot(radii, randomised, **line("The same, plus a random number", "black", "--", 1.2))
     right.axhline(yellin.mean, **line("Optimum interval", "tab:orange", linewidth=1))
-    right.axhline(hawk.mean, **line("Deficit hawk", "tab:blue", linewidth=2.2))
+    right.axhline(hawk.mean, **line("Deficit hawk, trying all volumes", "tab:blue", linewidth=2.2))
     right.set(xlabel=r"Fiducial radius $r_f / r_\mathrm{max}$", ylabel=MEAN_LIMIT)
     right.set(xlim=(0.4, 1), ylim=(0, 27))
     right.legend(loc="upper left", frameon=False, fontsize=9)
@@ -59,7 +61,7 @@ def draw_spectrum(axes, limit):
     axes.axvspan(*limit.region.cuts["x"], color="tab:blue", alpha=0.15, label="Winning region")
     axes.set(xlim=(0, 1), ylim=(0, 80))
     axes.set(xlabel=r"$x = (r / r_\mathrm{max})^2$", ylabel="Events per unit of $x$")
-    axes.legend(loc="upper left", frameon=False, fontsize=9)
+    axes.legend(loc="upper left", framealpha=1, fontsize=9)
 
 
 def figure_2(study):

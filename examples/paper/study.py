@@ -61,4 +61,4 @@ class Study:
 
     def _trials(self, total):
         """Trials with many events cost more, and their limits scatter less."""
-        return 100 if self.quick else int(np.clip(2500 / np.sqrt(total), 200, 1000))
+        return 100 if self.quick else int(np.clip(1800 / np.sqrt(total), 150, 800))

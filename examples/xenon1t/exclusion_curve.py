@@ -50,7 +50,7 @@ def search(release, masses):
                 "solar neutrinos": {"path": known, "column": "cevns_background_events"},
             },
             "regions": {"S2": "all"},
-            "poi": {"name": "WIMP-nucleon cross section", "unit": "cm2", "scale": CROSS_SECTION},
+            "poi": {"name": "WIMP-nucleon cross section", "unit": "cm²", "scale": CROSS_SECTION},
             "scan": {
                 "parameter": {"name": "WIMP mass", "unit": "GeV"},
                 "signals": list(signals(release, masses)),
@@ -72,7 +72,7 @@ def main():
         masses += [3, 3.25, 3.5, 4.5, 5, 5.5, 7, 8, 9, 12, 14, 17, 20, 25, 40, 50, 70, 100]
 
     scan = search(args.release, sorted(masses)).scan(
-        band=True, trials=50 if args.quick else 1000, workers=args.workers, progress=True
+        band=True, trials=20 if args.quick else 1000, workers=args.workers, progress=True
     )
     print(scan)
 

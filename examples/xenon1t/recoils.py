@@ -17,7 +17,10 @@ V_0, V_EARTH, V_ESCAPE = 220.0, 232.0, 544.0  # km/s
 
 
 def recoil_rate(energy, mass, cross_section):
-    """Recoils per keV, tonne and year at `energy` (keV), for a `mass` in GeV and a size in cm2."""
+    """Recoils per keV, tonne and year at `energy` (keV), for a WIMP `mass` in GeV.
+
+    `cross_section` is per nucleon, in cm2.
+    """
     momentum = np.sqrt(2 * NUCLEUS * energy * 1e-6)
     slowest = LIGHT * momentum / (2 * reduced(mass, NUCLEUS))
     strength = cross_section * (MASS_NUMBER * helm(momentum / HBAR_C) / reduced(mass, NUCLEON)) ** 2
