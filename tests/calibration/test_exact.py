@@ -6,10 +6,11 @@ import math
 import numpy as np
 import pytest
 from problems import FLAT, region_value
-from scipy import stats
+from scipy import optimize, stats
 
 import deficithawk as dh
 from deficithawk.calibration.crossing import gap_probability
+from deficithawk.statistic import plain
 
 SIGNAL, KNOWN = np.array([0.5, 0.3, 0.2]), np.array([0.2, 1.0, 0.6])
 
@@ -60,8 +61,8 @@ def test_one_bin_gives_the_poisson_limit(observed, known, statistic):
     ("signal", "observed", "dip"),
     [
         ([1.0, 0.4, 0.2], [3, 5, 2], 0.95),
-        ([0.7, 0.8, 0.4], [1, 3, 3], 0.99),
-        ([0.9, 0.5, 0.6], [2, 3, 2], 0.99),
+        ([0.8, 0.3, 0.9], [3, 3, 6], 0.978),
+        ([0.1, 1.0, 0.6], [1, 1, 6], 0.948),
     ],
 )
 def test_the_limit_is_the_highest_accepted_poi_despite_teeth(signal, observed, dip):
@@ -72,6 +73,20 @@ def test_the_limit_is_the_highest_accepted_poi_despite_teeth(signal, observed, d
     assert all(analysis.hypotest(limit * f).excluded for f in np.linspace(1 + 1e-7, 1.2, 40))
     toys = analysis.upper_limit(method="toys")
     assert toys.upper_limit == pytest.approx(limit, abs=3 * toys.upper_limit_error)
+
+
+def test_a_single_point_where_two_regions_tie_does_not_set_the_limit():
+    keys = {"signal": [0.9, 0.5, 0.6], "data": [2, 3, 2], "regions": {"bin": "below"}}
+    analysis = dh.Analysis(keys)
+    swap = optimize.brentq(lambda s: plain.t0(2, 0.9 * s) - plain.t0(7, 2 * s), 5, 8, xtol=1e-13)
+    assert [analysis.hypotest(swap * f).excluded for f in (0.9999, 1, 1.0001)] == [
+        True,
+        False,
+        True,
+    ]
+    limit = analysis.upper_limit().upper_limit
+    assert limit < 0.99 * swap
+    assert analysis.hypotest(limit).p_value == pytest.approx(0.1, abs=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -138,3 +138,30 @@ def test_unknown_backgrounds_never_touch_a_limit():
 def test_a_set_that_can_never_exclude_says_so():
     with pytest.raises(dh.ComputationError, match="empty bin"):
         dh.upper_limit([1, 2], signal=[1, 1], regions={"bin": "gaps"})
+
+
+@pytest.mark.parametrize("method", ["exact", "toys"])
+@pytest.mark.parametrize("cut", [0.3, 0.41, 0.57])
+def test_one_fixed_cut_gives_the_poisson_limit_with_yellins_statistic(cut, method):
+    keys = {"signal": {"pdf": "exp(-x)", "total": 1}, "regions": {"x": [0, cut]}, "toys": 2000}
+    result = dh.upper_limit([0.1], FLAT, statistic="yellin", method=method, **keys)
+    expected = stats.gamma.ppf(0.9, 2) * math.expm1(-1) / math.expm1(-cut)
+    assert result.upper_limit == pytest.approx(expected, abs=4 * result.upper_limit_error + 1e-5)
+
+
+def test_p_may_rise_again_as_more_regions_come_into_play():
+    # A dip in the first bin's background fixes H, while the other bins' chances to beat it grow.
+    analysis = dh.Analysis(
+        {
+            "signal": np.r_[1e-6, np.ones(24)] / 24,
+            "backgrounds": {"b": np.r_[100, np.zeros(24)]},
+            "data": [74] + [8] * 24,
+            "regions": [{"bin": [0, 1]}, {"bin": {"above": range(1, 25), "below": range(2, 26)}}],
+            "statistic": "t0",
+            "known_backgrounds": "joint",
+            "toys": 1000,
+        }
+    )
+    assert analysis.hypotest(2).excluded
+    assert not analysis.hypotest(190).excluded
+    assert analysis.upper_limit().upper_limit > 190

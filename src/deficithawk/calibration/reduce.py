@@ -12,6 +12,7 @@ from deficithawk.model.space import Space
 from deficithawk.model.yields import Model
 from deficithawk.regions.chain import Chain, FoldedChain
 from deficithawk.regions.sets import Family, boxes_of
+from deficithawk.statistic.counting import YELLIN
 from deficithawk.statistic.hawk import Hawk
 
 
@@ -27,6 +28,9 @@ def reduced(hawk: Hawk) -> Hawk:
         if isinstance(family, Chain):
             marks += [round(family.last_low), round(family.first_high)]
     kept = np.unique(marks)
+    # C_n is too steep in places for the rounding below to leave its ties intact.
+    if hawk.kind == YELLIN and len(kept) > 2:
+        return hawk
     (axis,) = space.axes
     edges = axis.edges[kept]
 
@@ -40,7 +44,7 @@ def reduced(hawk: Hawk) -> Hawk:
         return Chain(boxes, ruler, family.row, float(ends[0]), float(ends[1]), family.max_events)
 
     # Rounded, so that the quantiles of different shapes give the very same shares.
-    shares = [float(f"{share:.11e}") for share in np.add.reduceat(hawk.shape, kept[:-1])]
+    shares = [float(f"{share:.12e}") for share in np.add.reduceat(hawk.shape, kept[:-1])]
     model = Model(Space.grid((dataclasses.replace(axis, edges=edges),)), np.array(shares))
     # The shares add up to 1, so the POI is now the strength.
     method = dataclasses.replace(hawk.method, constraint=hawk.constraint)

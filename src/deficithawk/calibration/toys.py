@@ -16,7 +16,7 @@ from deficithawk.calibration.store import ToyStore
 from deficithawk.calibration.streams import stream_key
 from deficithawk.model.arrays import Floats
 from deficithawk.statistic.counting import YELLIN
-from deficithawk.statistic.hawk import Hawk
+from deficithawk.statistic.hawk import Hawk, rounded
 
 # Raise this with any change to how toys are drawn or scored: stored ones then stop matching.
 TOY_RECIPE = 1
@@ -91,8 +91,7 @@ class Toys:
 
     def first(self, sampler: Sampler, strength: float, count: int) -> Floats:
         """The first `count` toy statistics, NaN where a fit failed."""
-        # Strengths that differ only by rounding share their toys.
-        strength = float(f"{strength:.13g}")
+        strength = rounded(strength)
         recipe = f"{TOY_RECIPE} {sampler.digest} {self.seed} {strength!r}"
         key = hashlib.sha256(recipe.encode()).hexdigest()
         values = self._memory.pop(key, np.empty(0))

@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from deficithawk import ceilings
 from deficithawk.calibration.exact import ExactCalibration
 from deficithawk.calibration.simulated import ToyCalibration, binomial_error
-from deficithawk.errors import ComputationError
+from deficithawk.errors import ComputationError, InputError
 from deficithawk.inference.level import SATURATED, Level, just_below
 from deficithawk.inference.run import Calibration, Run
 from deficithawk.model.datasets import Datasets
@@ -88,27 +88,44 @@ def rough_limit(hawk: Hawk, datasets: Datasets) -> float:
     return max(strength, events)
 
 
-def climb(p_value: Callable[[float, float], float], level: Level, start: float = 2.0) -> float:
-    """A strength at and above which p is far below the level. `p_value(s, small)` may be rough,
-    but must resolve values as small as `small`."""
-    octaves = math.log2(start)
-    while 2.0**octaves <= ceilings.EXPECTED_EVENTS:
+def climb(calibration: Calibration, statistic: Callable[[float], float], level: Level) -> float:
+    """A strength at and above which p is far below the level.
+
+    A low p alone does not show that: more regions come into play as the signal grows, which can
+    raise p again. So the climb goes on until H, which only falls, is beyond any such excuse.
+    """
+    top, octaves = math.inf, 1.0
+    while 2.0**octaves <= min(ceilings.EXPECTED_EVENTS, 2**12 * top):
         strength = 2.0**octaves
-        p = p_value(strength, level.alpha / 20)
-        if p <= level.alpha / 20:
-            lowest = level.lowest_above(strength)
-            if lowest > SATURATED and p_value(strength, lowest / 20) <= lowest / 20:
-                return strength
+        try:
+            value = statistic(strength)
+            p = _rough_p_value(calibration, strength, value, level.alpha / 20)
+        except InputError:
+            # Past a size limit, with the limit already found below it.
+            if top < math.inf:
+                break
+            raise
+        if p > level.alpha / 20:
+            top = math.inf
+        elif top == math.inf and (lowest := level.lowest_above(strength)) > SATURATED:
+            small = lowest / 20
+            top = strength if _rough_p_value(calibration, strength, value, small) <= small else top
+        if top < math.inf and value < calibration.hawk.overwhelming:
+            break
         octaves += 1 if p > 0.9 and strength < 64 else 0.5
-    raise ComputationError(
-        f"No signal of up to {ceilings.EXPECTED_EVENTS:g} events is excluded. Check that some "
-        "region can show a deficit (`gaps` needs an empty bin), and that the signal keeps "
-        "growing with the POI."
-    )
+    if top == math.inf:
+        raise ComputationError(
+            f"No signal of up to {ceilings.EXPECTED_EVENTS:g} events is excluded. Check that some "
+            "region can show a deficit (`gaps` needs an empty bin), and that the signal keeps "
+            "growing with the POI."
+        )
+    return top
 
 
-def rough_p_value(calibration: Calibration, strength: float, value: float, small: float) -> float:
+def _rough_p_value(calibration: Calibration, strength: float, value: float, small: float) -> float:
     """p from just enough toys to tell it from `small`, without the +1 that floors it."""
+    if value == math.inf:
+        return 1.0
     if isinstance(calibration, ExactCalibration):
         return float(calibration.p_values(strength, np.array([value]))[0])
     count = calibration.stages(2 / small)[0]
@@ -125,7 +142,7 @@ def _exact_limit(
         p = calibration.p_values(strength, np.array([statistic(strength)]))[0]
         return level.at(strength) <= SATURATED or p > level.at(strength)
 
-    high = climb(lambda s, small: rough_p_value(calibration, s, statistic(s), small), level)
+    high = climb(calibration, statistic, level)
     step, blocked = 0.25, False
     while high > FEWEST_EVENTS:
         low = high / (1 + step)
@@ -163,10 +180,7 @@ class _Descent:
 
     def limit(self) -> tuple[float, float, float]:
         """The limit, its error, and the share of that error which more toys would shrink."""
-        top = climb(
-            lambda s, small: rough_p_value(self.calibration, s, self.statistic(s), small),
-            self.level,
-        )
+        top = climb(self.calibration, self.statistic, self.level)
         # The crossings of the level shifted by two sigma either way show how far noise, or a
         # tooth that only just misses, could move the limit.
         loose = self._highest(top, -2)

@@ -17,7 +17,6 @@ from deficithawk.inference.search import (
     climb,
     lattice_below,
     lattice_step,
-    rough_p_value,
     sharpness,
 )
 from deficithawk.model.arrays import Floats, Mask
@@ -61,11 +60,10 @@ def trial_limits(
     interpolating p. `lowest` is itself tested, so reaching it never rests on interpolation.
     """
 
-    def worst_p_value(strength: float, small: float) -> float:
-        values = hawk.at(strength).values(trials)
-        return rough_p_value(calibration, strength, float(np.nanmax(values)), small)
+    def weakest(strength: float) -> float:
+        return float(np.nanmax(hawk.at(strength).values(trials)))
 
-    above = max(climb(worst_p_value, level), 1.01 * lowest)
+    above = max(climb(calibration, weakest, level), 1.01 * lowest)
     values_above = hawk.at(above).values(trials)
     limits = np.zeros((3, trials.size))
     while above > lowest and not limits.all():

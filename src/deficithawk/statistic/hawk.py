@@ -30,6 +30,11 @@ NEARLY_ZERO = 1e-30
 _NOTHING = np.zeros((0, 0))
 
 
+def rounded(strength: float) -> float:
+    """Strengths that differ only by rounding are one, for the data and for stored toys alike."""
+    return float(f"{strength:.13g}")
+
+
 @dataclass(frozen=True, eq=False)
 class Hawk:
     model: Model
@@ -92,8 +97,14 @@ class Hawk:
     def tie_tolerance(self, value: Any) -> Any:
         """How far above `value` another H may lie and still count as a tie."""
         if self.kind == YELLIN:
-            return np.minimum(1e-13, 1e-9 * np.abs(value))
+            # C_n crowds against both 0 and 1.
+            return 1e-8 * np.minimum(np.abs(value), np.abs(1 + value) + 1e-5)
         return (1e-9 if self.compiled else 1e-5) * np.maximum(np.abs(value), 1)
+
+    @property
+    def overwhelming(self) -> float:
+        """An H so low that no number of regions makes it likely, at any strength."""
+        return {POISSON: -21.0, YELLIN: -0.9999}.get(self.kind, -6.5)
 
     def reported(self, value: Any) -> Any:
         """H as users know it. Internally P_n is ranked by its log odds, which never saturate."""
@@ -108,7 +119,7 @@ class Hawk:
             "Expected signal events",
             "Check the POI value and the signal's normalisation.",
         )
-        return HawkAt(self, max(strength, NEARLY_ZERO))
+        return HawkAt(self, max(rounded(strength), NEARLY_ZERO))
 
     def family_sums(self, values: Floats) -> list[Floats]:
         """Per family: the sum in each box, or the cumulative sums along each lane."""
