@@ -27,13 +27,22 @@ OBSERVABLES = {
     "r": {"bins": 20, "range": [0, 40], "expr": "sqrt(x**2 + y**2)"},
 }
 BASKET_ENTRIES = 100_000
+# Whether it is a TTree, and its compression. zlib is uproot's default.
+KINDS = {
+    "zlib TTree": (True, uproot.ZLIB(1)),
+    "LZ4 TTree": (True, uproot.LZ4(1)),
+    "plain TTree": (True, None),
+    "zlib RNTuple": (False, uproot.ZLIB(1)),
+}
 
 
-def write_events(path: Path, events: int) -> None:
-    """A TTree of single-precision branches, with uproot's default compression (zlib)."""
+def write_events(path: Path, events: int, kind: str) -> None:
+    """Single-precision branches, stored as `kind` says."""
+    is_tree, compression = KINDS[kind]
     rng = np.random.default_rng(1)
-    with uproot.recreate(path) as file:
-        tree = file.mktree("events", dict.fromkeys(BRANCHES, "float32"))
+    with uproot.recreate(path, compression=compression) as file:
+        create = file.mktree if is_tree else file.mkrntuple
+        tree = create("events", dict.fromkeys(BRANCHES, "float32"))
         for start in range(0, events, BASKET_ENTRIES):
             size = min(BASKET_ENTRIES, events - start)
             x, y = rng.normal(0, 12, (2, size))
@@ -73,11 +82,13 @@ def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def measure(events: int = 10_000_000, repeats: int = 3) -> dict[str, float]:
+def measure(
+    events: int = 10_000_000, repeats: int = 3, kind: str = "zlib TTree"
+) -> dict[str, float]:
     """The best times of `repeats` runs, and the highest peak memory."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "events.root"
-        in_fresh_process(write_events, path, events)
+        in_fresh_process(write_events, path, events, kind)
         runs = [
             [in_fresh_process(timed, task, path) for task in (read_only, read_and_bin)]
             for _ in range(repeats)
@@ -96,5 +107,7 @@ def measure(events: int = 10_000_000, repeats: int = 3) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    for name, figure in measure().items():
-        print(f"{name:16}{figure:14,.2f}")
+    figures = {kind: measure(kind=kind) for kind in KINDS}
+    print(" " * 16 + "".join(f"{kind:>15}" for kind in figures))
+    for name in figures["zlib TTree"]:
+        print(f"{name:16}" + "".join(f"{column[name]:15,.2f}" for column in figures.values()))

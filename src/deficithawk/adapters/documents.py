@@ -102,7 +102,8 @@ def _check_json_size(text: str, label: str) -> None:
 
 def _json_complaint(error: json.JSONDecodeError, label: str) -> str:
     where = f"{label}, line {error.lineno}, column {error.colno}"
-    if not error.doc.rstrip().endswith(("}", "]")) or error.pos >= len(error.doc.rstrip()):
+    text = error.doc.strip()
+    if text.startswith(("{", "[")) and (not text.endswith(("}", "]")) or error.pos >= len(text)):
         return f"{where}: invalid JSON ({error.msg}). The file looks truncated: copy it again."
     return (
         f"{where}: invalid JSON ({error.msg}). JSON takes double quotes, "

@@ -81,6 +81,34 @@ def is_histogram(thing: object) -> bool:
     return callable(getattr(type(thing), "variances", None)) and hasattr(thing, "axes")
 
 
+def is_numpy_histogram(thing: object) -> bool:
+    """Whether this is (values, edges, ...), as `numpy.histogram` and `to_numpy` give it."""
+    if not (isinstance(thing, tuple) and len(thing) > 1 and isinstance(thing[0], np.ndarray)):
+        return False
+    shapes = [getattr(edges, "shape", None) for edges in _numpy_edges(thing)]
+    return shapes == [(size + 1,) for size in thing[0].shape]
+
+
+def from_numpy(histogram: tuple[Any, ...], label: str) -> Histogram:
+    edges = tuple(as_numbers(own, label) for own in _numpy_edges(histogram))
+    if not all(np.all(np.diff(own) > 0) for own in edges):
+        raise InputError(f"{label}: the histogram's edges must rise. Give (values, edges).")
+    return Histogram(("",) * len(edges), edges, _finite(histogram[0], label), None, 0.0)
+
+
+def _numpy_edges(histogram: tuple[Any, ...]) -> Sequence[Any]:
+    # histogramdd gathers the edges of all axes in one list.
+    return histogram[1] if isinstance(histogram[1], list | tuple) else histogram[1:]
+
+
+def _finite(contents: Any, label: str) -> Floats:
+    values = as_numbers(contents, label)
+    if not np.isfinite(values).all():
+        where = ", ".join(map(str, np.argwhere(~np.isfinite(values))[0]))
+        raise InputError(f"{label}: bin {where} of the histogram is not finite. Refill it.")
+    return values
+
+
 def from_uhi(histogram: Any, label: str) -> Histogram:
     if not is_histogram(histogram):
         raise InputError(
@@ -89,10 +117,7 @@ def from_uhi(histogram: Any, label: str) -> Histogram:
         )
     if getattr(histogram, "kind", "COUNT") != "COUNT":
         raise InputError(f"{label}: this is a profile of means. Give a histogram of counts.")
-    values = as_numbers(histogram.values(), label)
-    if not np.isfinite(values).all():
-        where = ", ".join(map(str, np.argwhere(~np.isfinite(values))[0]))
-        raise InputError(f"{label}: bin {where} of the histogram is not finite. Refill it.")
+    values = _finite(histogram.values(), label)
     variances = histogram.variances()
     return Histogram(
         tuple(_axis_name(axis) for axis in histogram.axes),

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -52,7 +53,15 @@ def is_root_file(path: Path) -> bool:
 def _matches(pattern: str, base: Path, label: str) -> list[File]:
     # The os.path functions are used because they do not raise on an overlong or odd name.
     expanded = os.path.expanduser(pattern)  # noqa: PTH111
-    if os.path.exists(base / expanded) or not glob.has_magic(pattern):  # noqa: PTH110
+    exists = os.path.exists(base / expanded)  # noqa: PTH110
+    if not exists and re.match(r"\w{2,}://", pattern):
+        raise InputError(f"{label}: {pattern} is a URL. Download the file, and give its path.")
+    if not exists and (inside := re.fullmatch(r"(.*\.root):(.+)", pattern)):
+        raise InputError(
+            f"{label}: give the file alone, as `path: {inside[1]}`, and {inside[2]!r} as its "
+            "`tree` or `histogram`."
+        )
+    if exists or not glob.has_magic(pattern):
         files = [File(base / expanded, pattern)]
     else:
         names = sorted(glob.glob(expanded, root_dir=base, recursive=True))  # noqa: PTH207

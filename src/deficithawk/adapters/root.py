@@ -10,11 +10,13 @@ from typing import Any
 from deficithawk.adapters.histograms import Histogram, from_uhi
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.paths import File
+from deficithawk.adapters.text import refuse_placeholder
 from deficithawk.errors import InputError, suggest
 
 _TREES = ("TTree", "TNtuple", "ROOT::RNTuple", "ROOT::Experimental::RNTuple")
 _HISTOGRAMS = ("TH1", "TH2", "TH3")
 _CHUNK_ENTRIES = 500_000
+_HEADER_BYTES = 100
 
 Reader = Callable[[int, int], Any]
 
@@ -67,14 +69,8 @@ def _opened(file: File, label: str, ledger: Ledger) -> Iterator[Any]:
     try:
         with ExitStack() as stack:
             stream = stack.enter_context(file.path.open("rb"))
-            directory = stack.enter_context(uproot.open(stream, array_cache=None))
-            size, full_size = file.path.stat().st_size, directory.file.fEND
-            if size < full_size:
-                raise InputError(
-                    f"{label} is truncated: it has {size:,} of its {full_size:,} bytes. "
-                    "Copy it again."
-                )
-            yield directory
+            _check_header(stream.read(_HEADER_BYTES), file.path.stat().st_size, label)
+            yield stack.enter_context(uproot.open(stream, array_cache=None))
     except InputError:
         raise
     # A damaged file can raise nearly anything in uproot and its decompressors.
@@ -86,6 +82,22 @@ def _opened(file: File, label: str, ledger: Ledger) -> Iterator[Any]:
         ) from error
     digest.join()
     ledger.record(file.path, name=file.name)
+
+
+def _check_header(head: bytes, size: int, label: str) -> None:
+    """uproot would report any of these as a chunk of the wrong length."""
+    refuse_placeholder(head, label)
+    if not b"root".startswith(head[:4]):
+        raise InputError(
+            f"{label} is not a ROOT file. Check the path; a text table takes no `tree` or "
+            "`histogram`, and a name that does not end in .root."
+        )
+    # From format version 1,000,000, the offset of the file's end has eight bytes.
+    is_large = int.from_bytes(head[4:8]) >= 1_000_000
+    full_size = int.from_bytes(head[12 : 20 if is_large else 16])
+    if size < max(full_size, _HEADER_BYTES):
+        amount = f"{size:,} of its {full_size:,}" if size >= _HEADER_BYTES else f"only {size}"
+        raise InputError(f"{label} is truncated: it has {amount} bytes. Copy it again.")
 
 
 def _get(directory: Any, name: str | None, classes: tuple[str, ...], key: str, label: str) -> Any:

@@ -4,7 +4,7 @@ import json
 import math
 import os
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -50,13 +50,13 @@ def load_schema(name: str) -> dict[str, Any]:
 
 def validate_analysis(spec: Mapping[str, Any], label: str) -> None:
     """Raise one InputError for the first fault in an analysis, from a file or from Python."""
-    if not isinstance(spec, Mapping):
-        raise InputError(
-            f"{label}: an analysis is a mapping of keys that starts with `version: {VERSION}`, "
-            f"not {reprlib.repr(spec)}."
-        )
+    _refuse_other_documents(spec, label)
     document = _as_document(spec, label, 0)
     version = document.get("version", VERSION)
+    if version == str(VERSION):
+        raise InputError(
+            f"{label}: version: write numbers without quotes, as `version: {VERSION}`."
+        )
     if version != VERSION or version is True:
         raise InputError(
             f"{label}: version {reprlib.repr(version)} is not known. This deficithawk reads "
@@ -69,6 +69,27 @@ def validate_analysis(spec: Mapping[str, Any], label: str) -> None:
         steps = (f"[{step}]" if isinstance(step, int) else f".{step}" for step in fault.path)
         place = "".join(steps).lstrip(".")
         raise InputError(f"{label}: {place + ': ' if place else ''}{_explain(fault)}")
+
+
+def _refuse_other_documents(spec: Any, label: str) -> None:
+    first = spec[0] if isinstance(spec, list) and spec else spec
+    keys = set(first) if isinstance(first, Mapping) else set()
+    if "patches" in keys or "op" in keys:
+        key = "patchset" if "patches" in keys else "patch"
+        raise InputError(
+            f"{label} is a {key}, not an analysis. Give its workspace, and this as `--{key}`."
+        )
+    if "format_version" in keys:
+        raise InputError(f"{label} is a result. Give the analysis file that it came from.")
+    if {"channels", "measurements"} <= keys and first is spec:
+        raise InputError(
+            f"{label} is a pyhf workspace. Give it as {{'workspace': {{'path': ...}}}}."
+        )
+    if not isinstance(spec, Mapping):
+        raise InputError(
+            f"{label}: an analysis is a mapping of keys that starts with `version: {VERSION}`, "
+            f"not {_shown(spec)}. Name events and histograms in one, under `data` and `signal`."
+        )
 
 
 class _Unchecked:
@@ -92,6 +113,8 @@ def _as_document(value: Any, label: str, depth: int) -> Any:
     # Subclasses from other libraries, such as pyhf.Workspace, are not ours to check.
     if isinstance(value, Mapping) and not type(value).__module__.startswith(("pyhf", "uproot")):
         return {str(key): _as_document(item, label, depth + 1) for key, item in value.items()}
+    if isinstance(value, Iterator):
+        raise InputError(f"{label}: a {type(value).__name__} can be read only once. Give a list.")
     if isinstance(value, list | tuple) and (
         len(value) <= _LONGEST_CHECKED_LIST or isinstance(value[0], Mapping | str)
     ):
@@ -124,14 +147,24 @@ def _is_excused(fault: Any) -> bool:
     return isinstance(fault.instance, _Unchecked) and takes_objects
 
 
+def _shown(value: Any) -> str:
+    text = reprlib.repr(value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
 def _explain(fault: Any) -> str:
     rule, bound, value = fault.validator, fault.validator_value, fault.instance
     description = fault.schema.get("description", "")
-    shown = reprlib.repr(value)
+    shown = _shown(value)
     if rule == "additionalProperties":
         known = fault.schema["properties"]
         key = next(key for key in value if key not in known)
-        return f"unknown key {reprlib.repr(key)}. {suggest(key, known, most=30)}"
+        hint = suggest(key, known, most=30)
+        if ":" in key:
+            hint = "In YAML, a colon needs a space after it."
+        elif "events" in known and isinstance(value[key], list | _Unchecked):
+            hint += " Columns by name go under `events`."
+        return f"unknown key {reprlib.repr(key)}. {hint}"
     if rule == "required":
         key = next(key for key in bound if key not in value)
         meaning = fault.schema.get("properties", {}).get(key, {}).get("description", "")

@@ -11,7 +11,13 @@ import numpy as np
 
 from deficithawk.adapters import root, tables
 from deficithawk.adapters.axes import as_numbers, joined_edges
-from deficithawk.adapters.histograms import Histogram, from_uhi, is_histogram
+from deficithawk.adapters.histograms import (
+    Histogram,
+    from_numpy,
+    from_uhi,
+    is_histogram,
+    is_numpy_histogram,
+)
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.paths import File, find_file, find_files
 from deficithawk.errors import InputError
@@ -43,6 +49,11 @@ class Source:
     @classmethod
     def parse(cls, given: Any, label: str, binned: bool, base: Path, ledger: Ledger) -> "Source":
         """`binned` says whether a bare array is one number per bin, or events."""
+        if type(given).__module__.startswith("uproot") and not is_histogram(given):
+            raise InputError(
+                f"{label}: an open ROOT file, tree or branch is not a source. Give "
+                "{'path': ..., 'tree': ...}, or the arrays that were read from it."
+            )
         spec = given if isinstance(given, Mapping) else {_bare_form(given, binned): given}
         form = next((form for form in _FORMS if form in spec), None)
         if form is None:
@@ -92,7 +103,7 @@ class Source:
             return Histogram(("",), (edges,), values, None, 0.0)
         given = self.spec["histogram"]
         if "path" not in self.spec:
-            return from_uhi(given, self.label)
+            return (from_numpy if is_numpy_histogram(given) else from_uhi)(given, self.label)
         parts = (root.read_histogram(f, given, self.label, self.ledger) for f in self.files)
         total = reduce(lambda first, second: first.plus(second, self.label), parts)
         self.warn_of_copies()
@@ -152,7 +163,7 @@ def column_names(array: Any) -> list[Any]:
 def _bare_form(given: Any, binned: bool) -> str:
     if isinstance(given, str | os.PathLike):
         return "path"
-    if is_histogram(given):
+    if is_histogram(given) or is_numpy_histogram(given):
         return "histogram"
     if callable(given):
         return "pdf"

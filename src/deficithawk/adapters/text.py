@@ -26,6 +26,11 @@ _BINARY_SIGNATURES = {
     b"\x93NUMPY": "a NumPy file",
     b"PAR1\x15": "a Parquet file",
 }
+_ROOT_REMEDY = (
+    "Name it in an analysis file, as {path: ..., tree: ...} or {path: ..., histogram: ...}."
+)
+# From the stand-ins for bytes that are not UTF-8 to what those bytes are in Windows-1252.
+_LEGACY_LETTERS = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 
 
 def require_file(path: Path) -> None:
@@ -44,6 +49,14 @@ def require_file(path: Path) -> None:
     raise InputError(f"{path}: no such file. {hint}")
 
 
+def refuse_placeholder(head: bytes, label: str) -> None:
+    """Refuse what a failed download leaves in a file's place."""
+    if head.startswith(b"version https://git-lfs."):
+        raise InputError(f"{label} is only a Git LFS pointer. Fetch the file with `git lfs pull`.")
+    if head[:100].lstrip().lower().startswith((b"<!doctype html", b"<html")):
+        raise InputError(f"{label} is a web page. Download the raw file instead.")
+
+
 def read_text(
     path: Path, ledger: Ledger, *, name: str | None = None, encoding: str | None = None
 ) -> str:
@@ -54,6 +67,7 @@ def read_text(
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+    refuse_placeholder(content, str(path))
     ledger.record(path, content, name=name)
     if content.startswith(b"\x1f\x8b"):
         content = _gunzip(content, path)
@@ -98,7 +112,8 @@ def _marked_encoding(content: bytes) -> str | None:
 def _decode(content: bytes, declared: str | None, path: Path, ledger: Ledger) -> str:
     for signature, kind in _BINARY_SIGNATURES.items():
         if content.startswith(signature):
-            raise InputError(f"{path} is {kind}, but plain text is needed here. Export it as text.")
+            remedy = _ROOT_REMEDY if signature == b"root\0" else "Export it as text."
+            raise InputError(f"{path} is {kind}, but plain text is needed here. {remedy}")
     encoding = declared or _marked_encoding(content)
     if encoding is not None:
         try:
@@ -114,4 +129,5 @@ def _decode(content: bytes, declared: str | None, path: Path, ledger: Ledger) ->
             f"{path.name} is not UTF-8 and was read as Windows-1252. Numbers are not affected; "
             "if a name or unit looks wrong, save the file as UTF-8."
         )
-        return content.decode("cp1252", errors="replace")
+        # A file edited in two programs can hold both encodings.
+        return content.decode(errors="surrogateescape").translate(_LEGACY_LETTERS)

@@ -1,6 +1,8 @@
 """The options that the verbs share, and what they turn into."""
 
+import os
 from collections.abc import Callable
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -74,18 +76,22 @@ no_unknown_option = option(
 def open_analysis(given: dict[str, Any]) -> tuple["Analysis", dict[str, Any]]:
     """The analysis with the options' overrides, and the keywords for its command."""
     from deficithawk.adapters.documents import parse_yaml
+    from deficithawk.adapters.text import require_file
     from deficithawk.analysis.commands import Analysis
 
+    _check_outputs(given)
     keys = {
         key: given[key] for key in ("cl", "seed", "toys", "precision") if given[key] is not None
     }
     if given["regions"] is not None:
-        keys["regions"] = parse_yaml(given["regions"], "--regions")
+        keys["regions"] = _regions(given["regions"])
     for key in ("patch", "patchset"):
         if given[key] is not None:
             # Paths typed on the command line start here, not beside the analysis file.
             path = Path(given[key])
-            keys[key] = path.absolute() if path.is_file() else given[key]
+            if key == "patchset" or path.name.lower().endswith((".json", ".gz")):
+                require_file(path)
+            keys[key] = path.absolute() if os.path.isfile(path) else given[key]  # noqa: PTH113
     if given["no_verify"]:
         keys["verify"] = False
     if given.get("no_unknown"):
@@ -94,6 +100,10 @@ def open_analysis(given: dict[str, Any]) -> tuple["Analysis", dict[str, Any]]:
         key, equals, value = setting.partition("=")
         if not equals:
             raise InputError(f"--set {setting}: write KEY=VALUE, such as statistic=t0.")
+        if "." in key:
+            block, _, inner = key.strip().partition(".")
+            remedy = f"--set {inner}=..." if block == "workspace" else f"--set '{block}={{...}}'"
+            raise InputError(f"--set {key}: a key is replaced as a whole. Write {remedy}.")
         keys[key.strip()] = parse_yaml(value, f"--set {key}")
     resources = {
         "workers": given["workers"],
@@ -102,6 +112,30 @@ def open_analysis(given: dict[str, Any]) -> tuple["Analysis", dict[str, Any]]:
         "progress": not given["quiet"],
     }
     return Analysis.from_file(given["file"], **keys), resources
+
+
+def _regions(text: str) -> Any:
+    from deficithawk.adapters.documents import parse_yaml
+
+    regions = parse_yaml(text, "--regions")
+    for item in regions if isinstance(regions, list) else [regions]:
+        if isinstance(item, dict) and any(":" in str(k) and item[k] is None for k in item):
+            raise InputError("--regions: a colon needs a space after it, as in '{bin: below}'.")
+    return regions
+
+
+def _check_outputs(given: dict[str, Any]) -> None:
+    """Refuse now what would otherwise come to light only after a long run."""
+    if given.get("hepdata") and find_spec("hepdata_lib") is None:
+        raise InputError(
+            "--hepdata needs hepdata_lib. Install deficithawk with its `hepdata` extra."
+        )
+    inputs = {os.path.realpath(given[key]) for key in ("file", "patch", "patchset") if given[key]}
+    for key in ("output", "csv"):
+        if given.get(key) and os.path.realpath(given[key]) in inputs:
+            raise InputError(
+                f"--{key} {given[key]} would overwrite the input. Choose another name."
+            )
 
 
 def deliver(result: Any, given: dict[str, Any]) -> None:
