@@ -175,7 +175,7 @@ def test_extra_scenarios_match_the_papers_toys(paper):
 
 def test_xenon1t_curve(public_data, tmp_path):
     release = public_data / "xenon1t"
-    options = ["--quick", "--hepdata", "--workers", 1, "--output", tmp_path]
+    options = ["--quick", "--hepdata", "--output", tmp_path]
     run_script("xenon1t/exclusion_curve.py", release, *options)
     output = tmp_path / "xenon1t"
     points = dh.load_result(output / "scan.json").points

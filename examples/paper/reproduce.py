@@ -48,7 +48,7 @@ def main():
         for name in args.figures or FIGURES:
             figure, facts = FIGURES[name](study)
             path = output / f"figure_{name}.png"
-            figure.savefig(path, dpi=120)
+            figure.savefig(path, dpi=110)
             print(path)
             for label, value in facts.items():
                 print(f"  {label}: {value:.4g}", flush=True)

@@ -17,6 +17,7 @@ import deficithawk as dh
 EXPOSURE = 0.97678  # tonne years; the response matrix holds all efficiencies
 THRESHOLD = 0.7  # keV; the published analysis assumes no response to weaker recoils
 CROSS_SECTION = 1e-45  # cm2, at POI = 1
+MASSES = [3, 3.25, 3.5, 4, 4.5, 5, 5.5, 6, 7, 8, 9, 10, 12, 14, 17, 20, 25, 30, 40, 50, 70, 100]
 
 
 def find(release, name):
@@ -67,13 +68,13 @@ def main():
     parser.add_argument("--quick", action="store_true", help="four masses and a rough band")
     parser.add_argument("--hepdata", action="store_true", help="also write a HEPData submission")
     args = parser.parse_args()
-    masses = [4, 6, 10, 30]
-    if not args.quick:
-        masses += [3, 3.25, 3.5, 4.5, 5, 5.5, 7, 8, 9, 12, 14, 17, 20, 25, 40, 50, 70, 100]
+    if args.quick:
+        masses, effort = [4, 6, 10, 30], {"trials": 20, "toys": 4000}
+    else:
+        masses, effort = MASSES, {"trials": 1000}
 
-    scan = search(args.release, sorted(masses)).scan(
-        band=True, trials=20 if args.quick else 1000, workers=args.workers, progress=True
-    )
+    analysis = search(args.release, masses)
+    scan = analysis.scan(band=True, workers=args.workers, progress=True, **effort)
     print(scan)
 
     output = args.output / "xenon1t"
