@@ -24,7 +24,9 @@ def suggest(name: object, known: Iterable[object], most: int = 12) -> str:
     """A sentence offering the names nearest to a mistyped one, or else the choices."""
     names = [str(item) for item in known]
     by_folded = {item.casefold(): item for item in names}
-    near = get_close_matches(str(name)[:200].casefold(), by_folded, n=3)
+    typed = str(name)[:200].casefold()
+    holding = [item for item in by_folded if len(typed) > 2 and typed in item]
+    near = get_close_matches(typed, by_folded, n=3) or holding[:3]
     if near:
         return "Did you mean " + " or ".join(repr(by_folded[item]) for item in near) + "?"
     if not names:

@@ -7,6 +7,7 @@ from problems import FLAT
 from scipy import stats
 
 import deficithawk as dh
+from deficithawk.inference.discovery import unified
 
 PAPER = {**FLAT, "regions": {"x": "below"}}
 CORE = {"x": [0, 0.3]}
@@ -129,3 +130,29 @@ def test_a_counting_core_on_a_workspace_does_not_use_the_lowered_background():
     result = dh.discover([5, 3], model, regions="full", core=FIRST_BIN, method="feldman-cousins")
     assert result.lower_limit == 0
     assert any("nominal background" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("bins", [20, 30], ids=["listed", "searched"])
+def test_the_core_is_tested_even_if_it_is_below_the_least_signal_fraction(bins):
+    keys = {
+        "signal": [0.8] * 5 + [6 / (bins - 5)] * (bins - 5),
+        "core": {"bin": [0, 5]},
+        "toys": 500,
+    }
+    regions = {"bin": "all", "min_signal_fraction": 0.6}
+    result = dh.discover([0] * 5 + [5] * (bins - 5), regions=regions, **keys)
+    assert result.region.cuts == {"bin": [0, 5]}
+
+
+@pytest.mark.parametrize(("n", "background"), [(300, 0), (3100, 3000), (20_500, 20_000)])
+def test_lower_limits_at_high_counts_against_ranking_every_count(n, background):
+    def accepts(signal):
+        counts = np.arange(2 * n)
+        chances = stats.poisson.pmf(counts, signal + background)
+        rank = stats.poisson.logpmf(counts, signal + background)
+        rank -= stats.poisson.logpmf(counts, np.maximum(counts, background))
+        return chances[rank > rank[n]].sum() < 0.9
+
+    lower = unified.lower_end(n, background, 0.1)
+    assert accepts(lower + 1e-4)
+    assert not any(map(accepts, lower - np.linspace(1e-4, 3, 60)))

@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pyhf
 import pytest
 from problems import FLAT, THREE_BINS
 from scipy import stats
@@ -89,3 +90,13 @@ def test_a_scan_converts_units_and_survives_a_bad_point():
     assert (failed.upper_limit, failed.parameters) == (None, {"mass": 20})
     assert "no signal" in failed.error
     assert (last.upper_limit, last.poi_limit) == pytest.approx((3 * events / 4, events / 4))
+
+
+def test_a_workspaces_split_does_not_depend_on_the_other_channels():
+    poi = [{"name": "mu", "type": "normfactor", "data": None}]
+    samples = [{"name": "signal", "data": [1, 1], "modifiers": poi}]
+    channels = [{"name": name, "samples": samples} for name in ("A", "SR")]
+    model = pyhf.Model({"channels": channels}, poi_name="mu")
+    keys = {"data": [70, 90, 200, 120], "split": {"fraction": 0.3, "seed": 3}, "show_data": True}
+    both, alone = (dh.inspect(model, channels=names, **keys) for names in (["A", "SR"], ["SR"]))
+    assert both.channels[1].observed == alone.channels[0].observed < 320

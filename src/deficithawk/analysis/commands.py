@@ -69,6 +69,8 @@ class Analysis:
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], **keys: Any) -> "Analysis":
         """Read an analysis file, or a bare pyhf workspace. `keys` are as in `replace`."""
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"Give the path of an analysis file, not {type(path).__name__}.")
         path, ledger = Path(path), Ledger()
         is_xml = path.suffix.lower() == ".xml"
         spec = None if is_xml else read_document(path, ledger, name=path.name)
@@ -191,7 +193,10 @@ class Analysis:
             (I, N) runs only the I-th of N parts, from 1. `merge_scans` joins them.
         """
         if shard is not None:
-            whole_number(shard[0], "shard", whole_number(shard[1], "shards", 1e9))
+            if not isinstance(shard, tuple | list) or len(shard) != 2:
+                raise InputError("shard: give a pair (I, N), for the I-th of N parts.")
+            parts = whole_number(shard[1], "shard: N", 1e9)
+            shard = whole_number(shard[0], "shard: I", parts), parts
         with self._command(options) as call:
             count, cache = _trials(trials) if band else None, call.resources.cache_folder
             found, ledgers = scan.scan(call.spec, call.inputs, call.run, cache, count, shard)
@@ -255,7 +260,8 @@ def _overridden(spec: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, A
     spec = dict(spec)
     for key, value in keys.items():
         target = spec
-        if key not in own:
+        # As text, `poi` names a workspace's parameter; as a mapping, it gives the physical unit.
+        if key not in own or (key == "poi" and isinstance(value, str)):
             if key not in in_workspace:
                 known = [*own, *in_workspace, *_RESOURCE_KEYS]
                 raise InputError(f"{key!r} is not an option. {suggest(key, known)}")
@@ -275,7 +281,7 @@ def _poi(value: Any) -> float:
 
 
 def _pois(values: Any) -> list[float]:
-    pois = [_poi(value) for value in np.ravel(values).tolist()]
+    pois = [_poi(value) for value in (values if np.iterable(values) else [values])]
     if not pois:
         raise InputError("poi: give at least one value.")
     return pois

@@ -6,6 +6,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from deficithawk.adapters.build import build_model, read_axes, read_data, read_yields
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.workspace import LoadedWorkspace, WorkspaceSource, open_workspace
@@ -69,9 +71,10 @@ class Inputs:
                 raise InputError("The model comes without observed counts. Give `data`.")
             if self.split is None:
                 return workspace.data
-            return dataclasses.replace(
-                workspace.data, counts=self.split.thin(workspace.data.counts)
-            )
+            space, counts = workspace.model.space, workspace.data.counts
+            channels = zip(space.slices, space.channel_names, strict=True)
+            parts = [self.split.thin(counts[span], name) for span, name in channels]
+            return dataclasses.replace(workspace.data, counts=np.concatenate(parts))
         if given is None:
             raise InputError("This command needs the observed events. Add `data`.")
         observables = self.spec.get("observables")

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +35,8 @@ class Resources:
             raise InputError("Give `executor` or `scheduler`, not both.")
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise InputError("executor: give a concurrent.futures executor.")
-        if self.cache is True:
-            raise InputError("cache: give the folder to keep toys in.")
+        if self.cache is not False and not isinstance(self.cache, str | os.PathLike | None):
+            raise InputError("cache: give the folder to keep toys in, or False.")
 
     @property
     def cache_folder(self) -> Path | None:
@@ -46,10 +46,10 @@ class Resources:
     @contextlib.contextmanager
     def run(self, spec: Mapping[str, Any]) -> Iterator[Run]:
         with contextlib.ExitStack() as stack:
-            executor = self.executor
+            executor, workers = self.executor, self.workers and int(self.workers)
             if self.scheduler is not None:
                 executor = stack.enter_context(dask_executor(self.scheduler))
-            engine = stack.enter_context(Engine(self.workers, executor, self.progress))
+            engine = stack.enter_context(Engine(workers, executor, self.progress))
             run = Run(
                 Toys(int(spec.get("seed", 0)), engine),
                 cl=float(spec.get("cl", 0.9)),
@@ -64,6 +64,7 @@ class Resources:
 
 
 def whole_number(value: Any, name: str, most: float) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and 1 <= value <= most and value % 1 == 0):
         raise InputError(f"{name}: {value!r} must be a whole number from 1 to {most:,.0f}.")
     return int(value)

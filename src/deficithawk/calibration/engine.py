@@ -1,6 +1,7 @@
 """Where tasks run: here, on the local cores, or on any `concurrent.futures` executor."""
 
 import contextlib
+import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, as_completed
@@ -51,7 +52,8 @@ class Engine:
         pool = self.executor or self._local(compiled)
         futures: dict[Future[Outcome], int] = {}
         try:
-            futures = {pool.submit(task): number for number, task in enumerate(tasks)}
+            with _interrupts_held(pool is self._processes):
+                futures = {pool.submit(task): number for number, task in enumerate(tasks)}
             for future in as_completed(futures):
                 yield futures[future], future.result()
         except BrokenExecutor as error:
@@ -105,9 +107,20 @@ def usable_cores() -> int:
     return int(cpu_count())
 
 
-def _leave_interrupts_to_parent() -> None:
-    import signal
+@contextlib.contextmanager
+def _interrupts_held(hold: bool) -> Iterator[None]:
+    """Workers that start meanwhile inherit the block, so Ctrl-C cannot catch them half started."""
+    if not hold or not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
+
+def _leave_interrupts_to_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 

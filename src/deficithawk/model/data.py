@@ -53,10 +53,11 @@ class Split:
         bits = np.random.PCG64(self.seed).advance(start)
         return (np.random.Generator(bits).random(stop - start) < self.fraction) == self.aside
 
-    def thin(self, counts: Floats) -> Floats:
-        """The part in use of counts that came already binned."""
+    def thin(self, counts: Floats, channel: str = "") -> Floats:
+        """The part in use of counts that came already binned. Each channel is dealt on its own."""
         whole = np.rint(counts)
         if np.any(np.abs(counts - whole) > 1e-6):
             raise InputError("split: the data has non-integer counts. Remove `split`.")
-        aside = np.random.default_rng(self.seed).binomial(whole.astype(np.int64), self.fraction)
+        generator = np.random.default_rng([self.seed, *channel.encode()])
+        aside = generator.binomial(whole.astype(np.int64), self.fraction)
         return aside.astype(float) if self.aside else whole - aside

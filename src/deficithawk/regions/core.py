@@ -56,7 +56,9 @@ def _has_member(family: Family, core: Mask) -> bool:
     """Whether the core itself is in a family whose members all contain it."""
     if isinstance(family, Boxes):
         return bool(np.any(family.sums(~core) < 0.5))
-    if isinstance(family, FoldedChain) or family.max_events < math.inf:
+    # These may leave the core out when they are scanned.
+    filtered = family.max_events < math.inf or family.product.min_signal_fraction > 0
+    if filtered or isinstance(family, FoldedChain):
         return False
     others = family.cumulative((~core).astype(float))
     low, high = int(family.last_low), math.ceil(family.first_high)

@@ -12,6 +12,8 @@ from scipy import optimize, special
 
 from deficithawk.model.arrays import Floats
 
+_MOST_STRETCHES = 100
+
 
 def at_least(n: Floats | float, mean: Floats | float) -> Floats:
     """P(N >= n)."""
@@ -27,16 +29,26 @@ def lower_end(n: int, background: float, alpha: float) -> float:
     """The lowest signal that accepts n."""
     if n <= background or at_least(n, background) > alpha:
         return 0.0
-    others = np.arange(max(n - _reach(n, alpha), 0), n, dtype=float)
-    ends = np.maximum(_crossing(others, n, background), background)
-    starts, tails = np.concatenate([[background], ends[:-1]]), others - 1
 
     def excess(mean: Floats | float, tail: Floats | float) -> Floats:
         return at_least(n, mean) + at_most(tail, mean) - alpha
 
+    def crossing(others: Floats) -> Floats:
+        means = np.maximum(_crossing(np.maximum(others, 0), n, background), background)
+        return np.where(others < 0, background, means)
+
+    # Stretch k ends where the count k overtakes n; until then the low tail stops at k - 1.
+    first, last = max(n - _reach(n, alpha), 0), n - 1
+    while last - first > _MOST_STRETCHES:
+        # With this many stretches the sum rises steadily, bar wiggles over a few of them.
+        middle = np.array([(first + last) // 2], dtype=float)
+        if excess(crossing(middle), middle - 1)[0] > 0:
+            last = int(middle[0])
+        else:
+            first = int(middle[0]) - _MOST_STRETCHES // 4
+    others = np.arange(first, last + 1, dtype=float)
+    starts, ends, tails = crossing(others - 1), crossing(others), others - 1
     at_start, at_end = excess(starts, tails) > 0, excess(ends, tails) > 0
-    if others[0] > 0:
-        at_start[0] = at_end[0] = False
     if not (at_start | at_end).any():
         return float(ends[-1] - background)
     k = int(np.argmax(at_start | at_end))
@@ -65,6 +77,9 @@ def plain_upper_end(n: int, background: float, alpha: float) -> float:
 
 def upper_end(n: int, background: float, alpha: float) -> float:
     """As in the published tables, lengthened so that it never rises with the background."""
+    # At high counts the jumps are too small to matter, and slow to find.
+    if max(n, background) > 1e4:
+        return plain_upper_end(n, background, alpha)
     coarse = background + np.linspace(0, 2.5, 126)
     ends = [plain_upper_end(n, b, alpha) for b in coarse]
     highest = max(ends)
