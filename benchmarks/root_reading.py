@@ -37,17 +37,22 @@ KINDS = {
 
 
 def write_events(path: Path, events: int, kind: str) -> None:
-    """Single-precision branches, stored as `kind` says."""
+    """Single-precision branches: in baskets, or in the one cluster that assignment writes."""
     is_tree, compression = KINDS[kind]
     rng = np.random.default_rng(1)
+
+    def draw(size: int) -> dict[str, Any]:
+        x, y = rng.normal(0, 12, (2, size))
+        columns = rng.exponential(10, size), x, y, rng.random(size)
+        return dict(zip(BRANCHES, np.float32(columns), strict=True))
+
     with uproot.recreate(path, compression=compression) as file:
-        create = file.mktree if is_tree else file.mkrntuple
-        tree = create("events", dict.fromkeys(BRANCHES, "float32"))
+        if not is_tree:
+            file["events"] = draw(events)
+            return
+        tree = file.mktree("events", dict.fromkeys(BRANCHES, "float32"))
         for start in range(0, events, BASKET_ENTRIES):
-            size = min(BASKET_ENTRIES, events - start)
-            x, y = rng.normal(0, 12, (2, size))
-            columns = rng.exponential(10, size), x, y, rng.random(size)
-            tree.extend(dict(zip(BRANCHES, np.float32(columns), strict=True)))
+            tree.extend(draw(min(BASKET_ENTRIES, events - start)))
 
 
 def read_only(path: Path) -> None:

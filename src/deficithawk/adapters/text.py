@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import zlib
 from pathlib import Path
 
@@ -130,4 +131,5 @@ def _decode(content: bytes, declared: str | None, path: Path, ledger: Ledger) ->
             "if a name or unit looks wrong, save the file as UTF-8."
         )
         # A file edited in two programs can hold both encodings.
-        return content.decode(errors="surrogateescape").translate(_LEGACY_LETTERS)
+        text = content.decode(errors="surrogateescape")
+        return re.sub("[\udc80-\udcff]+", lambda run: run[0].translate(_LEGACY_LETTERS), text)
