@@ -62,7 +62,7 @@ def both_routes(spec: dict, poi: float, trials: int, **keys: int) -> tuple[np.nd
     """Intervals of the same trials, a row each: from shared thresholds, and from real calls."""
     with _opened({**spec, **keys}) as (inputs, run):
         hawk, level = assembly.study_subject(inputs.spec, inputs, run)
-        datasets = draw_trials(hawk, poi, 0.0, trials, run.toys.seed)
+        datasets = draw_trials(hawk, hawk.model.truth_at(poi), trials, run.toys.seed)
         upper = trial_limits(hawk, datasets, level, run.calibration(hawk, 4 * poi)).limits
         two_sided = isinstance(level, Core)
         lower = level.lower_limits(datasets, poi, np.inf) if two_sided else np.zeros(trials)

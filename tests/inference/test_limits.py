@@ -165,3 +165,19 @@ def test_p_may_rise_again_as_more_regions_come_into_play():
     assert analysis.hypotest(2).excluded
     assert not analysis.hypotest(190).excluded
     assert analysis.upper_limit().upper_limit > 190
+
+
+def test_a_free_background_is_unknown_to_the_power_constraint_and_a_counting_core():
+    samples = [
+        {
+            "name": name,
+            "data": [size],
+            "modifiers": [{"name": name, "type": "normfactor", "data": None}],
+        }
+        for name, size in (("mu", 1), ("k", 100))
+    ]
+    model = pyhf.Model({"channels": [{"name": "SR", "samples": samples}]}, poi_name="mu")
+    result = dh.upper_limit([3], model, regions="full", power_constraint=True, truth={"k": 2})
+    assert result.upper_limit == pytest.approx(stats.gamma.ppf(0.9, 4))
+    with pytest.raises(dh.InputError, match="free factor"):
+        dh.discover([3], model, regions="full", core="full", method="feldman-cousins")

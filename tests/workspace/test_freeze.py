@@ -51,7 +51,8 @@ def one_bin(*backgrounds, parameters=(LUMI,)):
 def test_each_modifier_lowers_a_background(modifiers, expected):
     model = load(one_bin(sample("b", [100], *modifiers))).model
     assert_allclose(model.background, [expected])
-    assert_allclose(model.true_background, [100])
+    is_free = any(item["type"] in ("normfactor", "shapefactor") for item in modifiers)
+    assert_allclose(model.true_background, [0 if is_free else 100])
     assert_allclose(model.signal, [5])
 
 

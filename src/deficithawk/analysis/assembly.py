@@ -116,7 +116,15 @@ def _counting_core(
     signal, background = model.signal, model.background
     if inputs.workspace is not None:
         # A lowered background is safe for an upper limit, but would fake a discovery.
-        signal, background = (inputs.exposure * part for part in inputs.workspace.nominal)
+        signal, background = (
+            inputs.exposure * inputs.workspace.nominal_signal,
+            model.expected_background,
+        )
+        if inputs.workspace.unknown_cells[cells].any():
+            raise InputError(
+                "discovery.method: feldman-cousins needs a known background, but the core has one "
+                "with a free factor. Use `profile`, or set that factor with `fix` or `control`."
+            )
         if not np.allclose(background[cells], model.background[cells]):
             run.warn(
                 "The feldman-cousins core takes the workspace's nominal background as exactly "

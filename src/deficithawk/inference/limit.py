@@ -104,9 +104,11 @@ def upper_limit(hawk: Hawk, data: Data, level: Level, run: Run, pictures: bool =
 
 def power_floor(hawk: Hawk, level: Level, run: Run) -> tuple[float, float]:
     """The -1 sigma limit expected without signal or unknown background, and its error."""
-    scale = rough_limit(hawk, draw_trials(hawk, 0, 0, 1, run.toys.seed))
+    scale = rough_limit(hawk, draw_trials(hawk, hawk.model.expected_background, 1, run.toys.seed))
     calibration = run.calibration(hawk, scale, run.fineness)
-    trials = draw_trials(hawk, 0, 0, run.trials_for_floor(hawk), run.toys.seed)
+    trials = draw_trials(
+        hawk, hawk.model.expected_background, run.trials_for_floor(hawk), run.toys.seed
+    )
     found = trial_limits(hawk, trials, level, calibration)
     share = BAND_QUANTILES[1]
     blur = binomial_error(share, trials.size)
@@ -154,7 +156,9 @@ def _curve(
     if isinstance(calibration, ToyCalibration):
         count = calibration.stages(300 / run.alpha if hawk.compiled else 25 / run.alpha)[0]
         calibration = ToyCalibration(calibration.hawk, calibration.toys, count, fixed=True)
-    quiet = draw_trials(hawk, 0, 0, min(run.trials_for_floor(hawk), 400), run.toys.seed)
+    quiet = draw_trials(
+        hawk, hawk.model.expected_background, min(run.trials_for_floor(hawk), 400), run.toys.seed
+    )
     points = []
     for strength in strengths:
         tested, alpha = hawk.at(strength), level.at(strength)

@@ -83,7 +83,7 @@ class Run:
 
     def trials_for_floor(self, hawk: Hawk) -> int:
         """How many experiments without signal to spend on the power constraint."""
-        entries = Drawer(hawk.model.truth_at(0), hawk.regions, hawk.model.space).entries + 1
+        entries = Drawer(hawk.model.expected_background, hawk.regions, hawk.model.space).entries + 1
         affordable = 0.2 / HawkSampler(hawk).seconds_per_toy(entries)
         wanted = min(max(affordable, 200), 16384) * self.fineness
         return int(min(wanted, ceilings.TRIAL_ENTRIES / entries, ceilings.TRIALS))

@@ -29,7 +29,7 @@ CAUTION = (
     "A limit above the band may only mean that there is unknown background. "
     "It is no evidence of a signal."
 )
-BEST_ESTIMATE = " The trials draw the backgrounds at their best estimate, not as they were frozen."
+BEST_ESTIMATE = " The trials draw the known backgrounds at their best estimate, not as frozen."
 
 
 class _Intervals(NamedTuple):
@@ -127,7 +127,8 @@ def _intervals(
     only_truth: bool,
 ) -> _Intervals:
     """With `only_truth`, a limit only says on which side of the true POI it lies."""
-    trials = draw_trials(hawk, poi, sum(unknown.values(), 0.0), count, run.toys.seed)
+    rate = sum(unknown.values(), hawk.model.truth_at(poi))
+    trials = draw_trials(hawk, rate, count, run.toys.seed)
     truth = poi * hawk.events_per_poi
     effort = min(max(count / 2000, 0.5), 4) * run.fineness
     calibration = run.calibration(hawk, max(rough_limit(hawk, trials), truth), effort)

@@ -34,9 +34,9 @@ class TrialLimits(NamedTuple):
     stronger: Floats
 
 
-def draw_trials(hawk: Hawk, poi: float, unknown: Floats | float, count: int, seed: int) -> Datasets:
-    """Experiments with a true POI, the known backgrounds at their best estimate, and `unknown`."""
-    drawer = Drawer(hawk.model.truth_at(poi) + unknown, hawk.regions, hawk.model.space)
+def draw_trials(hawk: Hawk, rate: Floats, count: int, seed: int) -> Datasets:
+    """Experiments with these expected events per cell."""
+    drawer = Drawer(rate, hawk.regions, hawk.model.space)
     ceilings.enforce(count, ceilings.TRIALS, "trials", "Ask for fewer.")
     ceilings.enforce(
         count * drawer.entries,

@@ -60,6 +60,7 @@ def _map_yields(model: Model, change: Callable[[Floats], Floats]) -> Model:
         signal=change(model.signal),
         backgrounds={name: change(yields) for name, yields in model.backgrounds.items()},
         signal_variance=optional(model.signal_variance),
+        best_background=optional(model.best_background),
         true_signal=optional(model.true_signal),
         true_background=optional(model.true_background),
     )

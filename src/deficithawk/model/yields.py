@@ -28,8 +28,10 @@ class Model:
         and never falls.
     signal_variance
         Sum of squared weights, where the signal was filled from Monte Carlo events.
+    best_background
+        The best estimate of the known backgrounds, where they were lowered for safety.
     true_signal, true_background
-        What simulated studies draw from, where the yields above were lowered for safety.
+        What simulated studies draw from, where that differs from the yields above.
         Like `signal`, `true_signal` is at POI = 1.
     frozen
         Which nuisance parameters were frozen and to what, as plain JSON.
@@ -40,6 +42,7 @@ class Model:
     backgrounds: Mapping[str, Floats] = field(default_factory=dict)
     growth: Callable[[float], Floats] | None = None
     signal_variance: Floats | None = None
+    best_background: Floats | None = None
     true_signal: Floats | None = None
     true_background: Floats | None = None
     frozen: Mapping[str, Any] | None = None
@@ -48,11 +51,16 @@ class Model:
     def background(self) -> Floats:
         return sum(self.backgrounds.values(), np.zeros(self.space.size))
 
+    @property
+    def expected_background(self) -> Floats:
+        """The known backgrounds at their best estimate, whatever a study takes as the truth."""
+        return self.background if self.best_background is None else self.best_background
+
     def signal_at(self, poi: float) -> Floats:
         return poi * self.signal if self.growth is None else self.growth(poi)
 
     def truth_at(self, poi: float) -> Floats:
-        """The best estimate of signal plus known background: what simulated studies draw."""
+        """The signal plus known background that simulated studies draw."""
         linear_truth = self.true_signal if self.growth is None else None
         signal = self.signal_at(poi) if linear_truth is None else poi * linear_truth
         return signal + (self.background if self.true_background is None else self.true_background)

@@ -31,13 +31,15 @@ from deficithawk.model.yields import Model
 class LoadedWorkspace:
     """A frozen model and its data. `control_cells` are those that a control fit has used.
 
-    `nominal` is the best estimate of the signal and the background, whatever `truth` says.
+    `nominal_signal` is the signal before lowering. `unknown_cells` have a background whose
+    free factor nothing determines.
     """
 
     model: Model
     data: Data | None
     control_cells: Mask
-    nominal: tuple[Floats, Floats]
+    unknown_cells: Mask
+    nominal_signal: Floats
     _unfrozen: HistFactory
 
     def histfactory(self) -> HistFactory:
@@ -100,7 +102,12 @@ def load(
     # In a clipped bin the truth falls below even the background, so none can be counted on.
     backgrounds = freezer.backgrounds(factors.floors, factors.roofs) * ~clipped
 
-    truth = _assigned(model, nominal, options.truth, "truth")
+    # A free factor's initial value is arbitrary: its background is unknown in studies too.
+    unmeasured = model.free & ~factors.measured
+    known = np.where(unmeasured, 0.0, nominal)
+    best_background = np.maximum(model.split(known)[1].sum(axis=0), 0)
+    unknown_cells = model.split(np.where(unmeasured, 1.0, known))[1] != model.split(known)[1]
+    truth = _assigned(model, known, options.truth, "truth")
     true_signal, true_background = (np.maximum(part.sum(axis=0), 0) for part in model.split(truth))
     yields = {
         "signal": signal,
@@ -114,14 +121,18 @@ def load(
         signal=signal,
         backgrounds={model.samples[k]: backgrounds[k] for k in np.flatnonzero(is_background)},
         growth=growth,
+        best_background=best_background,
         true_signal=true_signal,
         true_background=true_background,
         frozen=frozen_record(freezer, factors, options, space, yields, notes),
     )
     data = None if counts is None else Data(counts=counts[chosen], auxdata=auxdata)
     used_twice = control[chosen] & factors.measured.any()
-    best = np.maximum(nominal_signal, 0), np.maximum(nominal_background, 0)
-    return LoadedWorkspace(frozen, data, used_twice, best, replace(model, true_parameters=truth))
+    unfrozen = replace(model, true_parameters=truth)
+    best_signal = np.maximum(nominal_signal, 0)
+    return LoadedWorkspace(
+        frozen, data, used_twice, unknown_cells.any(axis=0), best_signal, unfrozen
+    )
 
 
 def _assigned(model: HistFactory, start: Floats, values: Mapping[str, Floats], key: str) -> Floats:

@@ -77,7 +77,7 @@ def discover(
 
 def extension_significance(hawk: Hawk, dataset: Datasets) -> float:
     """The lowest Poisson significance of any tested region over its expected background."""
-    background, highest = hawk.model.truth_at(0), 0.0
+    background, highest = hawk.model.expected_background, 0.0
     for members in members_of(hawk.regions, dataset, hawk.shape):
         counts = np.rint(members.entry_sums(dataset.counts))
         p_values = unified.at_least(counts, np.maximum(members.cell_sums(background), 0))
