@@ -53,9 +53,11 @@ def test_yields_are_pyhfs_and_the_frozen_model_lies_below(base, block):
 
     frozen = loaded.model
     parameters = np.array(model.config.suggested_init())
-    assert_allclose(
-        frozen.true_signal + frozen.true_background, model.expected_actualdata(parameters)
-    )
+    known = parameters.copy()
+    for name in set(model.config.par_order) - {model.config.poi_name}:
+        if not model.config.param_set(name).constrained:
+            known[model.config.par_slice(name)] = 0
+    assert_allclose(frozen.true_signal + frozen.true_background, model.expected_actualdata(known))
     assert frozen.signal.any()
     assert (frozen.signal <= frozen.true_signal).all()
     assert (frozen.background <= frozen.true_background).all()
