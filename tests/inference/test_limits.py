@@ -181,3 +181,9 @@ def test_a_free_background_is_unknown_to_the_power_constraint_and_a_counting_cor
     assert result.upper_limit == pytest.approx(stats.gamma.ppf(0.9, 4))
     with pytest.raises(dh.InputError, match="free factor"):
         dh.discover([3], model, regions="full", core="full", method="feldman-cousins")
+
+
+def test_a_warning_points_at_the_users_line():
+    with pytest.warns(dh.DeficitHawkWarning) as caught:
+        dh.upper_limit([0, 900], signal=[1, 99], regions={"bin": "below"})
+    assert caught[0].filename == __file__

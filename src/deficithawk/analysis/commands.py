@@ -2,8 +2,11 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
 import os
+import sys
+import traceback
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -239,8 +242,16 @@ class _Call:
         if not isinstance(result, results.Scan):
             fields["frozen"] = serial.encode(self.inputs.model.frozen)
         for message in fields["warnings"]:
-            warnings.warn(message, DeficitHawkWarning, stacklevel=3)
+            warnings.warn(message, DeficitHawkWarning, stacklevel=_depth_of_caller())
         return dataclasses.replace(result, **fields)
+
+
+def _depth_of_caller() -> int:
+    """The `stacklevel` at which a warning names the user's line, and none of the package's."""
+    modules = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1))
+    )
+    return 1 + len(list(itertools.takewhile(lambda name: name.startswith("deficithawk."), modules)))
 
 
 @contextlib.contextmanager

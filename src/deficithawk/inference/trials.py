@@ -66,10 +66,16 @@ def trial_limits(
     above = max(climb(calibration, weakest, level), 1.01 * lowest)
     values_above = hawk.at(above).values(trials)
     limits = np.zeros((3, trials.size))
+    open_, open_trials = np.arange(trials.size), trials
     while above > lowest and not limits.all():
         strength = _next_strength(hawk, above, level, lowest)
-        open_ = np.flatnonzero(~limits.all(axis=0))
-        values = hawk.at(strength).values(trials.select(open_))
+        # Copying costs about as much as scoring, so finished trials leave in batches.
+        unfinished = np.flatnonzero(~limits.all(axis=0))
+        if len(unfinished) < 0.8 * len(open_):
+            open_, open_trials = unfinished, trials.select(unfinished)
+        values = hawk.at(strength).values(open_trials)
+        # They must not make the toys seem worth refining.
+        values[limits[:, open_].all(axis=0)] = np.nanmin(values, initial=math.inf)
         here, there = _levels(level, strength, calibration), _levels(level, above, calibration)
         newly = _accepted(calibration, strength, values, here) & (limits[:, open_] == 0)
         crossing = newly.any(axis=0)
