@@ -20,6 +20,10 @@ class Level:
         """The Monte Carlo error of `at`."""
         return 0.0
 
+    def blur(self, low: float, high: float) -> float:
+        """How far a step of the level between two strengths may be from its true place."""
+        return 0.0
+
     def lowest(self, low: float, high: float) -> float:
         """The least level between two strengths; called with `at(high)` already known."""
         return self.at(high)

@@ -191,7 +191,9 @@ class _Descent:
         strength = (low + high) / 2
         spread = max(sum(loose) / 2 - strength, strength - sum(strict) / 2) / 2
         own, both = self._noise(low)
-        return strength, math.hypot(spread, (high - low) / 2), own / both if both else 1.0
+        error = math.hypot(spread, (high - low) / 2)
+        total = math.hypot(error, self.level.blur(low, high))
+        return strength, total, (own / both if both else 1.0) * error / total
 
     def _noise(self, strength: float) -> tuple[float, float]:
         own = binomial_error(self.level.at(strength), self.calibration.count)

@@ -55,6 +55,12 @@ class ProfileCore(Core):
     def error(self, strength: float) -> float:
         return 0.0 if self.options.asymptotic else self._measured(self._cell(strength)[0])[1]
 
+    def blur(self, low: float, high: float) -> float:
+        if self.options.asymptotic or self._cell(low) == self._cell(high):
+            return 0.0
+        start, end, _ = self._cell(low)
+        return (end - start) / 2
+
     def lowest(self, low: float, high: float) -> float:
         return min(self.at(high), self.lowest_above(low))
 
