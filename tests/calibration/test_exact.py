@@ -140,3 +140,14 @@ def test_gap_probability_solves_its_delay_equation_where_the_series_cancels():
 def test_asking_for_an_exact_result_where_there_is_none():
     with pytest.raises(dh.InputError, match="no exact result"):
         dh.upper_limit([0.5], FLAT, regions={"x": "all"}, method="exact")
+
+
+@pytest.mark.parametrize(("choice", "method"), [("gaps", "exact"), ("below", "toys")])
+def test_yellins_statistic_on_a_joint_model_ends_where_p_crosses_alpha(choice, method):
+    keys = {"statistic": "yellin", "known_backgrounds": "joint", "regions": {"x": choice}}
+    keys |= {"backgrounds": {"b": {"pdf": "12 * (1 - x)"}}, "data": [0.1, 0.3, 0.35, 0.6, 0.8, 0.9]}
+    analysis = dh.Analysis({**FLAT, **keys, "toys": 4000})
+    limit = analysis.upper_limit()
+    assert limit.method == method
+    at_limit = analysis.hypotest(limit.upper_limit)
+    assert at_limit.p_value == pytest.approx(0.1, abs=at_limit.p_value_error + 1e-7)

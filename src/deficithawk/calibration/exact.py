@@ -158,10 +158,14 @@ def exact_calibration(hawk: Hawk, events: float) -> ExactCalibration | None:
         return None
     events += float(hawk.toy_background.sum())
     families = hawk.regions.families
+    # With background in its total, C_n need not grow with the signal, as `p_ceiling` assumes.
+    unsteady = hawk.kind == YELLIN and hawk.joint
     boxes = [family for family in families if isinstance(family, Boxes)]
     if len(boxes) == len(families):
         order = _nesting_order(boxes, (hawk.shape > 0) | (hawk.toy_background > 0))
-        if order is None or (len(order) > 1 and _work(len(order), events) > _MOST_WORK):
+        if order is None or (
+            len(order) > 1 and (unsteady or _work(len(order), events) > _MOST_WORK)
+        ):
             return None
         return NestedBoxes(hawk, order)
 
@@ -178,7 +182,7 @@ def exact_calibration(hawk: Hawk, events: float) -> ExactCalibration | None:
     stray_background = bool(background[signal == 0].any())
     if chain.max_events == math.inf:
         nested = chain.last_low == 0 or chain.first_high == chain.steps
-        if not nested or (isinstance(chain, FoldedChain) and stray_background):
+        if unsteady or not nested or (isinstance(chain, FoldedChain) and stray_background):
             return None
         return NestedChain(hawk) if _work(events + 1, events) <= _MOST_WORK else None
     free = chain.last_low == chain.steps and chain.first_high == 0

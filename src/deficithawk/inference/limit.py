@@ -13,7 +13,7 @@ from deficithawk.inference.level import SATURATED, Level
 from deficithawk.inference.parts import CurvePoint, Estimate
 from deficithawk.inference.projections import projections
 from deficithawk.inference.results import Hypotest, Limit, Thresholds
-from deficithawk.inference.run import Calibration, Run
+from deficithawk.inference.run import Run
 from deficithawk.inference.search import (
     FEWEST_EVENTS,
     find_limit,
@@ -96,7 +96,7 @@ def upper_limit(hawk: Hawk, data: Data, level: Level, run: Run, pictures: bool =
         power_constrained=strength > found.strength,
         unconstrained_limit=found.strength / hawk.events_per_poi,
         region_poi=shown / hawk.events_per_poi,
-        curve=_curve(hawk, observed, level, found.calibration, shown, run) if pictures else [],
+        curve=_curve(hawk, observed, level, shown, run) if pictures else [],
         **details,
         **run.tally(found.calibration),
     )
@@ -144,7 +144,7 @@ def _winner(
 
 
 def _curve(
-    hawk: Hawk, observed: Datasets, level: Level, calibration: Calibration, limit: float, run: Run
+    hawk: Hawk, observed: Datasets, level: Level, limit: float, run: Run
 ) -> list[CurvePoint]:
     """H and its threshold around the limit, from a modest number of toys."""
     reach = 3 / sharpness(hawk, limit)
@@ -153,6 +153,7 @@ def _curve(
     strengths = [lattice_above(low, step)]
     while strengths[-1] < high:
         strengths.append(lattice_above(strengths[-1], step))
+    calibration = run.calibration(hawk, limit)
     if isinstance(calibration, ToyCalibration):
         count = calibration.stages(300 / run.alpha if hawk.compiled else 25 / run.alpha)[0]
         calibration = ToyCalibration(calibration.hawk, calibration.toys, count, fixed=True)

@@ -7,6 +7,7 @@ p is far below the level, and then come down in steps too small to jump over an 
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from deficithawk.errors import ComputationError, InputError
 from deficithawk.inference.level import SATURATED, Level, just_below
 from deficithawk.inference.run import Calibration, Run
 from deficithawk.model.datasets import Datasets
+from deficithawk.regions.chain import Chain
+from deficithawk.statistic.counting import YELLIN
 from deficithawk.statistic.hawk import Hawk
 
 # With fewer signal events than this nothing changes any more: "every s > 0" ends here.
@@ -36,6 +39,11 @@ class Found(NamedTuple):
 
 
 def find_limit(hawk: Hawk, observed: Datasets, level: Level, run: Run) -> Found:
+    families = hawk.regions.families
+    if hawk.kind == YELLIN and all(isinstance(f, Chain) and f.max_events == 0 for f in families):
+        # All statistics rank empty intervals alike. t0 needs no table, and always falls with s.
+        hawk = replace(hawk, method=replace(hawk.method, statistic="t0"))
+
     @functools.cache
     def statistic(strength: float) -> float:
         value = float(hawk.at(strength).values(observed)[0])
