@@ -8,7 +8,7 @@ import profile_toys
 import root_reading
 import startup
 import toy_cost
-from toy_cost import CASES, SCALINGS
+from toy_cost import CASES, SCALINGS, floor, product, seconds_each
 
 import deficithawk as dh
 
@@ -17,10 +17,10 @@ def toys() -> None:
     print(f"\n{'cost of a toy, one core':34}{'product':>10}{'floor':>10}{'ratio':>7}{'target':>8}")
     costs = {}
     for case in CASES:
-        cost, floor = toy_cost.product(case), toy_cost.floor(case)
+        cost, least = seconds_each(product(case), floor(case))
         costs[case.name] = cost
-        times = f"{1e6 * cost:7.2f} us{1e6 * floor:7.2f} us"
-        print(f"{case.name:34}{times}{cost / floor:7.2f}{case.target:8}")
+        times = f"{1e6 * cost:7.2f} us{1e6 * least:7.2f} us"
+        print(f"{case.name:34}{times}{cost / least:7.2f}{case.target:8}")
 
     print("\nwhat a user would write instead")
     for name, case, loop in (
@@ -32,12 +32,12 @@ def toys() -> None:
 
     print("\nscaling of the cost (target: at most 14 times)")
     for case, larger in SCALINGS:
-        print(f"{case.name:34}{larger.name:14}{toy_cost.product(larger) / costs[case.name]:6.1f}")
+        before, after = seconds_each(product(case), product(larger))
+        print(f"{case.name:34}{larger.name:14}{after / before:6.1f}")
 
     print("\ntwo workers over one (target: at least 1.7 times)")
     for case in CASES:
-        count = int(1 / costs[case.name])
-        one, two = (toy_cost.product(case, n, time.perf_counter, count) for n in (1, 2))
+        one, two = seconds_each(product(case), product(case, 2), clock=time.perf_counter, span=1)
         print(f"{case.name:34}{one / two:6.2f}")
 
 

@@ -63,30 +63,29 @@ SCALINGS = [
 ]
 
 
-def seconds_each(run: Callable[[int], object], count: int, clock=time.process_time) -> float:
-    """The best of five runs of about a third of a second, after a trial run of `count`."""
-    run(count)
-    start = clock()
-    run(count)
-    count = max(count, int(0.3 * count / (clock() - start)))
-    best = float("inf")
-    for _ in range(5):
+def seconds_each(*runs: Callable[[int], object], clock=time.process_time, span=0.3) -> list[float]:
+    """For each `run(toys)`, the best of nine turns of about `span` seconds, per toy.
+
+    They take turns, so that a slow spell of the machine hits them alike.
+    """
+
+    def timed(run, toys):
         start = clock()
-        run(count)
-        best = min(best, (clock() - start) / count)
-    return best
+        run(toys)
+        return (clock() - start) / toys
+
+    counts = [int(span / min(timed(run, 2000), timed(run, 2000))) for run in runs]
+    counts = [int(span / timed(run, toys)) for run, toys in zip(runs, counts, strict=True)]
+    turns = [[timed(*pair) for pair in zip(runs, counts, strict=True)] for _ in range(9)]
+    return np.min(turns, axis=0).tolist()
 
 
-def product(case: Case, workers: int = 1, clock=time.process_time, count: int = 2000) -> float:
+def product(case: Case, workers: int = 1) -> Callable[[int], object]:
     analysis = dh.Analysis(case.spec)
-    return seconds_each(
-        lambda toys: analysis.thresholds(case.strength, toys=toys, workers=workers, cache=False),
-        count,
-        clock,
-    )
+    return lambda toys: analysis.thresholds(case.strength, toys=toys, workers=workers, cache=False)
 
 
-def floor(case: Case) -> float:
+def floor(case: Case) -> Callable[[int], object]:
     """NumPy only drawing the toys, in blocks that stay in the processor's cache."""
     rng = np.random.default_rng(0)
     width = int(case.strength) if case.rate is None else len(case.rate)
@@ -100,7 +99,7 @@ def floor(case: Case) -> float:
             else:
                 rng.poisson(case.rate, shape)
 
-    return seconds_each(draw, 2000)
+    return draw
 
 
 def pyhf_loop(case: Case, toys: int = 10) -> float:

@@ -21,7 +21,7 @@ from deficithawk.statistic.hawk import Hawk, rounded
 # Raise this with any change to how toys are drawn or scored: stored ones then stop matching.
 TOY_RECIPE = 1
 
-_TASK_SECONDS = 0.25
+_TASK_SECONDS = 0.05
 _REMEMBERED_TOYS = 8_000_000
 
 
@@ -125,7 +125,7 @@ class Toys:
                 while len(done) - 1 in waiting:
                     done.append(waiting.pop(len(done) - 1))
                     unsaved += 1
-                if self.store is not None and unsaved >= 8 * width:
+                if self.store is not None and unsaved >= 32 * width:
                     self.store.save(key, np.concatenate(done))
                     unsaved = 0
         finally:

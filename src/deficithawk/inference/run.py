@@ -75,10 +75,10 @@ class Run:
         """Cheap toys are drawn generously, well past the default precision."""
         if self.toy_count is not None:
             return self.toy_count
-        seconds = sampler.seconds_per_toy(events)
-        wanted = min(max(0.4 / seconds, 2048), 16384) * effort * min(1, 0.01 / self.precision) ** 2
+        affordable = min(max(0.4 / sampler.seconds_per_toy(events), 2048), 16384)
+        wanted = max(affordable, 200 / self.alpha) * effort * min(1, 0.01 / self.precision) ** 2
         ceilings.enforce(50 / self.alpha, ceilings.TOYS, "Toys needed at this `cl`", "Lower `cl`.")
-        count = 2 ** round(math.log2(max(wanted, 512) * max(1, 0.1 / self.alpha)))
+        count = 2 ** round(math.log2(max(wanted, 512, 50 / self.alpha)))
         return min(count, 2 ** int(math.log2(ceilings.TOYS)))
 
     def trials_for_floor(self, hawk: Hawk) -> int:

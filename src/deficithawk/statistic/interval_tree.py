@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from deficithawk.jit import lean
+from deficithawk.jit import inlined, lean
 from deficithawk.model.arrays import Floats
 from deficithawk.statistic.fit import HIGH, LEAST_WEIGHT, LOW, PULL, STIFFNESS
 from deficithawk.statistic.intervals import (
@@ -25,9 +25,8 @@ from deficithawk.statistic.intervals import (
     interval_promise,
 )
 
-# Rows of `tree`, each a heap with node k's children at 2k and 2k + 1: the lowest start, the
-# highest end, and the running m2 at a block's first and last leaf.
-_STARTS, _ENDS, _FIRST_M2, _LAST_M2 = range(4)
+# Rows of `tree`, each a heap with node k's children at 2k and 2k + 1.
+_STARTS, _ENDS = range(2)
 
 
 @lean
@@ -50,20 +49,24 @@ def search_tree(
     if gap >= 0:
         consider(kind, settings, table, lane, state, gap, gap)
 
-    starts, ends = tree[_STARTS], tree[_ENDS]
+    starts, ends, m2 = tree[_STARTS], tree[_ENDS], lane[M2, : size + 1]
     now, count = 0, 1
     pairs[0, 0] = pairs[1, 0] = 1
     for height in range(depth - 1, -1, -1):
         if 4 * count > pairs.shape[1]:
             return False
         parents, now = (pairs[now, :count], pairs[now + 1, :count]), 2 - now
-        count = _split(tree, settings, state, *parents, pairs[now], pairs[now + 1])
+        count = _split(
+            tree, m2, leaves, height, settings, state, *parents, pairs[now], pairs[now + 1]
+        )
         if state[LEAST_SIGNAL] > 0 and not state[JOINT]:
             blocks = pairs[now, :count], pairs[now + 1, :count]
             count = _wide_enough(lane, state, *blocks, height, leaves, size)
 
         # Follow the likeliest pair down to one interval, for a tighter bound at the next level.
-        pair = _likeliest(tree, settings, pairs[now, :count], pairs[now + 1, :count])
+        pair = _likeliest(
+            tree, m2, leaves, height, settings, pairs[now, :count], pairs[now + 1, :count]
+        )
         # At the leaves, every pair that is left is an interval to look at.
         for turn in range(-1 if pair >= 0 else 0, count if height == 0 else 0):
             chosen = pair if turn < 0 else turn
@@ -87,15 +90,14 @@ def _grow(
 ) -> int:
     """Fill the trees. Returns the widest gap between events that is allowed, or -1."""
     starts, ends = tree[_STARTS, leaves:], tree[_ENDS, leaves:]
-    first, last = tree[_FIRST_M2, leaves:], tree[_LAST_M2, leaves:]
-    start, end, m1, m2 = lane[START], lane[END], lane[M1], lane[M2]
+    start, end, m1 = lane[START], lane[END], lane[M1]
     for i in range(size + 1):
-        starts[i] = start[i] - m1[i] - pull if i < lefts else math.inf
-        ends[i] = end[i] - m1[i] if i >= first_right else -math.inf
+        starts[i] = start[i] - m1[i] - pull
     for i in range(size + 1):
-        first[i] = last[i] = m2[i]
-    for i in range(size + 1, leaves):
-        starts[i], ends[i], first[i], last[i] = math.inf, -math.inf, m2[size], m2[size]
+        ends[i] = end[i] - m1[i]
+    _fill(starts[lefts:leaves], math.inf)
+    _fill(ends[:first_right], -math.inf)
+    _fill(ends[size + 1 : leaves], -math.inf)
     widest, gap = 0.0, -1
     for i in range(size + 1):
         if ends[i] - starts[i] > widest:
@@ -103,19 +105,34 @@ def _grow(
 
     width = leaves // 2
     while width > 0:
-        above, below = tree[:, width:], tree[:, 2 * width :]
+        above, below = tree[_STARTS, width:], tree[_STARTS, 2 * width :]
         for i in range(width):
-            above[_STARTS, i] = np.minimum(below[_STARTS, 2 * i], below[_STARTS, 2 * i + 1])
-            above[_ENDS, i] = np.maximum(below[_ENDS, 2 * i], below[_ENDS, 2 * i + 1])
-            above[_FIRST_M2, i] = below[_FIRST_M2, 2 * i]
-            above[_LAST_M2, i] = below[_LAST_M2, 2 * i + 1]
+            above[i] = np.minimum(below[2 * i], below[2 * i + 1])
+        above, below = tree[_ENDS, width:], tree[_ENDS, 2 * width :]
+        for i in range(width):
+            above[i] = np.maximum(below[2 * i], below[2 * i + 1])
         width //= 2
     return gap
 
 
 @lean
+def _fill(values: Floats, value: float) -> None:
+    for i in range(len(values)):
+        values[i] = value
+
+
+@inlined
+def _m2_at(m2: Floats, leaf: np.uint64, leaves: int) -> float:
+    """The running m2 at a node of the lowest level; past the last entry it stays level."""
+    return m2[min(leaf - np.uint64(leaves), np.uint64(len(m2) - 1))]
+
+
+@lean
 def _split(
     tree: Floats,
+    m2: Floats,
+    leaves: int,
+    height: int,
     settings: Floats,
     state: Floats,
     firsts: np.ndarray,
@@ -124,7 +141,7 @@ def _split(
     new_seconds: np.ndarray,
 ) -> int:
     """Keep those of each pair's four children that may hold a better interval."""
-    starts, ends, first_m2, last_m2 = tree[_STARTS], tree[_ENDS], tree[_FIRST_M2], tree[_LAST_M2]
+    starts, ends, up = tree[_STARTS], tree[_ENDS], np.uint64(height)
     # A gain of G needs a deficit above G, and above sqrt(2 G m2) + 2 G w / 3.
     twice_gain = max(state[NEEDED], 0.0)
     gain, offset = twice_gain / 2, twice_gain * settings[LEAST_WEIGHT] / 3
@@ -136,10 +153,12 @@ def _split(
             for j in range(2):
                 a, b = a0 + np.uint64(i), b0 + np.uint64(j)
                 deficit = ends[b] - starts[a]
-                m2 = first_m2[b] - last_m2[a] + shift
+                inner = _m2_at(m2, b << up, leaves) - _m2_at(m2, ((a + one) << up) - one, leaves)
                 new_firsts[kept], new_seconds[kept] = a, b
                 kept += np.uint64(
-                    (a <= b) & (deficit > gain) & ((deficit - offset) ** 2 > twice_gain * m2)
+                    (a <= b)
+                    & (deficit > gain)
+                    & ((deficit - offset) ** 2 > twice_gain * (inner + shift))
                 )
     return np.intp(kept).item()
 
@@ -165,15 +184,24 @@ def _wide_enough(
 
 
 @lean
-def _likeliest(tree: Floats, settings: Floats, firsts: np.ndarray, seconds: np.ndarray) -> int:
+def _likeliest(
+    tree: Floats,
+    m2: Floats,
+    leaves: int,
+    height: int,
+    settings: Floats,
+    firsts: np.ndarray,
+    seconds: np.ndarray,
+) -> int:
     """The pair of distinct blocks with the highest estimated gain, or -1."""
-    starts, ends, m2 = tree[_STARTS], tree[_ENDS], tree[_FIRST_M2]
+    starts, ends, up = tree[_STARTS], tree[_ENDS], np.uint64(height)
     stiffness, skew = settings[STIFFNESS], 0.1 + 0.5 * settings[LEAST_WEIGHT]
     likeliest, top = -1, 0.0
     for pair in range(len(firsts)):
-        a, b = firsts[pair], seconds[pair]
+        a, b = np.uint64(firsts[pair]), np.uint64(seconds[pair])
         deficit = ends[b] - starts[a]
-        spread = m2[b] - m2[a] + stiffness + deficit * skew
+        middle = _m2_at(m2, b << up, leaves) - _m2_at(m2, a << up, leaves)
+        spread = middle + stiffness + deficit * skew
         if (deficit * deficit > top * spread) & (a < b):
             likeliest, top = pair, deficit * deficit / spread
     return likeliest

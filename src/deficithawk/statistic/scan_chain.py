@@ -48,7 +48,7 @@ def work_space(offsets: Ints) -> tuple[Floats, Floats, Floats, np.ndarray]:
     return (
         np.zeros((ROWS, longest + 2)),
         np.empty(STATE_SIZE),
-        np.empty((4, 4 * longest + 4)),
+        np.empty((2, 4 * longest + 4)),
         pairs,
     )
 
