@@ -6,6 +6,7 @@ import tempfile
 import time
 from pathlib import Path
 
+MAKE_FILES = Path(__file__).parents[1] / "examples/root_quickstart/make_files.py"
 ANALYSIS = """
 version: 1
 signal: {values: [2, 1.5, 1]}
@@ -26,10 +27,14 @@ def best_seconds(*arguments: str, repeats: int = 5) -> float:
 
 def measure() -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "analysis.yaml"
+        best_seconds(str(MAKE_FILES), folder, repeats=1)
+        path, from_root = Path(folder) / "small.yaml", Path(folder) / "analysis.yaml"
         path.write_text(ANALYSIS)
         return {
             "imports": best_seconds("-c", "import numba, scipy.stats, pyhf"),
             "limit": best_seconds("-m", "deficithawk", "limit", str(path), "--no-cache"),
+            "ROOT example": best_seconds(
+                "-m", "deficithawk", "limit", str(from_root), "--no-cache"
+            ),
             "help": best_seconds("-m", "deficithawk", "--help"),
         }

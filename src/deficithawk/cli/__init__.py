@@ -1,5 +1,7 @@
 """The `deficithawk` command. Numerical libraries are imported only once a verb runs."""
 
+import atexit
+import gc
 import sys
 import warnings
 
@@ -13,6 +15,9 @@ def main() -> None:
 
     # Results carry their warnings, which are printed from there.
     warnings.simplefilter("ignore", DeficitHawkWarning)
+    # Imports create a million objects that all live on; sweeping them often only costs time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         sys.exit(deficithawk.main(prog_name="deficithawk", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:

@@ -8,10 +8,10 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from deficithawk import ceilings
 from deficithawk.calibration.exact import ExactCalibration
@@ -288,7 +288,8 @@ class _Descent:
                 p += 2 * binomial_error(p, count)
         drift = 0 if isinstance(calibration, ExactCalibration) else sharpness(self.hawk, low)
         level = self.level.lowest(low, high) + sigmas * self._noise(high)[1]
-        return level > 0 and ndtri(min(p, 1)) + drift * (high - low) < ndtri(min(level, 1))
+        sigmas_of = NormalDist().inv_cdf
+        return p < level < 1 and sigmas_of(max(p, 1e-300)) + drift * (high - low) < sigmas_of(level)
 
 
 def sharpness(hawk: Hawk, strength: float) -> float:

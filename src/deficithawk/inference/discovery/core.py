@@ -2,9 +2,8 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import NamedTuple
-
-from scipy.special import ndtri
 
 from deficithawk.errors import InputError
 from deficithawk.inference.level import Level
@@ -80,4 +79,4 @@ class Core(Level, ABC):
 
 
 def significance_of(p: float) -> float:
-    return max(-float(ndtri(max(p, SMALLEST_P))), 0.0)
+    return -NormalDist().inv_cdf(max(p, SMALLEST_P)) if p < 0.5 else 0.0

@@ -5,7 +5,6 @@ import dataclasses
 import numpy as np
 
 from deficithawk.inference.describe import describe_region
-from deficithawk.inference.discovery import unified
 from deficithawk.inference.discovery.core import Core, significance_of
 from deficithawk.inference.level import just_below
 from deficithawk.inference.limit import upper_limit
@@ -77,6 +76,9 @@ def discover(
 
 def extension_significance(hawk: Hawk, dataset: Datasets) -> float:
     """The lowest Poisson significance of any tested region over its expected background."""
+    # Imported late: SciPy takes half a second to load, and a plain limit does not need it.
+    from deficithawk.inference.discovery import unified
+
     background, highest = hawk.model.expected_background, 0.0
     for members in members_of(hawk.regions, dataset, hawk.shape):
         counts = np.rint(members.entry_sums(dataset.counts))
