@@ -43,12 +43,10 @@ class ToyCalibration:
                 break
         return p_values > alphas[:, None]
 
-    def threshold(
-        self, strength: float, alpha: float, count: int | None = None
-    ) -> tuple[float, float]:
+    def threshold(self, strength: float, alpha: float) -> tuple[float, float]:
         """The lowest H that is not excluded, and its error from the neighbouring ranks."""
-        toys = self.values(strength, count)
-        rank = math.floor(alpha * (len(toys) + 1) + 1e-9) - 1
+        toys = self.values(strength)
+        rank = critical_rank(alpha, len(toys))
         if rank < 0:
             return -math.inf, 0.0
         reach = math.ceil(2 * math.sqrt(len(toys) * alpha * (1 - alpha)))
@@ -67,6 +65,12 @@ def stages(count: int, fewest: float) -> list[int]:
     while counts[0] >= 4 * fewest:
         counts.insert(0, counts[0] // 4)
     return counts
+
+
+def critical_rank(alpha: float, count: int) -> int:
+    """Counting from 0 at the extreme, the first of `count` toys whose own value has
+    p = (k + 1) / (N + 1) above alpha. Negative if no p can fall to alpha."""
+    return math.floor(alpha * (count + 1) + 1e-9) - 1
 
 
 def binomial_error(fraction: float, count: float) -> float:

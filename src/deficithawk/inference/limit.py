@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from deficithawk.calibration.simulated import ToyCalibration, binomial_error
-from deficithawk.errors import ComputationError
 from deficithawk.inference.describe import describe_all, describe_region, region_cautions
 from deficithawk.inference.level import SATURATED, Level
 from deficithawk.inference.parts import CurvePoint, Estimate
@@ -19,6 +18,7 @@ from deficithawk.inference.search import (
     find_limit,
     lattice_above,
     lattice_step,
+    observed_winner,
     rough_limit,
     sharpness,
 )
@@ -124,12 +124,7 @@ def _winner(
 ) -> tuple[float, dict[str, Any]]:
     """H, and the result's fields that describe the regions."""
     observed = Datasets.observed(data, hawk.model.space, hawk.regions.scanned)
-    value, place = hawk.at(strength).winner(observed)
-    if math.isnan(value):
-        raise ComputationError(
-            f"The fit to the data failed at POI {strength / hawk.events_per_poi:g}. "
-            "Try the other `fitter`, and check the yields for extreme values."
-        )
+    value, place = observed_winner(hawk, observed, strength)
     region, share, cut = None, np.zeros(hawk.model.space.size), []
     if place is not None:
         region = describe_region(hawk, place, strength, observed, _finite(hawk.reported(value)))

@@ -21,6 +21,7 @@ from deficithawk.inference.level import SATURATED, Level, just_below
 from deficithawk.inference.run import Calibration, Run
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.chain import Chain
+from deficithawk.regions.sets import Place
 from deficithawk.statistic.counting import YELLIN
 from deficithawk.statistic.hawk import Hawk
 
@@ -46,13 +47,7 @@ def find_limit(hawk: Hawk, observed: Datasets, level: Level, run: Run) -> Found:
 
     @functools.cache
     def statistic(strength: float) -> float:
-        value = float(hawk.at(strength).values(observed)[0])
-        if math.isnan(value):
-            raise ComputationError(
-                f"The fit to the data failed at POI {strength / hawk.events_per_poi:g}. "
-                "Try the other `fitter`, and check the yields for extreme values."
-            )
-        return value
+        return observed_winner(hawk, observed, strength)[0]
 
     events = rough_limit(hawk, observed)
     calibration = run.calibration(hawk, events)
@@ -84,8 +79,19 @@ def find_limit(hawk: Hawk, observed: Datasets, level: Level, run: Run) -> Found:
     return Found(strength, error, calibration)
 
 
+def observed_winner(hawk: Hawk, observed: Datasets, strength: float) -> tuple[float, Place | None]:
+    """H of the data and the region that gave it. Unlike a toy's, this fit must not fail."""
+    value, place = hawk.at(strength).winner(observed)
+    if math.isnan(value):
+        raise ComputationError(
+            f"The fit to the data failed at POI {strength / hawk.events_per_poi:g}. "
+            "Try the other `fitter`, and check the yields for extreme values."
+        )
+    return value, place
+
+
 def rough_limit(hawk: Hawk, datasets: Datasets) -> float:
-    """The scale of the problem: the power of two at which t0 on all events shows a deficit."""
+    """The scale of the problem: the number of events, or less if H shows a deficit sooner."""
     events = float(datasets.counts[: datasets.offsets[-1]].sum()) / datasets.size
     strength = 4.0
     if hawk.compiled and hawk.method.statistic in ("t", "t0", "chi"):

@@ -37,12 +37,11 @@ class Fitter:
         constraint: Constraint | None,
         digest: str,
         strength: float,
+        weight: Floats,
     ) -> None:
         self.model, self.regions, self.signal_at = model, regions, signal_at
         self.constraint, self.digest, self.strength = constraint, digest, strength
-        self.signal, self.shape = signal_at(strength), signal_at(1.0)
-        rate = self.signal + model.background
-        self.weight = self.signal / np.where(rate > 0, rate, 1)
+        self.weight, self.shape = weight, signal_at(1.0)
 
     def winners(self, datasets: Datasets) -> list[Winner]:
         found, offsets = [], datasets.offsets.tolist()

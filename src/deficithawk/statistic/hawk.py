@@ -229,7 +229,13 @@ class HawkAt:
     def _fitter(self) -> general.Fitter:
         hawk = self.hawk
         return general.Fitter(
-            hawk.model, hawk.regions, hawk.signal_at, hawk.constraint, hawk.digest, self.strength
+            hawk.model,
+            hawk.regions,
+            hawk.signal_at,
+            hawk.constraint,
+            hawk.digest,
+            self.strength,
+            self.weight,
         )
 
     @staticmethod

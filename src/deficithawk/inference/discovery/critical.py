@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize
 from scipy.special import ndtr, ndtri
 
-from deficithawk.calibration.simulated import binomial_error, stages
+from deficithawk.calibration.simulated import binomial_error, critical_rank, stages
 from deficithawk.inference.discovery.core import CoreOptions, significance_of
 from deficithawk.inference.discovery.fits import CoreFits
 from deficithawk.inference.run import Run
@@ -143,7 +143,7 @@ class AsymptoticCriticals:
 
 def _upper_quantile(scores: Floats, alpha: float) -> float:
     """The highest score whose p = (k + 1) / (N + 1) is still above alpha, ties included."""
-    rank = math.floor(alpha * (len(scores) + 1) + 1e-9) - 1
+    rank = critical_rank(alpha, len(scores))
     if rank < 0:
         return math.inf
     return float(np.partition(scores, len(scores) - 1 - rank)[len(scores) - 1 - rank]) + TIE
