@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from deficithawk.analysis import assembly
-from deficithawk.analysis.combined import open_inputs
+from deficithawk.analysis.combination_inputs import open_inputs
 from deficithawk.analysis.resources import Resources
 from deficithawk.model.data import Data
 from deficithawk.model.datasets import Datasets

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from deficithawk.analysis import assembly
-from deficithawk.analysis.combined import open_inputs
+from deficithawk.analysis.combination_inputs import open_inputs
 from deficithawk.analysis.resources import Resources
 from deficithawk.inference.studies.intervals import intervals
 

@@ -9,7 +9,7 @@ import pytest
 from problems import intervals, random_bins, region_value
 
 from deficithawk.analysis import assembly
-from deficithawk.analysis.combined import open_inputs
+from deficithawk.analysis.combination_inputs import open_inputs
 from deficithawk.analysis.resources import Resources
 from deficithawk.calibration.draw import Drawer
 from deficithawk.model.data import Data

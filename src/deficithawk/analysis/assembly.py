@@ -14,7 +14,7 @@ from deficithawk.adapters.origin import INPUT_KEYS
 from deficithawk.adapters.rounding.allowance import refuse_false_excess
 from deficithawk.adapters.rounding.core import in_whole_steps
 from deficithawk.adapters.workspace.options import TREATMENT_KEYS
-from deficithawk.analysis.combined import CombinedInputs
+from deficithawk.analysis.combination_inputs import CombinedInputs
 from deficithawk.analysis.cores import CoreRecipe, core_method
 from deficithawk.analysis.inputs import Inputs
 from deficithawk.errors import InputError
@@ -31,8 +31,8 @@ from deficithawk.nuisances.choice import choose_control
 from deficithawk.nuisances.record import listed
 from deficithawk.nuisances.treatment import Treatment, assumed_yields
 from deficithawk.regions.choices import Product, Sweep
-from deficithawk.regions.combined import in_part, joint_core, resolve_parts
 from deficithawk.regions.core import extensions, single_region
+from deficithawk.regions.joint_sets import in_part, joint_core, resolve_parts
 from deficithawk.regions.parse import parse_regions
 from deficithawk.regions.resolve import aligned, resolve, without_quantiles
 from deficithawk.regions.sets import Place, RegionSet

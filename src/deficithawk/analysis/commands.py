@@ -11,7 +11,7 @@ from deficithawk import ceilings
 from deficithawk.analysis import assembly
 from deficithawk.analysis import scan as scanning
 from deficithawk.analysis.call import Call, naming
-from deficithawk.analysis.combined import open_inputs
+from deficithawk.analysis.combination_inputs import open_inputs
 from deficithawk.analysis.resources import whole_number
 from deficithawk.errors import ComputationError, InputError
 from deficithawk.inference import limit

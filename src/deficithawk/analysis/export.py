@@ -13,7 +13,7 @@ from deficithawk.adapters.workspace.validation import check_schema
 from deficithawk.analysis import scan
 from deficithawk.analysis.assembly import settings_of
 from deficithawk.analysis.call import Call, issue_warnings, naming, overridden
-from deficithawk.analysis.combined import CombinedInputs, open_inputs
+from deficithawk.analysis.combination_inputs import CombinedInputs, open_inputs
 from deficithawk.analysis.cores import core_method
 from deficithawk.analysis.inputs import Inputs
 from deficithawk.analysis.provenance import refuse_overwriting

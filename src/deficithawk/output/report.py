@@ -15,7 +15,15 @@ from deficithawk.files import write_output
 from deficithawk.output.assumptions import assumptions
 from deficithawk.output.documents import check_result
 from deficithawk.output.glossary import glossary
-from deficithawk.output.plots import canvas, curves, data, exclusion, regions, sheet, studies
+from deficithawk.output.plots import (
+    canvas,
+    curves,
+    data,
+    exclusion,
+    figure_layout,
+    regions,
+    studies,
+)
 from deficithawk.output.tables import scan_csv
 from deficithawk.results import serial
 from deficithawk.results.summary.content import summarise
@@ -93,10 +101,10 @@ def _plots(result: Result) -> Iterator[_Plot]:
             figure = draw(result)
         except canvas.NotPlottable:
             continue
-        png = sheet.render(figure, "png")
+        png = figure_layout.render(figure, "png")
         # The layout is the slow part of drawing, and once is enough.
         figure.set_layout_engine("none")
-        yield _Plot(draw.__name__, title, png, sheet.render(figure, "pdf"))
+        yield _Plot(draw.__name__, title, png, figure_layout.render(figure, "pdf"))
 
 
 def _page(result: Result, plots: list[_Plot], files: list[str]) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 from deficithawk import ceilings
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.regions.choices import Product
-from deficithawk.regions.ruler import Ruler
+from deficithawk.regions.cut_edges import Ruler
 
 
 @dataclass(frozen=True, eq=False)

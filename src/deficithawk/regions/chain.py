@@ -10,7 +10,7 @@ from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.boxes import Boxes
 from deficithawk.regions.choices import Product
-from deficithawk.regions.ruler import Ruler
+from deficithawk.regions.cut_edges import Ruler
 
 
 @dataclass(frozen=True, eq=False)

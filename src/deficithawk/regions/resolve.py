@@ -17,7 +17,7 @@ from deficithawk.model.yields import Yields
 from deficithawk.regions.boxes import Boxes, enforce_count
 from deficithawk.regions.chain import Chain, FoldedChain
 from deficithawk.regions.choices import Choice, Cuts, Product, Quantiles, Sweep, Symmetric
-from deficithawk.regions.ruler import Ruler
+from deficithawk.regions.cut_edges import Ruler
 from deficithawk.regions.sets import Family, RegionSet
 
 # Past this many intervals on one observable, searching between events beats listing them.

@@ -12,7 +12,7 @@ from typing import Any
 
 from deficithawk import ceilings
 from deficithawk.errors import InputError
-from deficithawk.statistic.combined import CombinedAt
+from deficithawk.statistic.combination_scoring import CombinedAt
 from deficithawk.statistic.definition import HawkDefinition
 from deficithawk.statistic.scoring import HawkAt
 

@@ -16,7 +16,7 @@ from deficithawk.model.histfactory import HistFactory, Terms
 from deficithawk.model.model import Control, Model
 from deficithawk.model.space import Space
 from deficithawk.nuisances.record import listed
-from deficithawk.regions.combined import in_part
+from deficithawk.regions.joint_sets import in_part
 
 _KINDS = ("shifts", "scales", "factors")
 

@@ -11,7 +11,7 @@ from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.schema import validate_analysis
 from deficithawk.adapters.workspace.options import TREATMENT_KEYS
 from deficithawk.errors import InputError, suggest
-from deficithawk.regions.combined import in_part
+from deficithawk.regions.joint_sets import in_part
 from deficithawk.regions.parse import PRODUCT_KEYS
 
 

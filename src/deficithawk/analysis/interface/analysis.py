@@ -13,7 +13,7 @@ from deficithawk.adapters.origin import INPUT_KEYS
 from deficithawk.adapters.schema import load_schema, validate_analysis
 from deficithawk.analysis import commands
 from deficithawk.analysis.call import RESOURCE_KEYS, Call, naming, overridden
-from deficithawk.analysis.combined import CombinedInputs, open_inputs
+from deficithawk.analysis.combination_inputs import CombinedInputs, open_inputs
 from deficithawk.analysis.interface import keywords as kw
 from deficithawk.analysis.interface.outline import outline
 from deficithawk.analysis.interface.signatures import public

@@ -8,7 +8,7 @@ from matplotlib.ticker import LogLocator
 from deficithawk.output.columns import Floats, floats, logarithmic, quantiles
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.canvas import NotPlottable
-from deficithawk.output.plots.sheet import Sheet, Target
+from deficithawk.output.plots.figure_layout import Sheet, Target
 from deficithawk.results.parts import CurvePoint
 from deficithawk.results.summary.content import summarise
 from deficithawk.results.summary.words import uses_cls

@@ -18,7 +18,7 @@ from deficithawk.errors import InputError
 from deficithawk.output.columns import Floats, floats, logarithmic
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.canvas import NotPlottable
-from deficithawk.output.plots.sheet import Sheet, Target
+from deficithawk.output.plots.figure_layout import Sheet, Target
 from deficithawk.output.plots.spectrum import Spectrum, draw_ratio, draw_spectrum, sample_colours
 from deficithawk.results.parts import Binning, Projection, Region
 from deficithawk.results.summary.words import region_title

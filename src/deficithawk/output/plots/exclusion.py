@@ -12,9 +12,9 @@ from deficithawk.errors import InputError
 from deficithawk.output.columns import Columns, Floats, logarithmic, spans
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.canvas import NotPlottable
+from deficithawk.output.plots.figure_layout import Sheet, Target
 from deficithawk.output.plots.marks import mark
 from deficithawk.output.plots.plane import draw_plane
-from deficithawk.output.plots.sheet import Sheet, Target
 from deficithawk.results.summary.reference import BAND_CAUTION
 from deficithawk.results.summary.words import confidence
 from deficithawk.results.types import Scan

@@ -14,8 +14,8 @@ from deficithawk.errors import InputError
 from deficithawk.output.columns import Columns, Floats, logarithmic
 from deficithawk.output.contours import Plane
 from deficithawk.output.plots import canvas
+from deficithawk.output.plots.figure_layout import Sheet
 from deficithawk.output.plots.marks import MARKS, mark
-from deficithawk.output.plots.sheet import Sheet
 from deficithawk.results.points import is_blind
 from deficithawk.results.summary.limits import at_level
 from deficithawk.results.summary.words import confidence

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from deficithawk.output.columns import Floats, floats, logarithmic
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.canvas import NotPlottable
+from deficithawk.output.plots.figure_layout import Sheet, Target
 from deficithawk.output.plots.lettering import Lettering
-from deficithawk.output.plots.sheet import Sheet, Target
 from deficithawk.results.parts import Region
 from deficithawk.results.summary.words import counted, is_known, region_title
 from deficithawk.results.types import Hypotest, Limit

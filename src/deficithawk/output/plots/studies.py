@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from deficithawk.output.columns import Floats, floats, logarithmic, quantiles, spans
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.canvas import NotPlottable
-from deficithawk.output.plots.sheet import Sheet, Target
+from deficithawk.output.plots.figure_layout import Sheet, Target
 from deficithawk.results.summary.limits import at_level
 from deficithawk.results.summary.words import confidence, counted, physical
 from deficithawk.results.types import Comparison, Coverage, Result, Sensitivity, Thresholds

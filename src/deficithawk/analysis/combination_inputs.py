@@ -13,9 +13,9 @@ import numpy as np
 
 from deficithawk.adapters.build import NoSignalError
 from deficithawk.adapters.combine.joining import joined, with_signal_times
+from deficithawk.adapters.combine.merge_settings import agreed_poi_name, completed, signal_factors
 from deficithawk.adapters.combine.overlap import Seen, Source, refuse_overlap
 from deficithawk.adapters.combine.parts import OwnSource, PartKeys, by_part
-from deficithawk.adapters.combine.whole import agreed_poi_name, completed, signal_factors
 from deficithawk.adapters.ledger import Ledger, display_name
 from deficithawk.adapters.origin import Combination, Origin
 from deficithawk.adapters.rounding.steps import Steps
@@ -26,7 +26,7 @@ from deficithawk.model.arrays import Floats
 from deficithawk.model.data import Data
 from deficithawk.model.model import Model
 from deficithawk.model.space import Space
-from deficithawk.regions.combined import in_part
+from deficithawk.regions.joint_sets import in_part
 
 Found = TypeVar("Found")
 

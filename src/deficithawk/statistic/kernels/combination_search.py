@@ -1,7 +1,7 @@
 """The most deficit-like combination of one region, or none, from each part.
 
 t**2 / 2 is the maximum over 0 < f <= 1 of f times the sum of the parts' best gains over f. Under
-the tangents of `tracks` that sum is convex, so the chord between two values of f bounds it. The
+the tangents of `part_regions` that sum is convex, so a chord between two values of f bounds it. The
 search splits chords until none rises above the best fit so far. Where it is the tangents that
 are too loose, it comes back with nearer ones. The result is the global maximum.
 """
@@ -15,9 +15,7 @@ from deficithawk.jit import inlined, lean
 from deficithawk.model.arrays import Floats
 from deficithawk.model.datasets import Datasets
 from deficithawk.statistic.kernels.fit import gain_at
-from deficithawk.statistic.kernels.records import Record
-from deficithawk.statistic.kernels.tangents import stretched, unstretched
-from deficithawk.statistic.kernels.tracks import (
+from deficithawk.statistic.kernels.part_regions import (
     CHOICE,
     LANE,
     SINGLE,
@@ -28,6 +26,8 @@ from deficithawk.statistic.kernels.tracks import (
     holds,
     lay_tangents,
 )
+from deficithawk.statistic.kernels.records import Record
+from deficithawk.statistic.kernels.tangents import stretched, unstretched
 
 # Of t**2 / 2: well within what counts as a tie.
 _TOLERANCE = 1e-10

@@ -12,10 +12,10 @@ from deficithawk.regions.boxes import least_signal
 from deficithawk.regions.chain import Chain
 from deficithawk.regions.sets import Place, boxes_of
 from deficithawk.statistic import general
-from deficithawk.statistic.kernels.combined import Work, scan_combined
+from deficithawk.statistic.kernels.combination_search import Work, scan_combined
 from deficithawk.statistic.kernels.counting import CHI
+from deficithawk.statistic.kernels.part_regions import LANE, SINGLE, TABLE, TRACK, Plan, Pool
 from deficithawk.statistic.kernels.records import BoxTables, ChainTables, Lane
-from deficithawk.statistic.kernels.tracks import LANE, SINGLE, TABLE, TRACK, Plan, Pool
 from deficithawk.statistic.scoring import NO_DEFICIT, HawkAt
 
 
