@@ -5,6 +5,7 @@ Names and parameters may be added below. None may be removed, and no stored samp
 
 import inspect
 import json
+import shutil
 from pathlib import Path
 
 import click
@@ -15,6 +16,7 @@ from deficithawk.calibration.running.store import read_entry
 from deficithawk.cli.verbs import deficithawk as command_line
 
 STORED = Path(__file__).parent / "stored"
+SECOND_RELEASE = STORED / "6c1a5f4"
 # The parameters that may be given by position, in their order; and after the star, by name only.
 KEYS = (
     "backgrounds channels cl clip cls combine compare constraint control data discovery fitter "
@@ -152,3 +154,64 @@ def test_a_version_1_toy_store_opens_and_holds_the_toys_of_today(tmp_path):
     # Under another key they would be lost, and with other values stale toys would be reused.
     assert old.name == new.name
     assert read_entry(new) == pytest.approx(read_entry(old), abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    "name", ["cls_test", "cls_limit_with_band", "scan_with_bands", "combination_limit"]
+)
+def test_results_of_the_second_release_open_whole_and_give_reports(name, tmp_path):
+    path = SECOND_RELEASE / f"{name}.json"
+    result = dh.load_result(path)
+    assert holds(result.to_dict(), json.loads(path.read_text()))
+    assert result.name in repr(result)
+    dh.write_report(result, tmp_path)
+    assert result.name in (tmp_path / "index.html").read_text()
+    assert list(tmp_path.glob("*.png"))
+
+
+def test_a_combination_of_the_second_release_gives_its_stored_limit():
+    stored = dh.load_result(SECOND_RELEASE / "combination_limit.json")
+    result = dh.Analysis.from_file(SECOND_RELEASE / "combination.yaml").upper_limit()
+    assert result.upper_limit == pytest.approx(stored.upper_limit, abs=4 * stored.upper_limit_error)
+
+
+# Each folder in `toys/`, with the analysis file and the keys of the test that filled it.
+STORES = {
+    "hybrid": ("hybrid.yaml", {"cls": False}),
+    "hybrid_cls": ("hybrid.yaml", {}),
+    "plain_cls": ("hybrid.yaml", {"nuisances": "nominal"}),
+    "combination": ("combination.yaml", {}),
+}
+
+
+def run_with_store(kind, store):
+    file, keys = STORES[kind]
+    analysis = dh.Analysis.from_file(SECOND_RELEASE / file)
+    return analysis.hypotest(2, toys=64, method="toys", cache=store, workers=1, **keys)
+
+
+def entries(store):
+    return {path.name: path for path in store.rglob("*.toys")}
+
+
+@pytest.mark.parametrize("kind", STORES)
+def test_a_toy_store_of_the_second_release_opens_stays_intact_and_does_no_harm(kind, tmp_path):
+    sample = SECOND_RELEASE / "toys" / kind
+    assert dh.merge_toys([sample], tmp_path / "merged") == {"copied": 1, "damaged": 0}
+    used, fresh = shutil.copytree(sample, tmp_path / "used"), tmp_path / "fresh"
+    with_old, without = run_with_store(kind, used), run_with_store(kind, fresh)
+    assert with_old.warnings == without.warnings
+    assert (with_old.p_value, with_old.cls) == pytest.approx((without.p_value, without.cls))
+    for name, path in entries(sample).items():
+        assert entries(used)[name].read_bytes() == path.read_bytes()
+        # Toys that are drawn differently today must have another key.
+        if name in entries(fresh):
+            assert read_entry(entries(fresh)[name]) == pytest.approx(read_entry(path), abs=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["plain_cls", "combination"])
+def test_toys_without_nuisance_parameters_are_still_reused(kind, tmp_path):
+    sample = SECOND_RELEASE / "toys" / kind
+    used = shutil.copytree(sample, tmp_path / "used")
+    run_with_store(kind, used)
+    assert entries(used).keys() == entries(sample).keys()
