@@ -10,7 +10,7 @@ import numpy as np
 
 from deficithawk.model.space import Space
 from deficithawk.model.yields import Yields
-from deficithawk.regions.chain import Chain, FoldedChain
+from deficithawk.regions.intervals import Intervals, SymmetricIntervals
 from deficithawk.regions.sets import Family, RegionSet, boxes_of
 from deficithawk.statistic.hawk import Hawk
 from deficithawk.statistic.kernels.counting import YELLIN
@@ -22,12 +22,12 @@ def reduced(hawk: Hawk) -> Hawk:
         return hawk
     if hawk.joint or hawk.toy_background.any():
         return hawk
-    if hawk.yields.hybrid or any(isinstance(family, FoldedChain) for family in families):
+    if hawk.yields.hybrid or any(isinstance(family, SymmetricIntervals) for family in families):
         return hawk
     marks = [0, space.size]
     for family in families:
         marks += (np.flatnonzero(np.diff(boxes_of(family).slot)) + 1).tolist()
-        if isinstance(family, Chain):
+        if isinstance(family, Intervals):
             marks += [round(family.last_low), round(family.first_high)]
     kept = np.unique(marks)
     # C_n is too steep in places for the rounding below to leave its ties intact.
@@ -39,11 +39,13 @@ def reduced(hawk: Hawk) -> Hawk:
     def merged(family: Family) -> Family:
         boxes = boxes_of(family)
         boxes = dataclasses.replace(boxes, slot=boxes.slot[kept[:-1]])
-        if not isinstance(family, Chain):
+        if not isinstance(family, Intervals):
             return boxes
         ends = np.searchsorted(kept, [round(family.last_low), round(family.first_high)])
-        ruler = dataclasses.replace(family.ruler, edges=edges, step=np.arange(len(kept) - 1))
-        return Chain(boxes, ruler, family.row, float(ends[0]), float(ends[1]), family.max_events)
+        cut_axis = dataclasses.replace(family.cut_axis, edges=edges, step=np.arange(len(kept) - 1))
+        return Intervals(
+            boxes, cut_axis, family.row, float(ends[0]), float(ends[1]), family.max_events
+        )
 
     # Rounded, so that the quantiles of different shapes give the very same shares.
     shares = [float(f"{share:.12e}") for share in np.add.reduceat(hawk.shape, kept[:-1])]

@@ -21,7 +21,7 @@ from deficithawk.errors import ComputationError, InputError
 from deficithawk.inference.level import SATURATED, Level, just_below
 from deficithawk.inference.run import Calibration, Run
 from deficithawk.model.datasets import Datasets
-from deficithawk.regions.chain import Chain
+from deficithawk.regions.intervals import Intervals
 from deficithawk.regions.sets import Place
 from deficithawk.statistic.hawk import Hawk
 from deficithawk.statistic.kernels.counting import YELLIN
@@ -44,7 +44,9 @@ class Found(NamedTuple):
 
 def find_limit(hawk: Hawk, observed: Datasets, level: Level, run: Run) -> Found:
     families = hawk.regions.families
-    if hawk.kind == YELLIN and all(isinstance(f, Chain) and f.max_events == 0 for f in families):
+    if hawk.kind == YELLIN and all(
+        isinstance(f, Intervals) and f.max_events == 0 for f in families
+    ):
         # All statistics rank empty intervals alike. t0 needs no table, and always falls with s.
         hawk = replace(hawk, method=replace(hawk.method, statistic="t0"))
 

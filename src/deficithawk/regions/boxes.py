@@ -12,7 +12,7 @@ import numpy as np
 from deficithawk import ceilings
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.regions.choices import Product
-from deficithawk.regions.cut_edges import Ruler
+from deficithawk.regions.cut_edges import CutAxis
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Boxes:
 
     @classmethod
     def crossing(
-        cls, product: Product, cells: Mask, factors: Sequence[tuple[Ruler, Ints]]
+        cls, product: Product, cells: Mask, factors: Sequence[tuple[CutAxis, Ints]]
     ) -> "Boxes":
         """Every combination of one interval from each factor, the last factor fastest."""
         sizes = [len(intervals) for _, intervals in factors]
@@ -40,16 +40,16 @@ class Boxes:
         picks = np.indices(sizes).reshape(len(sizes), math.prod(sizes))
         low, high = np.zeros((2, picks.shape[1], len(sizes)), dtype=np.int64)
         slot, inside, edges = np.zeros(len(cells), dtype=np.int64), cells.copy(), []
-        for a, (ruler, intervals) in enumerate(factors):
+        for a, (cut_axis, intervals) in enumerate(factors):
             used = np.unique(intervals)
             low[:, a], high[:, a] = np.searchsorted(used, intervals[picks[a]]).T
-            place = np.searchsorted(used, ruler.step, side="right")
+            place = np.searchsorted(used, cut_axis.step, side="right")
             inside &= (place > 0) & (place < len(used))
             slot = slot * len(used) + place
-            edges.append(ruler.edges[used])
+            edges.append(cut_axis.edges[used])
         table = math.prod(len(values) for values in edges)
         enforce_count(max(table, len(low) * 2 ** len(sizes)) // 8, product)
-        names = tuple(ruler.name for ruler, _ in factors)
+        names = tuple(cut_axis.name for cut_axis, _ in factors)
         return cls(product, names, tuple(edges), np.where(inside, slot, -1), low, high)
 
     def __len__(self) -> int:

@@ -9,8 +9,8 @@ from deficithawk.errors import InputError
 from deficithawk.model.arrays import Mask
 from deficithawk.model.yields import Yields
 from deficithawk.regions.boxes import Boxes
-from deficithawk.regions.chain import Chain, FoldedChain
 from deficithawk.regions.choices import Cuts, Product
+from deficithawk.regions.intervals import Intervals, SymmetricIntervals
 from deficithawk.regions.resolve import resolve
 from deficithawk.regions.sets import Family, RegionSet, boxes_of
 
@@ -19,7 +19,7 @@ def single_region(yields: Yields, products: Sequence[Product]) -> RegionSet:
     """The one fixed region that the products describe."""
     regions = resolve(yields, products)
     if len(regions.families) > 1 or any(
-        isinstance(family, Chain) or len(family) > 1 for family in regions.families
+        isinstance(family, Intervals) or len(family) > 1 for family in regions.families
     ):
         raise InputError(
             f"{products[0].label.split('[')[0]}: this must be one fixed region. Give each "
@@ -48,7 +48,7 @@ def extensions(regions: RegionSet, core: RegionSet) -> RegionSet:
             families.append(kept)
     if not any(_has_member(family, cells) for family in families):
         families.insert(0, core_box)
-    scanned = regions.scanned if any(isinstance(f, Chain) for f in families) else ()
+    scanned = regions.scanned if any(isinstance(f, Intervals) for f in families) else ()
     return RegionSet(core.products + regions.products, tuple(families), scanned)
 
 
@@ -58,7 +58,7 @@ def _has_member(family: Family, core: Mask) -> bool:
         return bool(np.any(family.sums(~core) < 0.5))
     # These may leave the core out when they are scanned.
     filtered = family.max_events < math.inf or family.product.min_signal_fraction > 0
-    if filtered or isinstance(family, FoldedChain):
+    if filtered or isinstance(family, SymmetricIntervals):
         return False
     others = family.cumulative((~core).astype(float))
     low, high = int(family.last_low), math.ceil(family.first_high)

@@ -11,7 +11,7 @@ from deficithawk.regions.choices import Choice, Cuts, Quantiles, Sweep, Symmetri
 
 
 @dataclass(frozen=True, eq=False)
-class Ruler:
+class CutAxis:
     """`edges` split no cell. `step` is each cell's place between them, or -1 if it is left out."""
 
     name: str
@@ -21,7 +21,7 @@ class Ruler:
     binned: bool
 
     @classmethod
-    def along(cls, name: str, space: Space, cells: Mask, label: str) -> "Ruler":
+    def along(cls, name: str, space: Space, cells: Mask, label: str) -> "CutAxis":
         low, high = space.bounds(name)
         present = cells & ~np.isnan(low)
         if not present.any():
@@ -100,8 +100,8 @@ class Ruler:
         if not isinstance(choice, Sweep):
             return len(choice.intervals) if isinstance(choice, Cuts) else self.steps
         if choice.around is not None:
-            held = self.step_holding(choice.around)
-            return (held + 1) * (self.steps - held)
+            centre_step = self.step_holding(choice.around)
+            return (centre_step + 1) * (self.steps - centre_step)
         both_free = choice.free_low and choice.free_high
         return self.steps * (self.steps + 1) // 2 if both_free else self.steps
 
@@ -118,8 +118,8 @@ class Ruler:
             lows = np.arange(self.steps if choice.free_low else 1)
             highs = np.arange(1 if choice.free_high else self.steps, self.steps + 1)
             if choice.around is not None:
-                held = self.step_holding(choice.around)
-                lows, highs = lows[lows <= held], highs[highs > held]
+                centre_step = self.step_holding(choice.around)
+                lows, highs = lows[lows <= centre_step], highs[highs > centre_step]
             pairs = np.stack(np.meshgrid(lows, highs, indexing="ij"), axis=-1).reshape(-1, 2)
             return pairs[pairs[:, 0] < pairs[:, 1]]
         pairs = pairs[pairs[:, 0] < pairs[:, 1]]
@@ -127,10 +127,10 @@ class Ruler:
 
     def _symmetric(self, around: float, signal: Floats) -> Ints:
         """Each edge, paired with the edge across `around` that best matches its signal."""
-        held = self.step_holding(around)
+        centre_step = self.step_holding(around)
         below = self.cumulative(signal)
         centre = np.interp(around, self.edges, below)
-        left, right = centre - below[held::-1], below[held + 1 :] - centre
+        left, right = centre - below[centre_step::-1], below[centre_step + 1 :] - centre
         reach = min(left[-1], right[-1]) + 1e-12 * below[-1]
         wanted = np.union1d(left, right)
         wanted = wanted[(wanted > 1e-12 * below[-1]) & (wanted <= reach)]
@@ -138,4 +138,4 @@ class Ruler:
         def nearest(distances: Floats) -> Ints:
             return np.rint(np.interp(wanted, distances, np.arange(len(distances)))).astype(int)
 
-        return np.stack([held - nearest(left), held + 1 + nearest(right)], axis=1)
+        return np.stack([centre_step - nearest(left), centre_step + 1 + nearest(right)], axis=1)

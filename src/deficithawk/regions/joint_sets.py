@@ -11,9 +11,9 @@ from deficithawk.model.arrays import Ints
 from deficithawk.model.space import Part
 from deficithawk.model.yields import Yields
 from deficithawk.regions.boxes import Boxes
-from deficithawk.regions.chain import Chain
 from deficithawk.regions.choices import Product
 from deficithawk.regions.core import extensions, single_region
+from deficithawk.regions.intervals import Intervals
 from deficithawk.regions.resolve import families_of
 from deficithawk.regions.sets import Family, PartRegions, Place, RegionSet, boxes_of
 
@@ -39,7 +39,9 @@ def resolve_parts(
             "regions: no region of any part holds any signal, or as much as `min_signal_fraction` "
             "asks. Widen the cuts, or check the signals."
         )
-    follows = any(isinstance(f, Chain) and f.row >= 0 for r, _ in sets.values() for f in r.families)
+    follows = any(
+        isinstance(f, Intervals) and f.row >= 0 for r, _ in sets.values() for f in r.families
+    )
     return _joined(yields, sets, tuple(scanned) if follows else ())
 
 
@@ -118,7 +120,7 @@ def _embedded(family: Family, part: Part, yields: Yields) -> Family:
     least = boxes.product.min_signal_fraction * share
     product = dataclasses.replace(boxes.product, min_signal_fraction=least)
     boxes = dataclasses.replace(boxes, product=product, slot=padded(boxes.slot))
-    if not isinstance(family, Chain):
+    if not isinstance(family, Intervals):
         return boxes
-    ruler = dataclasses.replace(family.ruler, step=padded(family.ruler.step))
-    return dataclasses.replace(family, lanes=boxes, ruler=ruler)
+    cut_axis = dataclasses.replace(family.cut_axis, step=padded(family.cut_axis.step))
+    return dataclasses.replace(family, slices=boxes, cut_axis=cut_axis)

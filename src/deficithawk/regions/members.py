@@ -1,7 +1,7 @@
 """Every region that can win on one dataset, listed in plain NumPy.
 
 For a countlike statistic, only intervals that end at an event or at the end of the range can
-win (appendix B of the paper), so a chain is listed by those.
+win (appendix B of the paper), so `Intervals` are listed by those.
 """
 
 from collections.abc import Iterable, Iterator
@@ -13,7 +13,7 @@ from deficithawk import ceilings
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.boxes import Boxes, least_signal
-from deficithawk.regions.chain import Chain
+from deficithawk.regions.intervals import Intervals
 from deficithawk.regions.sets import Place, RegionSet
 
 
@@ -39,12 +39,12 @@ class BoxMembers:
 
 
 @dataclass(frozen=True, eq=False)
-class LaneMembers:
+class IntervalMembers:
     """Member i spans positions `low[i]` to `high[i]`, and holds `order[first[i]:stop[i]]`."""
 
     family: int
-    chain: Chain
-    lane: int
+    intervals: Intervals
+    slice_number: int
     order: Ints
     first: Ints
     stop: Ints
@@ -52,7 +52,7 @@ class LaneMembers:
     high: Floats
 
     def cell_sums(self, values: Floats) -> Floats:
-        return _between(self.chain.cumulative(values)[self.lane], self.low, self.high)
+        return _between(self.intervals.cumulative(values)[self.slice_number], self.low, self.high)
 
     def entry_sums(self, values: Floats) -> Floats:
         below = np.concatenate([[0], np.cumsum(values[self.order])])
@@ -62,10 +62,12 @@ class LaneMembers:
         return self.order[self.first[member] : self.stop[member]]
 
     def place(self, member: int) -> Place:
-        return Place(self.family, self.lane, float(self.low[member]), float(self.high[member]))
+        return Place(
+            self.family, self.slice_number, float(self.low[member]), float(self.high[member])
+        )
 
 
-Members = BoxMembers | LaneMembers
+Members = BoxMembers | IntervalMembers
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,11 +115,11 @@ def family_members(regions: RegionSet, dataset: Datasets, signal: Floats) -> Ite
             continue
         positions = family.positions(dataset)
         least = least_signal(family.product) * signal.sum()
-        for lane, below in enumerate(family.cumulative(signal)):
-            inside = family.lanes.holds(lane, dataset.cells) & (positions < family.steps)
+        for slice_number, below in enumerate(family.cumulative(signal)):
+            inside = family.slices.holds(slice_number, dataset.cells) & (positions < family.steps)
             order = np.flatnonzero(inside)[np.argsort(positions[inside], kind="stable")]
             at = positions[order]
-            past = at + 1 if family.ruler.binned else np.nextafter(at, np.inf)
+            past = at + 1 if family.cut_axis.binned else np.nextafter(at, np.inf)
             lows = np.unique([0, *past[at < family.last_low]])
             highs = np.unique([*at[at >= family.first_high], family.steps])
             ceilings.enforce(
@@ -129,11 +131,11 @@ def family_members(regions: RegionSet, dataset: Datasets, signal: Floats) -> Ite
             low, high = (grid.ravel() for grid in np.meshgrid(lows, highs, indexing="ij"))
             first, stop = np.searchsorted(at, low), np.searchsorted(at, high)
             counts = np.concatenate([[0], np.cumsum(dataset.counts[order])])
-            held = _between(below, low, high)
-            kept = (held > 0) & (held >= least)
+            signal_inside = _between(below, low, high)
+            kept = (signal_inside > 0) & (signal_inside >= least)
             kept &= counts[stop] - counts[first] <= family.max_events
-            yield LaneMembers(
-                number, family, lane, order, first[kept], stop[kept], low[kept], high[kept]
+            yield IntervalMembers(
+                number, family, slice_number, order, first[kept], stop[kept], low[kept], high[kept]
             )
 
 

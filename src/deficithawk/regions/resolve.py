@@ -15,9 +15,9 @@ from deficithawk.model.regrid import with_edges
 from deficithawk.model.space import Space
 from deficithawk.model.yields import Yields
 from deficithawk.regions.boxes import Boxes, enforce_count
-from deficithawk.regions.chain import Chain, FoldedChain
 from deficithawk.regions.choices import Choice, Cuts, Product, Quantiles, Sweep, Symmetric
-from deficithawk.regions.cut_edges import Ruler
+from deficithawk.regions.cut_edges import CutAxis
+from deficithawk.regions.intervals import Intervals, SymmetricIntervals
 from deficithawk.regions.sets import Family, RegionSet
 
 # Past this many intervals on one observable, searching between events beats listing them.
@@ -74,33 +74,33 @@ def families_of(product: Product, yields: Yields, scanned: list[int]) -> list[Fa
     cells = allowed_cells(product, space)
     if not cells.any():
         return []
-    rulers = {name: _ruler(product, name, space, cells) for name in product.choices}
-    for ruler in rulers.values():
-        cells = cells & (ruler.step >= 0)
+    cut_axes = {name: _cut_axis(product, name, space, cells) for name in product.choices}
+    for cut_axis in cut_axes.values():
+        cells = cells & (cut_axis.step >= 0)
     if product.within is not None:
         cells = cells & product.within
     product = _naming_its_channels(product, space, cells)
-    chained = _chained(product, rulers)
-    fixed = {name: choice for name, choice in product.choices.items() if name != chained}
-    enforce_count(math.prod(rulers[name].count(fixed[name]) for name in fixed), product)
-    factors = [(rulers[name], rulers[name].intervals(fixed[name], signal)) for name in fixed]
+    searched = _searched_observable(product, cut_axes)
+    fixed = {name: choice for name, choice in product.choices.items() if name != searched}
+    enforce_count(math.prod(cut_axes[name].count(fixed[name]) for name in fixed), product)
+    factors = [(cut_axes[name], cut_axes[name].intervals(fixed[name], signal)) for name in fixed]
     if any(len(intervals) == 0 for _, intervals in factors):
         return []
     boxes = Boxes.crossing(product, cells, factors).with_signal(signal)
     if not len(boxes):
         return []
-    if chained is None:
+    if searched is None:
         return [boxes]
 
-    ruler, choice = rulers[chained], product.choices[chained]
-    enforce_count(max(len(boxes), math.prod(boxes.shape)) * ruler.steps // 8, product)
+    cut_axis, choice = cut_axes[searched], product.choices[searched]
+    enforce_count(max(len(boxes), math.prod(boxes.shape)) * cut_axis.steps // 8, product)
     row = -1
-    if not ruler.binned:
-        axis = [axis.name for axis in space.axes].index(chained)
+    if not cut_axis.binned:
+        axis = [axis.name for axis in space.axes].index(searched)
         if axis not in scanned:
             scanned.append(axis)
         row = scanned.index(axis)
-    return _chains(boxes, ruler, row, choice, signal)
+    return _interval_families(boxes, cut_axis, row, choice, signal)
 
 
 def allowed_cells(product: Product, space: Space) -> Mask:
@@ -125,15 +125,15 @@ def allowed_cells(product: Product, space: Space) -> Mask:
 def _naming_its_channels(product: Product, space: Space, cells: Mask) -> Product:
     """A region's label must not name a channel that none of its cells lie in."""
     spans = zip(space.channel_names, space.slices, strict=False)
-    held = [name for name, span in spans if cells[span].any()]
+    present = [name for name, span in spans if cells[span].any()]
     named = product.channels or space.channel_names
-    if product.mask is not None or set(named) <= set(held):
+    if product.mask is not None or set(named) <= set(present):
         return product
-    return dataclasses.replace(product, channels=tuple(name for name in named if name in held))
+    return dataclasses.replace(product, channels=tuple(name for name in named if name in present))
 
 
-def _ruler(product: Product, name: str, space: Space, cells: Mask) -> Ruler:
-    return Ruler.along(name, space, cells, f"{product.label}.{name}")
+def _cut_axis(product: Product, name: str, space: Space, cells: Mask) -> CutAxis:
+    return CutAxis.along(name, space, cells, f"{product.label}.{name}")
 
 
 def _without_quantiles(product: Product, space: Space, signal: Floats) -> Product:
@@ -144,18 +144,18 @@ def _without_quantiles(product: Product, space: Space, signal: Floats) -> Produc
             if not signal[cells].any():
                 choices[name] = Cuts(((-math.inf, math.inf),))
                 continue
-            ruler = _ruler(product, name, space, cells)
-            values = ruler.quantile_values(choice.count, signal).tolist()
+            cut_axis = _cut_axis(product, name, space, cells)
+            values = cut_axis.quantile_values(choice.count, signal).tolist()
             choices[name] = Cuts(tuple(itertools.combinations(values, 2)))
     return dataclasses.replace(product, choices=choices)
 
 
-def _chained(product: Product, rulers: dict[str, Ruler]) -> str | None:
+def _searched_observable(product: Product, cut_axes: dict[str, CutAxis]) -> str | None:
     """The one observable whose intervals are searched instead of listed, if any."""
     following = [
         name
         for name, choice in product.choices.items()
-        if (not rulers[name].binned and not isinstance(choice, Cuts))
+        if (not cut_axes[name].binned and not isinstance(choice, Cuts))
         or (isinstance(choice, Sweep) and choice.max_events is not None)
     ]
     if len(following) > 1:
@@ -167,7 +167,7 @@ def _chained(product: Product, rulers: dict[str, Ruler]) -> str | None:
     if following:
         return following[0]
     counts = {
-        name: rulers[name].count(choice)
+        name: cut_axes[name].count(choice)
         for name, choice in product.choices.items()
         if isinstance(choice, Sweep) and choice.free_low and choice.free_high
     }
@@ -175,25 +175,29 @@ def _chained(product: Product, rulers: dict[str, Ruler]) -> str | None:
     return longest if longest is not None and counts[longest] > _LONGEST_LIST else None
 
 
-def _chains(lanes: Boxes, ruler: Ruler, row: int, choice: Choice, signal: Floats) -> list[Family]:
+def _interval_families(
+    slices: Boxes, cut_axis: CutAxis, row: int, choice: Choice, signal: Floats
+) -> list[Family]:
     if isinstance(choice, Symmetric):
-        ruler.require_in_range(choice.around)
-        centre = ruler.edge_at(choice.around)
+        cut_axis.require_in_range(choice.around)
+        centre = cut_axis.edge_at(choice.around)
         folded = [
-            FoldedChain.about(centre, lanes.keeping(np.array([lane])), ruler, row, signal)
-            for lane in range(len(lanes))
+            SymmetricIntervals.about(
+                centre, slices.keeping(np.array([slice_number])), cut_axis, row, signal
+            )
+            for slice_number in range(len(slices))
         ]
-        return [chain for chain in folded if chain.steps > 0]
+        return [family for family in folded if family.steps > 0]
     assert isinstance(choice, Sweep)
-    last_low = float(ruler.steps) if choice.free_low else 0.0
-    first_high = 0.0 if choice.free_high else float(ruler.steps)
-    if choice.around is not None and ruler.binned:
-        last_low = float(ruler.step_holding(choice.around))
+    last_low = float(cut_axis.steps) if choice.free_low else 0.0
+    first_high = 0.0 if choice.free_high else float(cut_axis.steps)
+    if choice.around is not None and cut_axis.binned:
+        last_low = float(cut_axis.step_holding(choice.around))
         first_high = last_low + 1
     elif choice.around is not None:
-        ruler.require_in_range(choice.around)
+        cut_axis.require_in_range(choice.around)
         # An event exactly at the centre is inside every interval.
-        last_low = min(float(ruler.edge_at(choice.around)), math.nextafter(ruler.steps, 0))
+        last_low = min(float(cut_axis.edge_at(choice.around)), math.nextafter(cut_axis.steps, 0))
         first_high = math.nextafter(last_low, math.inf)
     most = math.inf if choice.max_events is None else float(choice.max_events)
-    return [Chain(lanes, ruler, row, last_low, first_high, most)]
+    return [Intervals(slices, cut_axis, row, last_low, first_high, most)]

@@ -11,14 +11,14 @@ from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.datasets import Datasets
 from deficithawk.model.space import Part
 from deficithawk.regions.boxes import Boxes
-from deficithawk.regions.chain import Chain
 from deficithawk.regions.choices import Product
+from deficithawk.regions.intervals import Intervals
 
-Family = Boxes | Chain
+Family = Boxes | Intervals
 
 
 class Place(NamedTuple):
-    """One region: box `number` of a family, or positions `low` to `high` in lane `number`.
+    """One region: box `number` of a family, or positions `low` to `high` in slice `number`.
 
     In a combination, it is joined by `others`: regions of other parts.
     """
@@ -100,10 +100,10 @@ class RegionSet:
         )
 
     def _in_order(self, cells: Ints, numbers: range) -> Ints:
-        chain = next((f for k in numbers if isinstance(f := self.families[k], Chain)), None)
-        if chain is None:
+        intervals = next((f for k in numbers if isinstance(f := self.families[k], Intervals)), None)
+        if intervals is None:
             return cells
-        return cells[np.argsort(chain.ruler.step[cells], kind="stable")]
+        return cells[np.argsort(intervals.cut_axis.step[cells], kind="stable")]
 
     def share(self, place: Place) -> Floats:
         """The part of each cell that lies inside a region."""
@@ -111,9 +111,9 @@ class RegionSet:
             return np.sum([self.share(piece) for piece in place.pieces], axis=0)
         family = self.families[place.family]
         share = boxes_of(family).holds(place.number).astype(float)
-        if isinstance(family, Chain):
-            low, high = family.ruler_span(place.low, place.high)
-            step = family.ruler.step
+        if isinstance(family, Intervals):
+            low, high = family.axis_span(place.low, place.high)
+            step = family.cut_axis.step
             share *= np.clip(high - step, 0, 1) - np.clip(low - step, 0, 1)
         return share
 
@@ -122,7 +122,7 @@ class RegionSet:
             return np.any([self.entries_inside(piece, dataset) for piece in place.pieces], axis=0)
         family = self.families[place.family]
         inside = boxes_of(family).holds(place.number, dataset.cells)
-        if isinstance(family, Chain):
+        if isinstance(family, Intervals):
             positions = family.positions(dataset)
             inside &= (place.low <= positions) & (positions < place.high)
         return inside
@@ -133,13 +133,13 @@ class RegionSet:
     def cuts(self, place: Place) -> dict[str, list[float]]:
         family = self.families[place.family]
         cuts = boxes_of(family).cuts(place.number)
-        if isinstance(family, Chain):
-            span = family.ruler_span(place.low, place.high)
-            ends = np.interp(span, np.arange(family.ruler.steps + 1), family.ruler.edges)
-            cuts[family.ruler.name] = ends.tolist()
+        if isinstance(family, Intervals):
+            span = family.axis_span(place.low, place.high)
+            ends = np.interp(span, np.arange(family.cut_axis.steps + 1), family.cut_axis.edges)
+            cuts[family.cut_axis.name] = ends.tolist()
         return {name: cuts[name] for name in family.product.choices}
 
 
 def boxes_of(family: Family) -> Boxes:
     """A family's fixed cuts."""
-    return family.lanes if isinstance(family, Chain) else family
+    return family.slices if isinstance(family, Intervals) else family

@@ -9,13 +9,13 @@ import numpy as np
 from deficithawk.model.arrays import Floats
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.boxes import least_signal
-from deficithawk.regions.chain import Chain
+from deficithawk.regions.intervals import Intervals
 from deficithawk.regions.sets import Place, boxes_of
 from deficithawk.statistic import general
 from deficithawk.statistic.kernels.combination_search import Work, scan_combined
 from deficithawk.statistic.kernels.counting import CHI
-from deficithawk.statistic.kernels.part_regions import LANE, SINGLE, TABLE, TRACK, Plan, Pool
-from deficithawk.statistic.kernels.records import BoxTables, ChainTables, Lane
+from deficithawk.statistic.kernels.part_regions import GROUP, INTERVALS, SINGLE, TABLE, Plan, Pool
+from deficithawk.statistic.kernels.records import BoxTables, Entries, IntervalTables
 from deficithawk.statistic.scoring import NO_DEFICIT, HawkAt
 
 
@@ -42,7 +42,7 @@ class CombinedAt(HawkAt):
             value, _, *where = self._excesses(dataset)[0].item()
             place = self.hawk.regions.core_place or Place(*where)
             return value, place if place.family >= 0 else None
-        winners = work.winners[work.winners["track"] >= 0]
+        winners = work.winners[work.winners["group"] >= 0]
         place = Place.joining([_place_of(choice, pool) for choice in winners])
         if not self.hawk.compiled:
             inside = self.hawk.regions.entries_inside(place, dataset)
@@ -71,15 +71,17 @@ class CombinedAt(HawkAt):
         return HawkAt(dataclasses.replace(self.hawk, regions=core), self.strength)
 
     def _search(self, datasets: Datasets) -> tuple[Floats, Pool, Work]:
-        (plan, tracks), longest = self._plan, int(np.diff(datasets.offsets).max())
-        room = longest * int(np.diff(plan.track_starts).max()) + int((tracks["marks"] + 2).sum())
+        (plan, groups), longest = self._plan, int(np.diff(datasets.offsets).max())
+        room = longest * int(np.diff(plan.group_starts).max()) + int(
+            (groups["block_edges"] + 2).sum()
+        )
         pool = Pool(
-            tracks.copy(),
-            Lane(*np.zeros((10, room)), *np.zeros((2, room), dtype=np.int64)),
-            levels=np.empty(room),
+            groups.copy(),
+            Entries(*np.zeros((10, room)), *np.zeros((2, room), dtype=np.int64)),
+            intercepts=np.empty(room),
             slopes=np.empty(room),
-            sums=np.empty((tracks["slots"].max(), 2)),
-            box_levels=np.empty(len(plan.low)),
+            sums=np.empty((groups["slots"].max(), 2)),
+            box_intercepts=np.empty(len(plan.low)),
             box_slopes=np.empty(len(plan.low)),
             scratch=np.empty(2 * room),
         )
@@ -88,25 +90,27 @@ class CombinedAt(HawkAt):
         return values, pool, work
 
     def _positions(self, datasets: Datasets) -> Floats:
-        """Row k places each entry along the k-th chain of its part."""
+        """Row k places each entry along the k-th family of `Intervals` of its part."""
         rows = np.zeros((self._plan[1]["row"].max() + 1, len(datasets.cells)))
         for row, steps in enumerate(self._binned_steps):
             steps.take(datasets.cells, out=rows[row])
         for own in self.hawk.regions.parts:
-            for row, chain in enumerate(self._chains(own.families)):
-                if chain.row >= 0:
-                    np.copyto(rows[row], chain.positions(datasets), where=own.holds(datasets.cells))
+            for row, family in enumerate(self._interval_families(own.families)):
+                if family.row >= 0:
+                    np.copyto(
+                        rows[row], family.positions(datasets), where=own.holds(datasets.cells)
+                    )
         return rows
 
-    def _chains(self, numbers: range) -> list[Chain]:
-        return [family for k in numbers if isinstance(family := self.families[k], Chain)]
+    def _interval_families(self, numbers: range) -> list[Intervals]:
+        return [family for k in numbers if isinstance(family := self.families[k], Intervals)]
 
     @cached_property
     def _binned_steps(self) -> Floats:
         steps = np.zeros((self._plan[1]["row"].max() + 1, len(self.weight)))
         for own in self.hawk.regions.parts:
-            for row, chain in enumerate(self._chains(own.families)):
-                steps[row, own.part.cells] = chain.ruler.step[own.part.cells]
+            for row, family in enumerate(self._interval_families(own.families)):
+                steps[row, own.part.cells] = family.cut_axis.step[own.part.cells]
         return steps
 
     @cached_property
@@ -120,20 +124,20 @@ class CombinedAt(HawkAt):
             np.zeros((len(fixed), len(corners))),
             np.zeros((2, firsts[-1])),
         )
-        weights, lanes, tracks = [self.weight], _LaneTables(), []
+        weights, joined, groups = [self.weight], _JoinedTables(), []
         for part, own in enumerate(parts):
             column, row = 1, 0
             for number in own.families:
                 family, tables, boxes = self.families[number], self._tables[number], fixed[number]
                 span, count = slice(*firsts[number : number + 2]), len(boxes.corners[1])
                 corners[:count, span], signs[number, :count] = boxes.corners
-                alone = isinstance(tables, ChainTables) or tables.weights.shape[1] == len(boxes)
-                new = np.zeros(len(boxes) if alone else 1, TRACK)
+                alone = isinstance(tables, IntervalTables) or tables.weights.shape[1] == len(boxes)
+                new = np.zeros(len(boxes) if alone else 1, GROUP)
                 new["part"], new["family"], new["number"] = part, number, np.arange(len(new))
                 new["box"], new["boxes"] = span.start + new["number"], len(boxes) // len(new)
                 new["slot"], new["slots"] = slots[number], len(boxes.slot_places)
                 new["corners"] = count
-                tracks.append(new)
+                groups.append(new)
                 if isinstance(tables, BoxTables):
                     new["kind"], expected[span] = SINGLE if alone else TABLE, tables.expected
                     variance[span] = tables.expected if self.hawk.kind == CHI else tables.variance
@@ -143,17 +147,17 @@ class CombinedAt(HawkAt):
                         for k, values in zip(new["column"], tables.weights.T, strict=True):
                             weights[k] += values
                     continue
-                assert isinstance(family, Chain)
-                new["kind"], new["row"], row = LANE, row, row + 1
+                assert isinstance(family, Intervals)
+                new["kind"], new["row"], row = INTERVALS, row, row + 1
                 new["least_signal"] = least_signal(family.product) * self.signal_total
-                lanes.add(family, tables, new)
+                joined.add(family, tables, new)
 
         def padded(arrays: list[np.ndarray], value: int) -> np.ndarray:
             """Axes that a family lacks get one slot, which all of its boxes hold."""
             wide = [np.hstack([a, np.full((len(a), axes - a.shape[1]), value)]) for a in arrays]
             return np.ascontiguousarray(np.concatenate(wide), dtype=np.int64)
 
-        every = np.concatenate(tracks, dtype=TRACK)
+        every = np.concatenate(groups, dtype=GROUP)
         plan = Plan(
             np.array([own.part.cells.stop for own in parts]),
             np.searchsorted(every["part"], np.arange(len(parts) + 1)),
@@ -170,44 +174,48 @@ class CombinedAt(HawkAt):
             signs,
             expected,
             variance,
-            *map(np.concatenate, lanes.arrays),
+            *map(np.concatenate, joined.arrays),
         )
         return plan, every
 
 
-class _LaneTables:
-    """The tables of all chains, laid end to end: the last four arrays of a `Plan`."""
+class _JoinedTables:
+    """The tables of all `Intervals`, laid end to end: the last four arrays of a `Plan`."""
 
     def __init__(self) -> None:
         empty = np.empty(0), np.empty(0), np.empty(0, np.int64), np.empty((0, 4))
         self.arrays: tuple[list[np.ndarray], ...] = tuple([array] for array in empty)
 
-    def add(self, chain: Chain, tables: ChainTables, tracks: np.ndarray) -> None:
-        """Also tells the chain's tracks where their tables are."""
-        joint, lane = len(tables.signal) > 0, tracks["number"]
+    def add(self, family: Intervals, tables: IntervalTables, groups: np.ndarray) -> None:
+        """Also tells the family's groups where their tables are."""
+        joint, number = len(tables.signal) > 0, groups["number"]
         below = np.hstack([tables.expected, tables.signal]) if joint else tables.expected
         first = [sum(map(len, arrays)) for arrays in self.arrays]
         blocks = tables.variance.shape[1]
-        tracks["below"], tracks["steps"] = first[0] + lane * below.shape[1], chain.steps
-        tracks["mark"], tracks["marks"], tracks["block"] = first[1], len(tables.marks), first[2]
-        tracks["variance"] = first[3] + lane * blocks**2
-        tracks["last_low"], tracks["first_high"] = chain.last_low, chain.first_high
-        tracks["most_events"], tracks["binned"] = chain.max_events, chain.ruler.binned
-        tracks["joint"], tracks["varied"] = joint, blocks > 0
-        tracks["coarse"] = blocks > 0 and (not chain.ruler.binned or blocks < chain.steps)
-        new = below.ravel(), tables.marks, tables.block, tables.variance.reshape(-1, 4)
+        groups["below"], groups["steps"] = first[0] + number * below.shape[1], family.steps
+        groups["block_edge"], groups["block_edges"], groups["block"] = (
+            first[1],
+            len(tables.block_edges),
+            first[2],
+        )
+        groups["variance"] = first[3] + number * blocks**2
+        groups["last_low"], groups["first_high"] = family.last_low, family.first_high
+        groups["most_events"], groups["binned"] = family.max_events, family.cut_axis.binned
+        groups["joint"], groups["varied"] = joint, blocks > 0
+        groups["coarse"] = blocks > 0 and (not family.cut_axis.binned or blocks < family.steps)
+        new = below.ravel(), tables.block_edges, tables.block, tables.variance.reshape(-1, 4)
         for arrays, array in zip(self.arrays, new, strict=True):
             arrays.append(array)
 
 
 def _place_of(choice: np.void, pool: Pool) -> Place:
-    track, left, right = pool.tracks[choice["track"]], int(choice["left"]), int(choice["right"])
-    family, number = int(track["family"]), int(track["number"])
-    if track["kind"] != LANE:
+    group, left, right = pool.groups[choice["group"]], int(choice["left"]), int(choice["right"])
+    family, number = int(group["family"]), int(group["number"])
+    if group["kind"] != INTERVALS:
         return Place(family, number + left)
-    at, held = pool.lanes.position[track["first"] :], pool.lanes.held[track["first"] :]
+    at, observed = pool.entries.position[group["first"] :], pool.entries.observed[group["first"] :]
     low = at[left - 1] if left else 0.0
-    if left and held[left - 1]:
-        low = low + 1 if track["binned"] else math.nextafter(low, math.inf)
-    high = at[right] if right < track["entries"] else track["steps"]
+    if left and observed[left - 1]:
+        low = low + 1 if group["binned"] else math.nextafter(low, math.inf)
+    high = at[right] if right < group["size"] else group["steps"]
     return Place(family, number, float(low), float(high))

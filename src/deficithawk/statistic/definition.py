@@ -11,7 +11,7 @@ import numpy as np
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.yields import Rates, Yields
 from deficithawk.regions.boxes import Boxes
-from deficithawk.regions.chain import Chain
+from deficithawk.regions.intervals import Intervals
 from deficithawk.regions.sets import Family, RegionSet, boxes_of
 from deficithawk.statistic.kernels.counting import KINDS, POISSON, T0, YELLIN
 from deficithawk.statistic.method import Constraint, Method
@@ -60,7 +60,9 @@ class HawkDefinition:
 
     @cached_property
     def caps_events(self) -> bool:
-        return any(isinstance(f, Chain) and f.max_events < math.inf for f in self.regions.families)
+        return any(
+            isinstance(f, Intervals) and f.max_events < math.inf for f in self.regions.families
+        )
 
     @cached_property
     def kind(self) -> int:
@@ -91,7 +93,7 @@ class HawkDefinition:
 
     def _affords_weights(self, families: list[Family], cells: slice) -> bool:
         variations = self.yields.variations if self.weighted else None
-        if variations is None or any(isinstance(family, Chain) for family in families):
+        if variations is None or any(isinstance(family, Intervals) for family in families):
             return False
         count = sum(len(boxes_of(family)) for family in families)
         numbers = count * (cells.stop - cells.start) * (len(variations.signal.shared) + 3) ** 2
@@ -104,9 +106,9 @@ class HawkDefinition:
 
     @cached_property
     def block_edges(self) -> list[Ints | None]:
-        """Per family: where a chain's variances change."""
+        """Per family: where the variances of `Intervals` change."""
         return [
-            block_edges(family, sums) if isinstance(family, Chain) else None
+            block_edges(family, sums) if isinstance(family, Intervals) else None
             for family, sums in zip(self.regions.families, self.shape_sums, strict=True)
         ]
 
@@ -192,7 +194,7 @@ class HawkDefinition:
         return np.where(np.isfinite(value), np.exp(-np.logaddexp(0, -value)), value)[()]
 
     def family_sums(self, values: Floats) -> list[Floats]:
-        """Per family: the sum in each box, or the cumulative sums along each lane."""
+        """Per family: the sum in each box, or the cumulative sums along each slice."""
         return [
             family.sums(values) if isinstance(family, Boxes) else family.cumulative(values)
             for family in self.regions.families

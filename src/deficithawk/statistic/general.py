@@ -15,7 +15,7 @@ from deficithawk.model.yields import Yields
 from deficithawk.regions.boxes import Boxes
 from deficithawk.regions.members import BoxMembers, Members, family_members
 from deficithawk.regions.sets import Place, RegionSet
-from deficithawk.statistic.kernels.fit import RELIABLE, promise, promise_needed, worth_fitting
+from deficithawk.statistic.kernels.fit import RELIABLE, bound_needed, deficit_bound, worth_fitting
 from deficithawk.statistic.method import Constraint
 from deficithawk.statistic.minuit import RegionLikelihood, quiet_migrad
 
@@ -86,9 +86,9 @@ class Fitter:
             shares = members.cell_sums(self.shape)
             totals = shares * self.strength
             m1, m2 = (members.entry_sums(counts * weight**power) for power in (1, 2))
-            promises = _promises(totals - m1, m2, noise)
-            for i in np.argsort(-promises, kind="stable").tolist():
-                if bounded and promises[i] <= promise_needed(lowest):
+            bounds = _deficit_bounds(totals - m1, m2, noise)
+            for i in np.argsort(-bounds, kind="stable").tolist():
+                if bounded and bounds[i] <= bound_needed(lowest):
                     break
                 if bounded and not worth_fitting(totals[i], m1[i], m2[i], noise, lowest):
                     continue
@@ -145,8 +145,8 @@ def hybrid_root(counts: Floats, weights: Floats, mean: float, variance: float) -
 
 
 @kernel
-def _promises(deficits: Floats, m2: Floats, noise: float) -> Floats:
-    promises = np.empty(len(deficits))
+def _deficit_bounds(deficits: Floats, m2: Floats, noise: float) -> Floats:
+    bounds = np.empty(len(deficits))
     for i in range(len(deficits)):
-        promises[i] = promise(deficits[i], m2[i], noise)
-    return promises
+        bounds[i] = deficit_bound(deficits[i], m2[i], noise)
+    return bounds

@@ -8,18 +8,18 @@ import numpy as np
 from deficithawk.model.arrays import Floats
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.boxes import Boxes, least_signal
-from deficithawk.regions.chain import Chain
+from deficithawk.regions.intervals import Intervals
 from deficithawk.regions.sets import Place, boxes_of
 from deficithawk.statistic import general, variance
 from deficithawk.statistic.definition import HawkDefinition
-from deficithawk.statistic.kernels import boxes, chain
+from deficithawk.statistic.kernels import boxes, interval_scan
 from deficithawk.statistic.kernels.counting import YELLIN
 from deficithawk.statistic.kernels.records import (
     LINEAR,
     QUADRATIC,
     BoxTables,
-    ChainTables,
     Cuts,
+    IntervalTables,
     Limits,
     Scoring,
     SummedArea,
@@ -45,7 +45,7 @@ class HawkAt:
 
     def __init__(self, hawk: HawkDefinition, strength: float) -> None:
         self.hawk, self.strength = hawk, strength
-        self.families: tuple[Boxes | Chain, ...] = hawk.regions.families
+        self.families: tuple[Boxes | Intervals, ...] = hawk.regions.families
         yields = hawk.yields
         self.signal = hawk.signal_at(strength)
         self.weight = np.ones(len(self.signal))
@@ -69,7 +69,7 @@ class HawkAt:
     def table(self) -> Floats:
         if self.hawk.kind != YELLIN:
             return _NOTHING
-        caps = [f.max_events if isinstance(f, Chain) else math.inf for f in self.families]
+        caps = [f.max_events if isinstance(f, Intervals) else math.inf for f in self.families]
         return cn_table(self.total, max(caps))
 
     def values(self, datasets: Datasets) -> Floats:
@@ -139,20 +139,20 @@ class HawkAt:
     @cached_property
     def _scoring(self) -> Scoring:
         constraint, strength = self.hawk.constraint, self.strength
-        pull = stiffness = least_weight = 0.0
+        pull = penalty = least_weight = 0.0
         if constraint is not None:
-            stiffness = (strength / constraint.sigma) ** 2
+            penalty = (strength / constraint.sigma) ** 2
             pull = strength * (strength - constraint.mean) / constraint.sigma**2
         elif self._uncertain is None:
             least_weight = float(self.weight.min(where=self.weight > 0, initial=1.0))
-        return Scoring(self.hawk.kind, pull, stiffness, least_weight, self.total, self.table)
+        return Scoring(self.hawk.kind, pull, penalty, least_weight, self.total, self.table)
 
     @cached_property
-    def _tables(self) -> list[BoxTables | ChainTables]:
+    def _tables(self) -> list[BoxTables | IntervalTables]:
         return [
             self._box_tables(number, family)
             if isinstance(family, Boxes)
-            else self._chain_tables(number, family)
+            else self._interval_tables(number, family)
             for number, family in enumerate(self.families)
         ]
 
@@ -165,21 +165,21 @@ class HawkAt:
             return variance.own_box_tables(self._uncertain, family)
         return variance.shared_box_tables(self._uncertain, self.weight, family)
 
-    def _chain_tables(self, number: int, family: Chain) -> ChainTables:
+    def _interval_tables(self, number: int, family: Intervals) -> IntervalTables:
         signal, uncertain = self.signal_sums[number], self._uncertain
         if uncertain is None:
             signal = signal if self.hawk.joint else _NOTHING
-            unvaried = np.empty(0), np.empty(0, np.int64), np.empty((len(family.lanes), 0, 0, 4))
-            return ChainTables(self.weight, self.expected[number], signal, *unvaried)
+            unvaried = np.empty(0), np.empty(0, np.int64), np.empty((len(family.slices), 0, 0, 4))
+            return IntervalTables(self.weight, self.expected[number], signal, *unvaried)
         edges = self.hawk.block_edges[number]
         assert edges is not None
-        return ChainTables(
+        return IntervalTables(
             weights=self.weight,
             expected=family.cumulative(self.weight * uncertain.rate),
             signal=signal if family.product.min_signal_fraction else _NOTHING,
-            marks=edges[1:-1].astype(float),
+            block_edges=edges[1:-1].astype(float),
             block=np.repeat(np.arange(len(edges) - 1), np.diff(edges)),
-            variance=variance.chain_variances(uncertain, self.weight, family, edges),
+            variance=variance.interval_variances(uncertain, self.weight, family, edges),
         )
 
     def _scan(self, datasets: Datasets, ceiling: float) -> np.ndarray:
@@ -197,12 +197,14 @@ class HawkAt:
             work = boxes.Work.sized(datasets.offsets, len(fixed.slot_places), len(fixed))
             boxes.scan_boxes(scoring, datasets, number, cuts, area, tables, best, each, work)
             return
-        assert isinstance(family, Chain)
+        assert isinstance(family, Intervals)
         least = least_signal(family.product) * self.signal_total
         ends = map(float, (family.last_low, family.first_high, family.max_events, least))
-        limits = Limits._make([*ends, family.ruler.binned])
+        limits = Limits._make([*ends, family.cut_axis.binned])
         room, positions = (
-            chain.Work.sized(datasets.offsets, len(tables.marks)),
+            interval_scan.Work.sized(datasets.offsets, len(tables.block_edges)),
             family.positions(datasets),
         )
-        chain.scan_chain(scoring, datasets, positions, number, cuts, limits, tables, best, room)
+        interval_scan.scan_intervals(
+            scoring, datasets, positions, number, cuts, limits, tables, best, room
+        )

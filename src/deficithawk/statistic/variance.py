@@ -1,6 +1,6 @@
 """Weights and variances for t under systematic uncertainties, at one strength.
 
-A listed box has its exact variance. A chain has too many intervals for that, so it is cut into
+A listed box has its exact variance. `Intervals` are too many for that, so their axis is cut into
 blocks. An interval that expects M then has the variance M * (a + M * r), with the a and r that
 are exact for the whole blocks that it reaches into. At fixed a and r, widening an interval without
 adding an event can only lower t. So only intervals that end at events or at the blocks' edges can
@@ -15,7 +15,7 @@ import numpy as np
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.spread import Spread
 from deficithawk.regions.boxes import Boxes
-from deficithawk.regions.chain import Chain
+from deficithawk.regions.intervals import Intervals
 from deficithawk.statistic.kernels.records import BoxTables
 from deficithawk.statistic.kernels.weights import lone_weights, region_weights
 
@@ -67,25 +67,27 @@ def shared_box_tables(uncertain: Uncertain, weights: Floats, boxes: Boxes) -> Bo
     return BoxTables(weights[:, None], boxes.sums(weights * uncertain.rate), variance)
 
 
-def block_edges(chain: Chain, signal_sums: Floats) -> Ints:
+def block_edges(family: Intervals, signal_sums: Floats) -> Ints:
     """Every bin is a block if the tables stay small. Otherwise the edges are spread evenly, half
     in position and half in signal."""
-    most = int(math.sqrt(_TABLE_ENTRIES / len(chain.lanes)))
-    if chain.ruler.binned and chain.steps <= most:
-        return np.arange(chain.steps + 1)
+    most = int(math.sqrt(_TABLE_ENTRIES / len(family.slices)))
+    if family.cut_axis.binned and family.steps <= most:
+        return np.arange(family.steps + 1)
     shares = np.linspace(0, 1, max(min(most, _COARSE_BLOCKS) // 2, 1) + 1)[1:-1]
     below = signal_sums.sum(axis=0)
-    inner = [np.rint(shares * chain.steps), np.searchsorted(below, shares * below[-1])]
-    return np.unique(np.concatenate([[0, chain.steps], *inner])).astype(np.int64)
+    inner = [np.rint(shares * family.steps), np.searchsorted(below, shares * below[-1])]
+    return np.unique(np.concatenate([[0, family.steps], *inner])).astype(np.int64)
 
 
-def chain_variances(uncertain: Uncertain, weights: Floats, chain: Chain, edges: Ints) -> Floats:
-    """Per lane, first block and last block: the coefficients that `kernels.records` names."""
+def interval_variances(
+    uncertain: Uncertain, weights: Floats, family: Intervals, edges: Ints
+) -> Floats:
+    """Per slice, first block and last block: the coefficients that `kernels.records` names."""
 
     def spans(values: Floats) -> Floats:
-        below = chain.cumulative(np.maximum(values, 0))[:, edges]
+        below = family.cumulative(np.maximum(values, 0))[:, edges]
         if values.min() < 0:
-            below -= chain.cumulative(np.maximum(-values, 0))[:, edges]
+            below -= family.cumulative(np.maximum(-values, 0))[:, edges]
         return below[:, None, 1:] - below[:, :-1, None]
 
     spread, rate = uncertain.spread, np.where(weights > 0, uncertain.rate, np.inf)

@@ -15,7 +15,7 @@ import numpy as np
 from deficithawk.calibration.exact import crossing
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.regions.boxes import Boxes, least_signal
-from deficithawk.regions.chain import Chain, FoldedChain
+from deficithawk.regions.intervals import Intervals, SymmetricIntervals
 from deficithawk.statistic.hawk import Hawk
 from deficithawk.statistic.kernels.counting import LIKELIHOOD, T0, YELLIN
 from deficithawk.statistic.scoring import HawkAt
@@ -144,7 +144,7 @@ class NestedChain(ExactCalibration):
 
     def distribution(self, true: float, tested: HawkAt, log: bool = False) -> Tail:
         (chain,) = self.hawk.regions.families
-        assert isinstance(chain, Chain)
+        assert isinstance(chain, Intervals)
         grows_down = chain.last_low > 0
 
         def outward(sums: list[Floats]) -> Floats:
@@ -208,19 +208,19 @@ def exact_calibration(hawk: Hawk, events: float) -> ExactCalibration | None:
         return NestedBoxes(hawk, order)
 
     chain = families[0]
-    if len(families) > 1 or not isinstance(chain, Chain):
+    if len(families) > 1 or not isinstance(chain, Intervals):
         return None
-    if chain.ruler.binned or len(chain.lanes) > 1:
+    if chain.cut_axis.binned or len(chain.slices) > 1:
         return None
-    lane = chain.lanes.holds(0)
+    lane = chain.slices.holds(0)
     signal, background = (
-        np.bincount(chain.ruler.step[lane], values[lane], chain.ruler.steps)
+        np.bincount(chain.cut_axis.step[lane], values[lane], chain.cut_axis.steps)
         for values in (hawk.shape, hawk.toy_background)
     )
     stray_background = bool(background[signal == 0].any())
     if chain.max_events == math.inf:
         nested = chain.last_low == 0 or chain.first_high == chain.steps
-        if unsteady or not nested or (isinstance(chain, FoldedChain) and stray_background):
+        if unsteady or not nested or (isinstance(chain, SymmetricIntervals) and stray_background):
             return None
         return NestedChain(hawk) if _work(events + 1, events) <= _MOST_WORK else None
     free = chain.last_low == chain.steps and chain.first_high == 0

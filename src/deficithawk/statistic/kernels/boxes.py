@@ -11,24 +11,24 @@ from deficithawk.model.datasets import Datasets
 from deficithawk.statistic.kernels.counting import LIKELIHOOD
 from deficithawk.statistic.kernels.fit import (
     RELIABLE,
+    bound_needed,
     counted,
+    deficit_bound,
     fitted_root,
     may_beat,
-    promise,
-    promise_needed,
 )
 from deficithawk.statistic.kernels.records import BoxTables, Cuts, Scoring, SummedArea
 
 
 class Work(NamedTuple):
-    """Two moments per slot; the moments and the promise of each box; one box's entries."""
+    """Two moments per slot; the moments and the `deficit_bound` of each box; one box's entries."""
 
     sums: Floats
     m1: Floats
     m2: Floats
-    promises: Floats
+    bounds: Floats
     weights: Floats
-    held: Floats
+    observed: Floats
 
     @classmethod
     def sized(cls, offsets: Ints, slots: int, boxes: int) -> "Work":
@@ -53,7 +53,7 @@ def scan_boxes(
     If `each` is not empty, no box is skipped and it receives the last dataset's values.
     """
     cell_weights, expected, variance = tables
-    sums, m1, m2, promises, weights, held = work
+    sums, m1, m2, bounds, weights, observed = work
     offsets, cells, counts, _ = datasets
     slot, places, low, high = cuts
     box_count, exhaustive, shared = len(expected), len(each) > 0, cell_weights.shape[1] == 1
@@ -81,24 +81,28 @@ def scan_boxes(
                     m2[box] += count * row[box] * row[box]
 
         top = 0
-        top_promise = -math.inf
+        top_bound = -math.inf
         for box in range(box_count):
             deficit = expected[box] + scoring.pull - m1[box]
-            promises[box] = promise(deficit, m2[box] + scoring.stiffness + variance[box], noise)
-            if promises[box] > top_promise:
-                top, top_promise = box, promises[box]
+            bounds[box] = deficit_bound(deficit, m2[box] + scoring.penalty + variance[box], noise)
+            if bounds[box] > top_bound:
+                top, top_bound = box, bounds[box]
 
         result = best[dataset]
-        lowest, cut = result.value, result.cut
-        needed = promise_needed(cut)
-        # The most promising box goes first: it usually wins, and its value prunes the rest.
+        lowest, threshold = result.value, result.threshold
+        needed = bound_needed(threshold)
+        # The box with the highest bound goes first: it usually wins, and then prunes the rest.
         for turn in range(-1, box_count):
             box = top if turn < 0 else turn
-            if turn == top or promises[box] <= needed:
+            if turn == top or bounds[box] <= needed:
                 continue
             if scoring.kind != LIKELIHOOD:
-                value, new_cut = counted(scoring, max(m1[box], 0.0), expected[box], lowest, cut)
-            elif may_beat(scoring, expected[box], variance[box], m1[box], m2[box], noise, cut):
+                value, new_threshold = counted(
+                    scoring, max(m1[box], 0.0), expected[box], lowest, threshold
+                )
+            elif may_beat(
+                scoring, expected[box], variance[box], m1[box], m2[box], noise, threshold
+            ):
                 size, column = 0, 0 if shared else box
                 for i in range(start, stop):
                     here = slot[cells[i]]
@@ -106,20 +110,20 @@ def scan_boxes(
                     for axis in range(low.shape[1]):
                         place = places[here, axis]
                         inside &= (low[box, axis] < place) & (place <= high[box, axis])
-                    weights[size], held[size] = cell_weights[cells[i], column], counts[i]
+                    weights[size], observed[size] = cell_weights[cells[i], column], counts[i]
                     size += inside
-                stiffness = scoring.stiffness + variance[box]
-                value = new_cut = fitted_root(
-                    expected[box], weights[:size], held[:size], scoring.pull, stiffness
+                penalty = scoring.penalty + variance[box]
+                value = new_threshold = fitted_root(
+                    expected[box], weights[:size], observed[:size], scoring.pull, penalty
                 )
             else:
                 continue
             if exhaustive:
                 each[box] = value
             elif value < lowest or math.isnan(value):
-                lowest, cut, needed = value, new_cut, promise_needed(new_cut)
+                lowest, threshold, needed = value, new_threshold, bound_needed(new_threshold)
                 result.family, result.number = family, box
-        result.value, result.cut = lowest, cut
+        result.value, result.threshold = lowest, threshold
 
 
 @inlined

@@ -17,14 +17,14 @@ from deficithawk.model.datasets import Datasets
 from deficithawk.statistic.kernels.fit import gain_at
 from deficithawk.statistic.kernels.part_regions import (
     CHOICE,
-    LANE,
+    INTERVALS,
     SINGLE,
     Plan,
     Pool,
+    bound_by_tangents,
     choose,
     gather,
     holds,
-    lay_tangents,
 )
 from deficithawk.statistic.kernels.records import Record
 from deficithawk.statistic.kernels.tangents import stretched, unstretched
@@ -38,7 +38,7 @@ _MOST_POINTS, _MOST_RANGES, _MOST_PASSES = 96, 2048, 10_000
 # A value of f with the sum of the parts' lines there, and the chord `start + x * rise` up to the
 # `next` point, which bounds the gain by `bound`, at f = `peak`.
 _POINT = np.dtype(
-    [(name, float) for name in ("f", "x", "level", "slope", "bound", "peak", "start", "rise")]
+    [(name, float) for name in ("f", "x", "intercept", "slope", "bound", "peak", "start", "rise")]
     + [("next", np.int64), ("straight", np.bool_)],
     align=True,
 )
@@ -52,13 +52,13 @@ class Work(NamedTuple):
     winners: np.ndarray
     ranges: Floats
     weights: Floats
-    held: Floats
+    observed: Floats
 
     @classmethod
     def sized(cls, parts: int, longest: int) -> "Work":
         points, choices = np.empty(_MOST_POINTS, _POINT), np.empty((_MOST_POINTS, parts), CHOICE)
-        entries = np.empty((2, longest + 1))
-        return cls(points, choices, np.empty(parts, CHOICE), np.empty((_MOST_RANGES, 3)), *entries)
+        scratch = np.empty((2, longest + 1))
+        return cls(points, choices, np.empty(parts, CHOICE), np.empty((_MOST_RANGES, 3)), *scratch)
 
 
 @lean
@@ -84,15 +84,15 @@ def _highest_gain(plan: Plan, pool: Pool, used: int, work: Work) -> float:
             return best
         waiting -= 1
         low, high = ranges[waiting, 0], ranges[waiting, 1]
-        touch = min(best_f, high) if low <= best_f <= high + 1e-13 else (low + high) / 2
-        lay_tangents(plan, pool, used, touch if turn else 0.0, low)
+        tangent_at = min(best_f, high) if low <= best_f <= high + 1e-13 else (low + high) / 2
+        bound_by_tangents(plan, pool, used, tangent_at if turn else 0.0, low)
         top = _explore(plan, pool, work, low, high, best, _TOLERANCE if turn else _FIRST_SLACK)
         if turn and top >= 0:
-            top = _surest(work.points, top, touch, least, best * (1 + _TOLERANCE))
+            top = _best_at_tangent(work.points, top, tangent_at, least, best * (1 + _TOLERANCE))
 
         longest, needed = 0.7 * (high - low), best * (1 + _TOLERANCE)
         if top >= 0:
-            start = _peak(work.points[top].level, work.points[top].slope, low, high, least)[0]
+            start = _peak(work.points[top].intercept, work.points[top].slope, low, high, least)[0]
             f, gain, noise = _fit(plan, pool, work.choices[top], start, work)
             if gain > best:
                 longest = math.inf if gain > needed else longest
@@ -103,7 +103,7 @@ def _highest_gain(plan: Plan, pool: Pool, used: int, work: Work) -> float:
         if waiting + 2 * _MOST_POINTS > len(ranges):
             break
         if high - low > 1e-12:
-            waiting = _postpone(work, waiting, needed, longest, least)
+            waiting = _queue_ranges(work, waiting, needed, longest, least)
     return math.nan
 
 
@@ -111,9 +111,9 @@ def _highest_gain(plan: Plan, pool: Pool, used: int, work: Work) -> float:
 def _explore(
     plan: Plan, pool: Pool, work: Work, low: float, high: float, best: float, slack: float
 ) -> int:
-    """The point whose combination the tangents promise most for, or -1 if none beats `best`."""
+    """The point whose combination has the highest bound, or -1 if none beats `best`."""
     points, choices, least = work.points, work.choices, plan.least_weight
-    top, promised, needed = -1, best * (1 + _TOLERANCE), best * (1 + _TOLERANCE)
+    top, highest_peak, needed = -1, best * (1 + _TOLERANCE), best * (1 + _TOLERANCE)
     left = right = np.int64(0)
     for new in range(len(points)):
         point = points[new]
@@ -129,16 +129,16 @@ def _explore(
             right = points[left].next
             point.f, point.next = _crossing(points[left], points[right], least), right
             points[left].next = new
-        point.x, point.level, point.slope = stretched(point.f, least), 0.0, 0.0
+        point.x, point.intercept, point.slope = stretched(point.f, least), 0.0, 0.0
         for part in range(choices.shape[1]):
             # A line that is the highest at both ends is the highest between them.
             if new >= 2 and _same(choices[left, part], choices[right, part]):
                 choices[new, part] = choices[left, part]
             else:
                 choose(plan, pool, part, point.x, choices[new, part])
-            point.level += choices[new, part].level
+            point.intercept += choices[new, part].intercept
             point.slope += choices[new, part].slope
-        if point.level == -math.inf:
+        if point.intercept == -math.inf:
             # A part that must give a region has none.
             points[0].next = -1
             return -1
@@ -146,18 +146,20 @@ def _explore(
             _bound(points[left], point, least)
         if new >= 2:
             _bound(point, points[right], least)
-        peak = _peak(point.level, point.slope, low, high, least)[1]
-        if peak > promised:
-            top, promised, needed = new, peak, peak * (1 + slack)
+        peak = _peak(point.intercept, point.slope, low, high, least)[1]
+        if peak > highest_peak:
+            top, highest_peak, needed = new, peak, peak * (1 + slack)
     return top
 
 
 @lean
-def _surest(points: np.ndarray, top: int, touch: float, least: float, needed: float) -> int:
+def _best_at_tangent(
+    points: np.ndarray, top: int, tangent_at: float, least: float, needed: float
+) -> int:
     """The point that beats `needed` by most where the tangents are exact; or else `top`."""
-    x, number = stretched(touch, least), 0
+    x, number = stretched(tangent_at, least), 0
     while number >= 0:
-        gain = touch * (points[number].level + x * points[number].slope)
+        gain = tangent_at * (points[number].intercept + x * points[number].slope)
         if gain > needed:
             top, needed = number, gain
         number = points[number].next
@@ -166,30 +168,36 @@ def _surest(points: np.ndarray, top: int, touch: float, least: float, needed: fl
 
 @inlined
 def _same(first: Record, second: Record) -> bool:
-    return first.level == second.level and first.slope == second.slope
+    return first.intercept == second.intercept and first.slope == second.slope
 
 
 @lean
-def _peak(level: float, slope: float, low: float, high: float, least: float) -> tuple[float, float]:
-    """Where in a range f * (level + x(f) * slope) is highest, and its value there."""
+def _peak(
+    intercept: float, slope: float, low: float, high: float, least: float
+) -> tuple[float, float]:
+    """Where in a range f * (intercept + x(f) * slope) is highest, and its value there."""
     if slope < 0:
-        f = min(max(level / (level * least - 2 * slope), low), high) if level > 0 else low
-        return f, f * (level + stretched(f, least) * slope)
-    first = low * (level + stretched(low, least) * slope)
-    last = high * (level + stretched(high, least) * slope)
+        f = (
+            min(max(intercept / (intercept * least - 2 * slope), low), high)
+            if intercept > 0
+            else low
+        )
+        return f, f * (intercept + stretched(f, least) * slope)
+    first = low * (intercept + stretched(low, least) * slope)
+    last = high * (intercept + stretched(high, least) * slope)
     return (high, last) if last > first else (low, first)
 
 
 @lean
 def _crossing(left: Record, right: Record, least: float) -> float:
-    x = (left.level - right.level) / (right.slope - left.slope)
+    x = (left.intercept - right.intercept) / (right.slope - left.slope)
     f = unstretched(x, least) if left.x < x < right.x else left.f
     return f if left.f < f < right.f else (left.f + right.f) / 2
 
 
 @lean
 def _bound(left: Record, right: Record, least: float) -> None:
-    first, last = left.level + left.x * left.slope, right.level + right.x * right.slope
+    first, last = left.intercept + left.x * left.slope, right.intercept + right.x * right.slope
     left.straight = _same(left, right) or right.f - left.f <= 1e-14 * right.f
     slope = left.slope if left.straight else (last - first) / (right.x - left.x)
     left.start, left.rise = first - left.x * slope, slope
@@ -197,7 +205,7 @@ def _bound(left: Record, right: Record, least: float) -> None:
 
 
 @lean
-def _reach(chord: Record, end: float, needed: float, least: float) -> float:
+def _range_end(chord: Record, end: float, needed: float, least: float) -> float:
     """How far from its peak towards `end` a chord's bound stays above `needed`, rounded up."""
     inside = chord.peak
     for _ in range(10):
@@ -210,7 +218,7 @@ def _reach(chord: Record, end: float, needed: float, least: float) -> float:
 
 
 @lean
-def _postpone(work: Work, waiting: int, needed: float, longest: float, least: float) -> int:
+def _queue_ranges(work: Work, waiting: int, needed: float, longest: float, least: float) -> int:
     """Queue each run of chords that rise above `needed`, in halves if it is too long."""
     points, ranges, point = work.points, work.ranges, 0
     while points[point].next >= 0:
@@ -220,8 +228,8 @@ def _postpone(work: Work, waiting: int, needed: float, longest: float, least: fl
         if bound == -math.inf:
             point = points[point].next
             continue
-        low = _reach(points[first], points[first].f, needed, least)
-        high = _reach(points[last], points[point].f, needed, least)
+        low = _range_end(points[first], points[first].f, needed, least)
+        high = _range_end(points[last], points[point].f, needed, least)
         if high - low > longest:
             middle = (low + high) / 2
             ranges[waiting, 0], ranges[waiting, 1], ranges[waiting, 2] = low, middle, bound
@@ -236,27 +244,27 @@ def _fit(
     plan: Plan, pool: Pool, choices: np.ndarray, start: float, work: Work
 ) -> tuple[float, float, float]:
     """The best f of one combination, its gain, and how much rounding can change that."""
-    lanes, weights, held = pool.lanes, work.weights, work.held
+    entries, weights, observed = pool.entries, work.weights, work.observed
     size, expected, variance = 0, 0.0, 0.0
     for choice in choices:
-        if choice.track < 0:
+        if choice.group < 0:
             continue
-        track = pool.tracks[choice.track]
+        group = pool.groups[choice.group]
         expected, variance = expected + choice.expected, variance + choice.variance
-        first, stop = (choice.left, choice.right) if track.kind == LANE else (0, track.entries)
-        for i in range(track.first + first, track.first + stop):
-            weights[size], held[size] = lanes.weight[i], lanes.held[i]
-            size += lanes.held[i] > 0 and (
-                track.kind in (LANE, SINGLE)
-                or holds(plan, track.box + choice.left, lanes.start_block[i])
+        first, stop = (choice.left, choice.right) if group.kind == INTERVALS else (0, group.size)
+        for i in range(group.first + first, group.first + stop):
+            weights[size], observed[size] = entries.weight[i], entries.observed[i]
+            size += entries.observed[i] > 0 and (
+                group.kind in (INTERVALS, SINGLE)
+                or holds(plan, group.box + choice.left, entries.start_block[i])
             )
     target = expected
     if plan.chi:
         for i in range(size):
-            target -= held[i]
+            target -= observed[i]
         size = 0
-    f = _best_f(target, variance, weights[:size], held[:size], start)
-    return f, gain_at(f, target, variance, weights[:size], held[:size]), 1e-14 * f * expected
+    f = _best_f(target, variance, weights[:size], observed[:size], start)
+    return f, gain_at(f, target, variance, weights[:size], observed[:size]), 1e-14 * f * expected
 
 
 @lean

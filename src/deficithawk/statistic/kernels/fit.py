@@ -6,8 +6,8 @@ Scaling the POI by 1 - x changes the log likelihood by
     gain(x) = x * signal + sum(n * log(1 - x * w)),    x <= 1,
 
 which is concave; t**2 / 2 is its maximum, and x > 0 means a deficit. A Gaussian constraint adds
-`pull * x - stiffness * x**2 / 2`, and the variance from systematic uncertainties adds to the
-stiffness. The bounds need only the moments m1 = sum(n * w) and m2 = sum(n * w**2).
+`pull * x - penalty * x**2 / 2`, and the variance from systematic uncertainties adds to the
+penalty. The bounds need only the moments m1 = sum(n * w) and m2 = sum(n * w**2).
 """
 
 import math
@@ -31,7 +31,9 @@ RELIABLE = 1e-7
 
 
 @lean
-def fitted_root(signal: float, weights: Floats, counts: Floats, pull: float, stiff: float) -> float:
+def fitted_root(
+    signal: float, weights: Floats, counts: Floats, pull: float, penalty: float
+) -> float:
     """t of a region's entries; NaN if the fit does not converge."""
     target = signal + pull
     x, low, high = 0.0, -math.inf, 1.0
@@ -39,31 +41,33 @@ def fitted_root(signal: float, weights: Floats, counts: Floats, pull: float, sti
     rough = 0.0
     for iteration in range(200):
         rate = 0.0
-        curvature = stiff
+        curvature = penalty
         for i in range(len(weights)):
             ratio = weights[i] / (1 - x * weights[i])
             rate += counts[i] * ratio
             curvature += counts[i] * ratio * ratio
-        slope = target - stiff * x - rate
+        slope = target - penalty * x - rate
         if curvature == 0:
             return -math.sqrt(2 * signal)
         if x == 1 and slope >= 0:
-            return -math.sqrt(2 * max(gain_at(x, target, stiff, weights, counts), 0.0))
+            return -math.sqrt(2 * max(gain_at(x, target, penalty, weights, counts), 0.0))
         left = slope * slope / curvature
         if iteration == 0:
             rough = min(left, 2 * abs(slope))
         if left <= 1e-9 * min(rough, 1e2) + 1e-24 and x + slope / curvature <= 1:
-            twice = 2 * gain_at(x, target, stiff, weights, counts) + left
+            twice = 2 * gain_at(x, target, penalty, weights, counts) + left
             return -math.copysign(math.sqrt(max(twice, 0.0)), x + slope / curvature)
         if slope > 0:
             low = x
         else:
             high = x
         # 1 / rate is nearly linear in x (exactly so for equal weights): Newton on that is quick.
-        if stiff == 0:
+        if penalty == 0:
             x += slope / curvature * (rate / target)
         else:
-            x += _step(target - stiff * x, rate, (curvature - stiff) / max(rate, 1e-300), stiff)
+            x += _step(
+                target - penalty * x, rate, (curvature - penalty) / max(rate, 1e-300), penalty
+            )
         if x >= 1 and not tried_bound:
             x, tried_bound = 1.0, True
         elif not low < x < high:
@@ -72,8 +76,8 @@ def fitted_root(signal: float, weights: Floats, counts: Floats, pull: float, sti
 
 
 @lean
-def gain_at(x: float, target: float, stiff: float, weights: Floats, counts: Floats) -> float:
-    total = x * (target - stiff * x / 2)
+def gain_at(x: float, target: float, penalty: float, weights: Floats, counts: Floats) -> float:
+    total = x * (target - penalty * x / 2)
     # One logarithm of a product serves many single events, unless the result is so small
     # that the product's rounding would show.
     batched = abs(total) > 1e-2
@@ -90,17 +94,17 @@ def gain_at(x: float, target: float, stiff: float, weights: Floats, counts: Floa
 
 
 @inlined
-def _step(target: float, rate: float, weight: float, stiff: float) -> float:
-    """The root of `target - stiff * d = rate / (1 - weight * d)`: the best fit at one weight."""
-    middle = stiff + target * weight
-    root = math.sqrt((stiff - target * weight) ** 2 + 4 * stiff * weight * rate)
+def _step(target: float, rate: float, weight: float, penalty: float) -> float:
+    """The root of `target - penalty * d = rate / (1 - weight * d)`: the best fit at one weight."""
+    middle = penalty + target * weight
+    root = math.sqrt((penalty - target * weight) ** 2 + 4 * penalty * weight * rate)
     if middle > 0:
         return 2 * (target - rate) / (middle + root)
-    return (middle - root) / (2 * stiff * weight)
+    return (middle - root) / (2 * penalty * weight)
 
 
 @inlined
-def promise(deficit: float, m2: float, noise: float) -> float:
+def deficit_bound(deficit: float, m2: float, noise: float) -> float:
     """An upper bound on -t * |t|, from a parabola through the gain's slope and curvature at 0."""
     if m2 <= noise:
         return 2 * max(deficit, 0.0)
@@ -110,39 +114,47 @@ def promise(deficit: float, m2: float, noise: float) -> float:
 
 
 @inlined
-def promise_needed(cut: float) -> float:
-    """The promise that a region must exceed to be worth a closer look."""
-    eased = cut + 1e-9 * (1 + abs(cut))
+def bound_needed(threshold: float) -> float:
+    """What a region's `deficit_bound` must exceed for its t to be below `threshold`."""
+    eased = threshold + 1e-9 * (1 + abs(threshold))
     return -eased * abs(eased)
 
 
 @lean
-def worth_fitting(signal: float, m1: float, m2: float, noise: float, cut: float) -> bool:
+def worth_fitting(signal: float, m1: float, m2: float, noise: float, threshold: float) -> bool:
     """Jensen's inequality: t is no lower than if all events had one weight, m2 / m1."""
     if m2 <= noise or m1 <= 0:
         return True
     weight = min(m2 / m1, 1.0)
-    return uniform_root(m1 / weight, signal, weight) < cut + 1e-8 * (1 + abs(cut))
+    return uniform_root(m1 / weight, signal, weight) < threshold + 1e-8 * (1 + abs(threshold))
 
 
 @inlined
 def may_beat(
-    scoring: Scoring, signal: float, variance: float, m1: float, m2: float, noise: float, cut: float
+    scoring: Scoring,
+    signal: float,
+    variance: float,
+    m1: float,
+    m2: float,
+    noise: float,
+    threshold: float,
 ) -> bool:
     """`worth_fitting` where it applies, and the same bound with a variance."""
-    if scoring.stiffness > 0 or (variance > 0 and cut >= 0):
+    if scoring.penalty > 0 or (variance > 0 and threshold >= 0):
         return True
     if variance == 0 or m2 <= noise or not 0 < m1 < signal:
-        return worth_fitting(signal, m1, m2, noise, cut)
+        return worth_fitting(signal, m1, m2, noise, threshold)
     weight = min(m2 / m1, 1.0)
     x = min(_step(signal, m1, weight, variance), 1.0)
     twice = x * (2 * signal - variance * x) + 2 * m1 / weight * math.log1p(-x * weight)
-    return not twice < cut * cut * (1 - 1e-7) - 1e-12 * signal
+    return not twice < threshold * threshold * (1 - 1e-7) - 1e-12 * signal
 
 
 @lean
-def counted(scoring: Scoring, n: float, mu: float, best: float, cut: float) -> tuple[float, float]:
-    """A counting statistic with its cut, or infinity where it cannot beat `best`."""
+def counted(
+    scoring: Scoring, n: float, mu: float, best: float, threshold: float
+) -> tuple[float, float]:
+    """A counting statistic with its threshold, or infinity where it cannot beat `best`."""
     kind, total, table = scoring.kind, scoring.total, scoring.table
     if kind == YELLIN:
         if -tabulated_cn(n, mu, table, total) - YELLIN_TIE_BREAK > best:
@@ -151,7 +163,7 @@ def counted(scoring: Scoring, n: float, mu: float, best: float, cut: float) -> t
     root = uniform_root(n, mu, 1.0)
     if kind in (T0, LIKELIHOOD):
         return root, root
-    if root > cut:
+    if root > threshold:
         return math.inf, math.inf
     value = counting_value(kind, n, mu, 1.0, table)
     # chi >= t0 always, and Phi(t0(n)) <= P_n <= Phi(t0(n + 1)) (Zubkov and Serov, 2013).

@@ -11,11 +11,11 @@ from deficithawk.model.arrays import Floats, Ints
 Record = Any
 
 # A dataset's running result. A region can beat `value` only if its t (its t0, for a counting
-# statistic) is below `cut`. The other fields are those of a `Place`.
+# statistic) is below `threshold`. The other fields are those of a `Place`.
 BEST = np.dtype(
     [
         ("value", float),
-        ("cut", float),
+        ("threshold", float),
         ("family", np.int64),
         ("number", np.int64),
         ("low", float),
@@ -27,7 +27,7 @@ BEST = np.dtype(
 def fresh_results(size: int, ceiling: float = math.inf) -> np.ndarray:
     """Running results that no region has lowered yet."""
     best = np.zeros(size, BEST)
-    best["value"], best["cut"], best["family"] = ceiling, ceiling, -1
+    best["value"], best["threshold"], best["family"] = ceiling, ceiling, -1
     return best
 
 
@@ -38,7 +38,7 @@ class Scoring(NamedTuple):
     ----------
     kind
         One of `counting.KINDS`.
-    pull, stiffness
+    pull, penalty
         The terms of an external constraint; see `fit`.
     least_weight
         No event weighs less. 0 is always safe, and a higher value prunes more.
@@ -48,7 +48,7 @@ class Scoring(NamedTuple):
 
     kind: int
     pull: float
-    stiffness: float
+    penalty: float
     least_weight: float
     total: float
     table: Floats
@@ -83,7 +83,7 @@ class BoxTables(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """Which intervals a chain allows, as `Chain` describes it."""
+    """Which intervals a family allows, as `Intervals` describes it."""
 
     last_low: float
     first_high: float
@@ -92,25 +92,25 @@ class Limits(NamedTuple):
     binned: bool
 
 
-class ChainTables(NamedTuple):
-    """A chain's model at one strength.
+class IntervalTables(NamedTuple):
+    """The model of a family of `Intervals` at one strength.
 
     Attributes
     ----------
     weights
         Per cell.
     expected, signal
-        Per lane, the cumulative expectation. `signal` is that of the signal alone where the
+        Per slice, the cumulative expectation. `signal` is that of the signal alone where the
         expectation includes background, and otherwise empty.
-    marks, block, variance
-        With systematic uncertainties: the positions that part the chain into blocks, the block of
-        each step, and per lane the table of `statistic.variance`. Without, they are empty.
+    block_edges, block, variance
+        With systematic uncertainties: the positions that divide the axis into blocks, the block of
+        each step, and per slice the table of `statistic.variance`. Without, they are empty.
     """
 
     weights: Floats
     expected: Floats
     signal: Floats
-    marks: Floats
+    block_edges: Floats
     block: Ints
     variance: Floats
 
@@ -120,15 +120,15 @@ class ChainTables(NamedTuple):
 LINEAR, QUADRATIC, LEAST_LINEAR, LEAST_QUADRATIC = range(4)
 
 
-class Lane(NamedTuple):
-    """One dataset's entries in one lane, sorted, and the running sums over them.
+class Entries(NamedTuple):
+    """One dataset's entries in one slice, sorted, and the running sums over them.
 
     Interval (l, r) holds entries l to r - 1: it starts just past entry l - 1 and ends just short
     of entry r. It expects `end[r] - start[l]`, holds `m1[r] - m1[l]`, and so on.
     """
 
     position: Floats
-    held: Floats
+    observed: Floats
     weight: Floats
     start: Floats
     end: Floats
@@ -143,11 +143,11 @@ class Lane(NamedTuple):
     end_block: Ints
 
 
-# The search of one lane. An interval must promise more than `needed`; the best is (left, right).
+# The search of one slice. An interval's bound must exceed `needed`; the best is (left, right).
 SEARCH = np.dtype(
     [
         ("value", float),
-        ("cut", float),
+        ("threshold", float),
         ("needed", float),
         ("left", np.int64),
         ("right", np.int64),

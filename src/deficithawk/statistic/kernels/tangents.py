@@ -56,34 +56,36 @@ def unstretched(x: float, least: float) -> float:
 @lean
 def tangents(
     weights: Floats,
-    held: Floats,
+    observed: Floats,
     least: float,
-    touch: float,
+    tangent_at: float,
     lowest: float,
-    levels: Floats,
+    intercepts: Floats,
     slopes: Floats,
 ) -> None:
-    """Each entry's tangent at f = `touch`, for use from f = `lowest` up."""
-    if touch == 0:
+    """Each entry's tangent at f = `tangent_at`, for use from f = `lowest` up."""
+    if tangent_at == 0:
         for i in range(len(weights)):
-            levels[i], slopes[i] = -held[i] * weights[i], -held[i] * weights[i] ** 2 / 2
+            intercepts[i], slopes[i] = -observed[i] * weights[i], -observed[i] * weights[i] ** 2 / 2
         return
-    x, per_x = stretched(touch, least), 0.5 / _curve(touch * least)[1]
+    x, per_x = stretched(tangent_at, least), 0.5 / _curve(tangent_at * least)[1]
     for i in range(len(weights)):
         w = weights[i]
-        ratio, derivative = _series(touch * w)
-        slopes[i] = -held[i] * w * w * derivative * per_x
-        levels[i] = -held[i] * w * (1 + touch * w * ratio) - x * slopes[i]
-    previous = level = slope = -1.0
+        ratio, derivative = _series(tangent_at * w)
+        slopes[i] = -observed[i] * w * w * derivative * per_x
+        intercepts[i] = -observed[i] * w * (1 + tangent_at * w * ratio) - x * slopes[i]
+    previous = intercept = slope = -1.0
     for i in range(len(weights)):
         w = weights[i]
-        if touch * w > _SERIES_REACH:
+        if tangent_at * w > _SERIES_REACH:
             if w != previous:
                 # Near its pole, a tangent would be too steep to bound anything.
-                f = min(touch, (7 + lowest * w) / (8 * w))
+                f = min(tangent_at, (7 + lowest * w) / (8 * w))
                 ratio, derivative = _curve(f * w)
-                slope = -w * w * derivative * (per_x if f == touch else 0.5 / _curve(f * least)[1])
-                own_x = x if f == touch else stretched(f, least)
-                level = -w * (1 + f * w * ratio) - own_x * slope
+                slope = (
+                    -w * w * derivative * (per_x if f == tangent_at else 0.5 / _curve(f * least)[1])
+                )
+                own_x = x if f == tangent_at else stretched(f, least)
+                intercept = -w * (1 + f * w * ratio) - own_x * slope
                 previous = w
-            levels[i], slopes[i] = held[i] * level, held[i] * slope
+            intercepts[i], slopes[i] = observed[i] * intercept, observed[i] * slope

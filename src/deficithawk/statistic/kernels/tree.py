@@ -1,4 +1,4 @@
-"""Branch and bound over all intervals of a lane, in time about linear in its events.
+"""Branch and bound over all intervals of a slice, in time about linear in its events.
 
 An interval's deficit is the running deficit at its end minus that at its start. Binary trees of
 the highest such ends and the lowest such starts therefore bound it for a whole pair of nodes at
@@ -13,11 +13,11 @@ import numpy as np
 
 from deficithawk.jit import inlined, lean
 from deficithawk.model.arrays import Floats
-from deficithawk.statistic.kernels.intervals import consider, interval_promise
+from deficithawk.statistic.kernels.intervals import consider, interval_bound
 from deficithawk.statistic.kernels.records import (
     LEAST_LINEAR,
     LEAST_QUADRATIC,
-    Lane,
+    Entries,
     Record,
     Scoring,
     Tree,
@@ -35,17 +35,17 @@ class _Pairs(NamedTuple):
 
 @lean
 def search_tree(
-    scoring: Scoring, lane: Lane, variances: Floats, search: Record, tree: Tree
+    scoring: Scoring, entries: Entries, variances: Floats, search: Record, tree: Tree
 ) -> bool:
     """False if this did not settle it: no interval shows a deficit, or the pairs are too many."""
     depth = int(math.log2(search.size + 0.5)) + 1
     leaves = 1 << depth
-    gap = _grow(tree, lane, search, leaves, scoring.pull)
+    gap = _fill_trees(tree, entries, search, leaves, scoring.pull)
     if gap >= 0:
-        consider(scoring, lane, variances, search, gap, gap)
+        consider(scoring, entries, variances, search, gap, gap)
 
     starts, ends, store = tree
-    m2 = lane.m2[: search.size + 1]
+    m2 = entries.m2[: search.size + 1]
     now, count = 0, 1
     store[0, 0] = store[1, 0] = 1
     for height in range(depth - 1, -1, -1):
@@ -56,10 +56,10 @@ def search_tree(
         count = _split(scoring, tree, m2, search, parents, store[now], store[now + 1])
         pairs = _Pairs(store[now, :count], store[now + 1, :count], height, leaves)
         if search.least_signal > 0 and not search.joint:
-            count = _wide_enough(lane, search, pairs)
+            count = _wide_enough(entries, search, pairs)
             pairs = _Pairs(store[now, :count], store[now + 1, :count], height, leaves)
         if len(variances):
-            count, pair = _despite_variance(tree, lane, variances, search, pairs)
+            count, pair = _prune_with_variance(tree, entries, variances, search, pairs)
         else:
             pair = _likeliest(scoring, tree, m2, pairs)
 
@@ -75,18 +75,18 @@ def search_tree(
             if left == search.left and right == search.right:
                 continue
             if (
-                interval_promise(scoring, lane, variances, search.noise, left, right)
+                interval_bound(scoring, entries, variances, search.noise, left, right)
                 > search.needed
             ):
-                consider(scoring, lane, variances, search, left, right)
+                consider(scoring, entries, variances, search, left, right)
     return not search.needed < 0
 
 
 @lean
-def _grow(tree: Tree, lane: Lane, search: Record, leaves: int, pull: float) -> int:
+def _fill_trees(tree: Tree, entries: Entries, search: Record, leaves: int, pull: float) -> int:
     """Fill the trees. Returns the widest gap between events that is allowed, or -1."""
     starts, ends = tree.starts[leaves:], tree.ends[leaves:]
-    start, end, m1, size = lane.start, lane.end, lane.m1, search.size
+    start, end, m1, size = entries.start, entries.end, entries.m1, search.size
     for i in range(size + 1):
         starts[i] = start[i] - m1[i] - pull
     for i in range(size + 1):
@@ -140,7 +140,7 @@ def _split(
     # A gain of G needs a deficit above G, and above sqrt(2 G m2) + 2 G w / 3.
     twice_gain = max(search.needed, 0.0)
     gain, offset = twice_gain / 2, twice_gain * scoring.least_weight / 3
-    shift = scoring.stiffness - search.noise
+    shift = scoring.penalty - search.noise
     kept, one = np.uint64(0), np.uint64(1)
     for pair in range(len(firsts)):
         a0, b0 = np.uint64(firsts[pair]) << one, np.uint64(seconds[pair]) << one
@@ -159,7 +159,7 @@ def _split(
 
 
 @lean
-def _wide_enough(lane: Lane, search: Record, pairs: _Pairs) -> int:
+def _wide_enough(entries: Entries, search: Record, pairs: _Pairs) -> int:
     """Keep the pairs whose widest interval has the least signal that is asked for."""
     firsts, seconds, height, leaves = pairs
     kept = 0
@@ -167,13 +167,13 @@ def _wide_enough(lane: Lane, search: Record, pairs: _Pairs) -> int:
         a, b = int(firsts[pair]), int(seconds[pair])
         right = min(((b + 1) << height) - 1 - leaves, search.size)
         firsts[kept], seconds[kept] = a, b
-        kept += lane.end[right] - lane.start[(a << height) - leaves] >= search.least_signal
+        kept += entries.end[right] - entries.start[(a << height) - leaves] >= search.least_signal
     return kept
 
 
 @lean
-def _despite_variance(
-    tree: Tree, lane: Lane, variances: Floats, search: Record, pairs: _Pairs
+def _prune_with_variance(
+    tree: Tree, entries: Entries, variances: Floats, search: Record, pairs: _Pairs
 ) -> tuple[int, int]:
     """Keep the pairs that may win even with the least variance that their intervals can have.
 
@@ -186,14 +186,14 @@ def _despite_variance(
         deficit = tree.ends[b] - tree.starts[a]
         left, right = min(((a + 1) << height) - 1 - leaves, search.size), (b << height) - leaves
         least = 0.0
-        if left <= right and lane.end[right] > lane.start[left]:
-            inner = lane.end[right] - lane.start[left]
-            first, last = lane.start_block[left], lane.end_block[right]
+        if left <= right and entries.end[right] > entries.start[left]:
+            inner = entries.end[right] - entries.start[left]
+            first, last = entries.start_block[left], entries.end_block[right]
             linear, quadratic = (
                 variances[first, last, LEAST_LINEAR],
                 variances[first, last, LEAST_QUADRATIC],
             )
-            least = lane.m2[right] - lane.m2[left] + inner * (linear + inner * quadratic)
+            least = entries.m2[right] - entries.m2[left] + inner * (linear + inner * quadratic)
         if deficit * deficit > twice_gain * (least - search.noise):
             spread = least + deficit
             if deficit * deficit > top * spread and a + 1 < b:
@@ -208,13 +208,13 @@ def _likeliest(scoring: Scoring, tree: Tree, m2: Floats, pairs: _Pairs) -> int:
     """The pair of distinct nodes with the highest estimated gain, or -1."""
     firsts, seconds, height, leaves = pairs
     starts, ends, up = tree.starts, tree.ends, np.uint64(height)
-    stiffness, skew = scoring.stiffness, 0.1 + 0.5 * scoring.least_weight
+    penalty, skew = scoring.penalty, 0.1 + 0.5 * scoring.least_weight
     likeliest, top = -1, 0.0
     for pair in range(len(firsts)):
         a, b = np.uint64(firsts[pair]), np.uint64(seconds[pair])
         deficit = ends[b] - starts[a]
         middle = _m2_at(m2, b << up, leaves) - _m2_at(m2, a << up, leaves)
-        spread = middle + stiffness + deficit * skew
+        spread = middle + penalty + deficit * skew
         if (deficit * deficit > top * spread) & (a < b):
             likeliest, top = pair, deficit * deficit / spread
     return likeliest

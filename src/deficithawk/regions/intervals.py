@@ -10,20 +10,20 @@ from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.boxes import Boxes
 from deficithawk.regions.choices import Product
-from deficithawk.regions.cut_edges import Ruler
+from deficithawk.regions.cut_edges import CutAxis
 
 
 @dataclass(frozen=True, eq=False)
-class Chain:
-    """In each of the `lanes` (fixed cuts on other observables), every interval of positions
+class Intervals:
+    """In each of the `slices` (fixed cuts on other observables), every interval of positions
     [low, high) with low <= `last_low`, high >= `first_high` and at most `max_events` events.
 
-    Positions count the ruler's steps. `row` is the row of `Datasets.positions` that places the
+    Position k is edge k of `cut_axis`. `row` is the row of `Datasets.positions` that places the
     events, or -1 along a binned observable, whose intervals end on whole positions.
     """
 
-    lanes: Boxes
-    ruler: Ruler
+    slices: Boxes
+    cut_axis: CutAxis
     row: int
     last_low: float
     first_high: float
@@ -31,41 +31,41 @@ class Chain:
 
     @property
     def product(self) -> Product:
-        return self.lanes.product
+        return self.slices.product
 
     @property
     def steps(self) -> int:
-        return self.ruler.steps
+        return self.cut_axis.steps
 
     @property
     def finite(self) -> bool:
-        return self.ruler.binned and self.max_events == math.inf
+        return self.cut_axis.binned and self.max_events == math.inf
 
     def cumulative(self, values: Floats | Mask) -> Floats:
-        """For each lane, the sum of per-cell values below each whole position."""
-        inside = self.lanes.slot >= 0
-        steps, slots = self.ruler.steps, math.prod(self.lanes.shape)
-        flat = self.lanes.slot[inside] * steps + self.ruler.step[inside]
+        """For each slice, the sum of per-cell values below each whole position."""
+        inside = self.slices.slot >= 0
+        steps, slots = self.cut_axis.steps, math.prod(self.slices.shape)
+        flat = self.slices.slot[inside] * steps + self.cut_axis.step[inside]
         table = np.bincount(flat, values[inside], slots * steps).reshape(slots, steps)
-        below = np.zeros((len(self.lanes), steps + 1))
-        below[:, 1:] = np.cumsum(self.lanes.table_sums(table), axis=1, dtype=np.longdouble)
+        below = np.zeros((len(self.slices), steps + 1))
+        below[:, 1:] = np.cumsum(self.slices.table_sums(table), axis=1, dtype=np.longdouble)
         return below
 
     def positions(self, datasets: Datasets) -> Floats:
         """Each entry's position; anything at or past `steps` is in no interval."""
         if self.row >= 0:
             return datasets.positions[self.row]
-        return self.ruler.step[datasets.cells].astype(float)
+        return self.cut_axis.step[datasets.cells].astype(float)
 
-    def ruler_span(self, low: float, high: float) -> tuple[float, float]:
-        """An interval of positions, as positions on the ruler."""
+    def axis_span(self, low: float, high: float) -> tuple[float, float]:
+        """An interval of positions, as positions on `cut_axis`."""
         return low, high
 
-    def containing(self, core: Mask) -> "Chain":
-        steps: Ints = self.ruler.step[core]
+    def containing(self, core: Mask) -> "Intervals":
+        steps: Ints = self.cut_axis.step[core]
         return dataclasses.replace(
             self,
-            lanes=self.lanes.containing(core),
+            slices=self.slices.containing(core),
             last_low=min(self.last_low, float(steps.min())),
             first_high=max(self.first_high, steps.max() + 1.0),
         )
@@ -73,28 +73,30 @@ class Chain:
     def identity(self) -> list[np.ndarray]:
         limits = [self.row, self.last_low, self.first_high, self.max_events]
         limits.append(self.product.min_signal_fraction)
-        return [*self.lanes.identity(), self.ruler.step, np.array(limits)]
+        return [*self.slices.identity(), self.cut_axis.step, np.array(limits)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FoldedChain(Chain):
-    """Intervals with equal signal on each side of a centre, in a single lane.
+class SymmetricIntervals(Intervals):
+    """Intervals with equal signal on each side of a centre, in a single slice.
 
     Folding the observable about the centre turns them into upper cuts on the distance, measured
-    in signal. `offsets` is that distance, signed, at each ruler edge; `knots` is the distance at
-    each whole position.
+    in signal. `offsets` is that distance, signed, at each edge of `cut_axis`; `knots` is the
+    distance at each whole position.
     """
 
     offsets: Floats
     knots: Floats
 
     @classmethod
-    def about(cls, centre: int, lane: Boxes, ruler: Ruler, row: int, signal: Floats) -> Chain:
-        below = Chain(lane, ruler, row, 0, 0).cumulative(signal)[0]
+    def about(
+        cls, centre: int, one_slice: Boxes, cut_axis: CutAxis, row: int, signal: Floats
+    ) -> Intervals:
+        below = Intervals(one_slice, cut_axis, row, 0, 0).cumulative(signal)[0]
         offsets = (below - below[centre]) / below[-1]
         reach = min(-offsets[0], offsets[-1])
         knots = np.unique(np.minimum(np.abs(offsets), reach))
-        return cls(lane, ruler, row, 0.0, 0.0, offsets=offsets, knots=knots)
+        return cls(one_slice, cut_axis, row, 0.0, 0.0, offsets=offsets, knots=knots)
 
     @property
     def steps(self) -> int:
@@ -108,24 +110,24 @@ class FoldedChain(Chain):
     def positions(self, datasets: Datasets) -> Floats:
         return self._fold(datasets.positions[self.row])
 
-    def ruler_span(self, low: float, high: float) -> tuple[float, float]:
+    def axis_span(self, low: float, high: float) -> tuple[float, float]:
         distance = np.interp(high, np.arange(len(self.knots)), self.knots)
         ends = np.interp([-distance, distance], self.offsets, np.arange(len(self.offsets)))
         return float(ends[0]), float(ends[1])
 
-    def containing(self, core: Mask) -> Chain:
-        steps = self.ruler.step[core]
+    def containing(self, core: Mask) -> Intervals:
+        steps = self.cut_axis.step[core]
         needed = float(self._fold(np.array([steps.min(), steps.max() + 1.0])).max())
-        lanes = self.lanes.containing(core)
+        slices = self.slices.containing(core)
         if needed > self.steps:
-            lanes = lanes.keeping(np.zeros(len(lanes), dtype=bool))
-        return dataclasses.replace(self, lanes=lanes, first_high=needed)
+            slices = slices.keeping(np.zeros(len(slices), dtype=bool))
+        return dataclasses.replace(self, slices=slices, first_high=needed)
 
     def identity(self) -> list[np.ndarray]:
         return [*super().identity(), self.offsets]
 
-    def _fold(self, ruler_positions: Floats) -> Floats:
-        distance = np.abs(np.interp(ruler_positions, np.arange(len(self.offsets)), self.offsets))
+    def _fold(self, axis_positions: Floats) -> Floats:
+        distance = np.abs(np.interp(axis_positions, np.arange(len(self.offsets)), self.offsets))
         inner = np.interp(distance, self.knots, np.arange(len(self.knots)))
         last = np.nextafter(float(self.steps), 0)
         return np.where(distance > self.knots[-1] + 1e-12, self.steps + 1, np.minimum(inner, last))
