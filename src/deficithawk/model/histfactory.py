@@ -120,8 +120,8 @@ class HistFactory:
         """What each histosys term adds."""
         terms = self.shifts
         odd, even = (terms.high - terms.low) / 2, (terms.high + terms.low) / 2
-        bend = _bend(parameters, self.shift_code)
-        return odd * parameters[terms.parameter] + even * bend[terms.parameter]
+        bends = bend(parameters, self.shift_code)
+        return odd * parameters[terms.parameter] + even * bends[terms.parameter]
 
     def scale_values(self, parameters: Floats) -> Floats:
         """What each normsys term multiplies by."""
@@ -236,7 +236,7 @@ def scale_polynomials(low: Floats, high: Floats) -> Floats:
     return np.ascontiguousarray(np.linalg.solve(np.array(conditions), np.array(targets)).T)
 
 
-def _bend(alpha: Floats, code: str) -> Floats:
+def bend(alpha: Floats, code: str) -> Floats:
     """The even part of a histosys interpolation: 0 at alpha = 0 and 1 at +-1."""
     size = np.abs(alpha)
     if code == "code0":

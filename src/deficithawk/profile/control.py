@@ -6,19 +6,23 @@ import numpy as np
 
 from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.histfactory import HistFactory
-from deficithawk.profile.fits import minimise
+from deficithawk.profile.fits import lowest_minima
 from deficithawk.profile.minuit import SOLVERS
 from deficithawk.profile.problem import Reduced, measured_parameters, reduce
 
 
-def fit_backgrounds(model: HistFactory, cells: Mask, counts: Floats, auxdata: Floats) -> Floats:
+def fit_backgrounds(
+    model: HistFactory, cells: Mask, counts: Floats, auxdata: Floats, thorough: bool = False
+) -> Floats:
     """The parameters that fit `cells` best at POI = 0: a row per experiment, NaN if its fit fails.
 
-    Factors are not negative, and there is no other bound.
+    Factors are not negative, and there is no other bound. Every fit looks for lower minima than
+    its first; a `thorough` one, for observed counts, also tries many random starts.
     """
     reduced = _reduced(model, np.asarray(cells, dtype=bool).tobytes())
     datasets = reduced.datasets(counts, auxdata)
-    fits = minimise(reduced, SOLVERS["auto"], datasets, reduced.starts(datasets), poi=0.0)
+    starts = reduced.starts(datasets)
+    fits = lowest_minima(reduced, SOLVERS["auto"], datasets, starts, 0.0, thorough)
     best = reduced.fill(measured_parameters(model, auxdata), fits.points)
     best[np.isnan(fits.values)] = np.nan
     return best

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deficithawk.model.arrays import Floats
+from deficithawk.model.arrays import Floats, Ints
 from deficithawk.profile.kernels.layout import Problem, allocate
+from deficithawk.profile.kernels.minima import POINTS, other_dips
 from deficithawk.profile.kernels.newton import TOLERANCE, descend
 from deficithawk.profile.problem import Reduced
 
@@ -16,6 +17,10 @@ Solver = Callable[[Problem, Floats, Floats, Floats, Floats], Floats]
 MAX_STEPS = 300
 # How far from a corner a parameter stays, so that its derivatives are those of its own side.
 CORNER = 1e-12
+# A fit starts again from at most this many places in other dips in a round, the deepest first.
+MOST_DIPS = 8
+# A thorough search also starts from this many random points.
+RANDOM_STARTS = 64
 
 
 class Fits(NamedTuple):
@@ -23,12 +28,17 @@ class Fits(NamedTuple):
     points: Floats
 
     def improve(self, rows: np.ndarray, others: "Fits") -> np.ndarray:
-        """Take over the fits of `rows` from `others` where those are better, and say which."""
+        """Take over the best of the `others` for each of their `rows`, where that is better.
+
+        Returns the rows that changed.
+        """
         values = self.values[rows]
         better = (others.values < values - TOLERANCE) | np.isnan(values) & ~np.isnan(others.values)
-        self.values[rows[better]] = others.values[better]
-        self.points[rows[better]] = others.points[better]
-        return better
+        order = np.flatnonzero(better)[np.argsort(others.values[better], kind="stable")]
+        changed, first = np.unique(rows[order], return_index=True)
+        self.values[changed] = others.values[order[first]]
+        self.points[changed] = others.points[order[first]]
+        return changed
 
 
 def newton(
@@ -72,5 +82,67 @@ def minimise(
         cornered = kinked & (np.abs(fits.points[rows]) < 1e-6)
         rows, cornered = rows[cornered.any(axis=1)], cornered[cornered.any(axis=1)]
         flipped = np.where(cornered, -fits.points[rows], fits.points[rows])
-        rows = rows[fits.improve(rows, from_side(rows, flipped))]
+        rows = fits.improve(rows, from_side(rows, flipped))
     return fits
+
+
+def lowest_minima(
+    reduced: Reduced,
+    solver: Solver,
+    datasets: Floats,
+    starts: Floats,
+    poi: float | None = None,
+    thorough: bool = False,
+) -> Fits:
+    """As `minimise`, but each fit moves on to lower minima for as long as it finds any.
+
+    A `thorough` search is for observed data: too slow for toys, and seldom any better.
+    """
+    fits = minimise(reduced, solver, datasets, starts, poi)
+    if not len(reduced.interpolated):
+        return fits
+    _follow_dips(reduced, datasets, fits, np.arange(len(datasets)), poi)
+    if thorough:
+        rows = np.repeat(np.arange(len(datasets)), RANDOM_STARTS)
+        scattered = _scattered(reduced, starts, fits.values)
+        changed = fits.improve(rows, minimise(reduced, newton, datasets[rows], scattered, poi))
+        _follow_dips(reduced, datasets, fits, changed, poi)
+    return fits
+
+
+def _follow_dips(
+    reduced: Reduced, datasets: Floats, fits: Fits, rows: Ints, poi: float | None
+) -> None:
+    """Improve these `rows` of `fits`, by moving one parameter at a time to another dip."""
+    p, rows = reduced.problem, rows[~np.isnan(fits.values[rows])]
+    while len(rows):
+        places, depths = np.full((2, len(rows), p.shared, 4), np.inf)
+        memory = *allocate(p), reduced.curves, np.empty((p.shared, POINTS))
+        other_dips(*memory, datasets[rows], fits.points[rows], places, depths)
+        if poi is not None:
+            depths[:, reduced.poi] = np.inf
+        doubtful = np.flatnonzero((depths < np.inf).any(axis=(1, 2)))
+        if not len(doubtful):
+            return
+        rows, places, depths = rows[doubtful], places[doubtful], depths[doubtful]
+        depths = depths.reshape(len(rows), -1)
+        deepest = np.argsort(depths, axis=1, kind="stable")[:, :MOST_DIPS]
+        fit, rank = np.nonzero(np.take_along_axis(depths, deepest, axis=1) < np.inf)
+        parameter, slot = np.divmod(deepest[fit, rank], 4)
+        starts = fits.points[rows[fit]]
+        starts[np.arange(len(fit)), parameter] = places[fit, parameter, slot]
+        rows = fits.improve(rows[fit], minimise(reduced, newton, datasets[rows[fit]], starts, poi))
+
+
+def _scattered(reduced: Reduced, starts: Floats, values: Floats) -> Floats:
+    """RANDOM_STARTS copies of each start, with the normsys and histosys parameters moved.
+
+    The moves are as long as the constraints allow a fit below `values` to be.
+    """
+    moved, generator = reduced.interpolated, np.random.default_rng(0)
+    moves = generator.normal(size=(RANDOM_STARTS, len(moved)))
+    moves *= generator.uniform(0.2, 1, (RANDOM_STARTS, 1)) / np.linalg.norm(moves, axis=1)[:, None]
+    reach = np.sqrt(2 * np.nan_to_num(values, nan=len(moved)) + 4)
+    scattered = np.repeat(starts[:, None], RANDOM_STARTS, axis=1)
+    scattered[:, :, moved] += reach[:, None, None] * moves
+    return scattered.reshape(-1, starts.shape[1])

@@ -2,16 +2,21 @@
 
 import numpy as np
 
-from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.arrays import Floats
 from deficithawk.model.histfactory import HistFactory
-from deficithawk.profile.problem import typical_parameters
+from deficithawk.profile.problem import Reduced, typical_parameters
+
+# The signal's shape is tried with each of its histosys at these values.
+_PULLS = (-1.5, 1.5)
+# Tests for two shapes that are better correlated than this find the same excesses.
+_ALIKE = 0.9
 
 
 class PoiGuess:
-    """The least-squares POI of datasets, with the nuisance parameters at typical values."""
+    """The least-squares POI of datasets, with the nuisance parameters at `typical` values."""
 
-    def __init__(self, model: HistFactory, cells: Ints, unit: float) -> None:
-        typical = typical_parameters(model)
+    def __init__(self, model: HistFactory, reduced: Reduced, typical: Floats) -> None:
+        cells, unit = reduced.cells, reduced.unit
         signal, background = (np.maximum(y.sum(axis=0)[cells], 0) for y in model.split(typical))
         self.weights = np.zeros(len(cells))
         if not signal.any():
@@ -35,3 +40,26 @@ class PoiGuess:
         excess = (datasets[:, : len(self.weights)] * self.weights).sum(axis=1) - self._offset
         # A start keeps clear of POI = 0, where cells may have no yield.
         return np.interp(np.maximum(excess, 0) + 0.25, self._events, self._pois)
+
+
+def other_signals(model: HistFactory, reduced: Reduced) -> list[tuple[int, float, PoiGuess]]:
+    """Where a histosys gives the signal quite another shape: the parameter's place and value, and
+    the guess for that shape."""
+    typical, cells, shifts = typical_parameters(model), reduced.cells, model.shifts
+    signal, background = (np.maximum(y.sum(axis=0)[cells], 0) for y in model.split(typical))
+    noise, found = np.sqrt(background + signal / signal.sum()), []
+
+    def direction(yields: Floats) -> Floats:
+        scaled = np.divide(yields / yields.sum(), noise, out=np.zeros(len(cells)), where=noise > 0)
+        return scaled / max(np.linalg.norm(scaled), 1e-300)
+
+    for parameter in np.unique(shifts.parameter[model.signal_entries.flat[shifts.entry]]):
+        if reduced.place[parameter] < 0 or not model.linear:
+            continue
+        for pull in _PULLS:
+            pulled = typical.copy()
+            pulled[parameter] = pull
+            other = np.maximum(model.split(pulled)[0].sum(axis=0)[cells], 0)
+            if other.any() and direction(other) @ direction(signal) < _ALIKE:
+                found.append((reduced.place[parameter], pull, PoiGuess(model, reduced, pulled)))
+    return found

@@ -11,15 +11,15 @@ import numpy as np
 from deficithawk.errors import ComputationError, InputError, suggest
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory
-from deficithawk.profile.fits import Fits, minimise
-from deficithawk.profile.guess import PoiGuess
+from deficithawk.profile.fits import Fits, lowest_minima, minimise
+from deficithawk.profile.guess import PoiGuess, other_signals
 from deficithawk.profile.kernels.newton import TOLERANCE
 from deficithawk.profile.minuit import SOLVERS
-from deficithawk.profile.problem import measured_parameters, reduce
+from deficithawk.profile.problem import measured_parameters, reduce, typical_parameters
 
 FITTERS = tuple(SOLVERS)
 # Part of the digest: raise it with any change to the toys' values.
-TOY_VERSION = 3
+TOY_VERSION = 4
 NUMBERS_PER_BATCH = 100_000
 # From this |t| on, the fit with the POI held gets a second start.
 FAR = 3.0
@@ -34,8 +34,8 @@ class ProfileLikelihood:
     are mostly defaults, and a fit stuck at one fakes a result. Counts, auxiliary data and
     parameters are always those of the whole model, in pyhf's order.
 
-    Systematics can give a likelihood several minima. Observed data and toys go through the same
-    steps, so the toys calibrate the statistic that is observed.
+    Systematics can give a likelihood several minima. Every fit looks for the lowest. Those of a
+    single dataset, unlike the toys' in `signed_roots`, also try many random starts.
 
     Parameters
     ----------
@@ -52,9 +52,10 @@ class ProfileLikelihood:
         self.fitter = fitter
         self._reduced = reduce(model, self.cells)
         self._solver = SOLVERS[fitter]
-        self._guess = PoiGuess(model, self._reduced.cells, self._reduced.unit)
+        self._guess = PoiGuess(model, self._reduced, typical_parameters(model))
         if not self._guess.weights.any():
             raise InputError("The core has no signal. Choose a region that has some.")
+        self._other_signals = other_signals(model, self._reduced)
 
     @property
     def floating(self) -> int:
@@ -79,7 +80,7 @@ class ProfileLikelihood:
 
     def fit(self, counts: Floats, auxdata: Floats) -> float:
         """The best POI."""
-        free = self._free(self._dataset(counts, auxdata))
+        free = self._free(self._dataset(counts, auxdata), thorough=True)
         if math.isnan(free.values[0]):
             raise _failure("with the POI free")
         return float(free.points[0, self._reduced.poi] / self._reduced.unit)
@@ -89,7 +90,7 @@ class ProfileLikelihood:
 
         It is infinite at a `poi` of 0 if there are events in a cell without any background.
         """
-        (root,) = self._roots(self._in_unit(poi), self._dataset(counts, auxdata))
+        (root,) = self._roots(self._in_unit(poi), self._dataset(counts, auxdata), thorough=True)
         if math.isnan(root):
             raise _failure(f"at POI = {poi:g}")
         return float(root)
@@ -100,7 +101,8 @@ class ProfileLikelihood:
         counts, auxdata, roots = np.asarray(counts), np.asarray(auxdata), np.empty(len(counts))
         batch = 1 + NUMBERS_PER_BATCH // (reduced.problem.terms + reduced.problem.size)
         for rows in (slice(first, first + batch) for first in range(0, len(roots), batch)):
-            roots[rows] = self._roots(held, reduced.datasets(counts[rows], auxdata[rows]))
+            datasets = reduced.datasets(counts[rows], auxdata[rows])
+            roots[rows] = self._roots(held, datasets, thorough=False)
         return roots
 
     def conditional(self, poi: float, counts: Floats, auxdata: Floats) -> Floats:
@@ -109,7 +111,7 @@ class ProfileLikelihood:
         if held == 0:
             # No value of the other parameters explains these events, so they have no say.
             data[:, np.flatnonzero(reduced.bare)] = 0
-        _, fit = self._profile(held, data)
+        _, fit = self._profile(held, data, thorough=True)
         if math.isnan(fit.values[0]):
             raise _failure(f"at POI = {poi:g}")
         measured = measured_parameters(self.model, np.asarray(auxdata, dtype=float))
@@ -119,7 +121,8 @@ class ProfileLikelihood:
         """The nuisance parameters that fit outside the model's bounds, at the best POI or at 0."""
         model, reduced = self.model, self._reduced
         at_zero = self.conditional(0.0, counts, auxdata)
-        free = reduced.fill(at_zero, self._free(self._dataset(counts, auxdata)).points[0])
+        (best,) = self._free(self._dataset(counts, auxdata), thorough=True).points
+        free = reduced.fill(at_zero, best)
         low, high = model.bounds.T
         # pyhf writes 1e-10 for a bound at zero.
         low = np.where((low > 0) & (low <= 1e-10), 0.0, low)
@@ -146,44 +149,51 @@ class ProfileLikelihood:
             raise InputError(f"The POI must be finite and not negative, but is {poi:g}.")
         return float(poi) * self._reduced.unit
 
-    def _free(self, datasets: Floats) -> Fits:
+    def _lowest(
+        self, datasets: Floats, starts: Floats, poi: float | None = None, thorough: bool = False
+    ) -> Fits:
+        return lowest_minima(self._reduced, self._solver, datasets, starts, poi, thorough)
+
+    def _free(self, datasets: Floats, thorough: bool) -> Fits:
         reduced, starts = self._reduced, self._reduced.starts(datasets)
-        measured = starts.copy()
+        measured, rows = starts.copy(), np.arange(len(datasets))
         starts[:, reduced.poi] = self._guess(datasets)
-        free = minimise(reduced, self._solver, datasets, starts)
+        free = self._lowest(datasets, starts, None, thorough)
         if not self.model.linear:
             # The POI's constraint can hold a second minimum, where the yields hardly respond.
-            rows = np.arange(len(datasets))
-            free.improve(rows, minimise(reduced, self._solver, datasets, measured))
+            free.improve(rows, self._lowest(datasets, measured))
+        for place, value, guess in self._other_signals:
+            # A fit without signal cannot see that one of another shape would do better.
+            other = measured.copy()
+            other[:, place], other[:, reduced.poi] = value, guess(datasets)
+            free.improve(rows, minimise(reduced, self._solver, datasets, other))
         free.points[free.points[:, reduced.poi] < NO_SIGNAL, reduced.poi] = 0
         return free
 
-    def _profile(self, poi: float, datasets: Floats) -> tuple[Fits, Fits]:
+    def _profile(self, poi: float, datasets: Floats, thorough: bool) -> tuple[Fits, Fits]:
         """The free fits, and those with the POI held at `poi`, in the problem's unit."""
-        reduced, free = self._reduced, self._free(datasets)
+        reduced, free = self._reduced, self._free(datasets, thorough)
         held = Fits(free.values.copy(), free.points.copy())
         moved = free.points[:, reduced.poi] != poi
         rows = np.flatnonzero(moved & ~np.isnan(free.values))
-        held.values[rows], held.points[rows] = minimise(
-            reduced, self._solver, datasets[rows], free.points[rows], poi
+        held.values[rows], held.points[rows] = self._lowest(
+            datasets[rows], free.points[rows], poi, thorough
         )
         # A free fit that is far away or extreme can lead into a minimum that is not the lowest.
         far = ~(held.values - free.values < FAR**2 / 2)
         if len(rows := np.flatnonzero(far | moved & reduced.extreme(free.points))):
             starts = reduced.starts(datasets[rows])
-            held.improve(rows, minimise(reduced, self._solver, datasets[rows], starts, poi))
+            held.improve(rows, self._lowest(datasets[rows], starts, poi, thorough))
         # Where the held fit is lower, the free one had found only a local minimum, or none.
         lower = ~np.isnan(held.values) & ~(held.values >= free.values - 10 * TOLERANCE)
         if len(rows := np.flatnonzero(lower)):
-            free.values[rows], free.points[rows] = minimise(
-                reduced, self._solver, datasets[rows], held.points[rows]
-            )
+            free.values[rows], free.points[rows] = self._lowest(datasets[rows], held.points[rows])
         return free, held
 
-    def _roots(self, poi: float, datasets: Floats) -> Floats:
+    def _roots(self, poi: float, datasets: Floats, thorough: bool) -> Floats:
         reduced, roots = self._reduced, np.full(len(datasets), np.inf)
         possible = ~datasets[:, np.flatnonzero(reduced.bare)].any(axis=1) | (poi > 0)
-        free, held = self._profile(poi, datasets[possible])
+        free, held = self._profile(poi, datasets[possible], thorough)
         size = np.sqrt(2 * np.maximum(held.values - free.values, 0))
         roots[possible] = np.sign(free.points[:, reduced.poi] - poi) * size
         return roots

@@ -8,6 +8,7 @@ from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory, Terms
 from deficithawk.profile.kernels import layout, packing
 from deficithawk.profile.kernels.layout import Problem, whole_blocks
+from deficithawk.profile.kernels.minima import Curves, tabulate
 
 SHIFT_CODES = {"code0": layout.CODE0, "code2": layout.CODE2, "code4p": layout.CODE4P}
 SCALE_REACHES = {"code1": 0.0, "code4": 1.0}
@@ -39,6 +40,8 @@ class Reduced:
         The parameters in which the likelihood has a corner at 0.
     bare
         The cells that have no yield at POI = 0.
+    interpolated, curves
+        The places of the normsys and histosys parameters, and their curves for `other_dips`.
     """
 
     problem: Problem
@@ -55,6 +58,8 @@ class Reduced:
     upper: Floats
     kinked: Mask
     bare: Mask
+    interpolated: Ints
+    curves: Curves
 
     def datasets(self, counts: Floats, auxdata: Floats) -> Floats:
         """Rows of all the model's counts and auxiliary data, as the kernels take them."""
@@ -200,6 +205,8 @@ def reduce(model: HistFactory, cells: Mask) -> Reduced:
         upper=upper,
         kinked=kinked & (lower < 0),
         bare=~is_background.any(axis=0)[kept],
+        interpolated=np.union1d(shifts.parameter, scales.parameter),
+        curves=tabulate(problem, model.shift_code),
     )
 
 
