@@ -63,7 +63,7 @@ class ControlFit:
         cells = control.cells & (samples.live & ~samples.signal_entries).any(axis=0)
         own, self.counts = samples.select(cells), control.counts[cells]
         (self.best,) = _converged(
-            fit_backgrounds(samples, cells, control.counts[None], samples.auxdata[None])
+            fit_backgrounds(samples, cells, control.counts[None], samples.auxdata[None], True)
         )
         self.linked: Mask = own.acting & ~samples.fixed
         self.linked[samples.poi] = False
