@@ -1,114 +1,111 @@
-"""numba's cache of compiled kernels, made safe against staleness, damage and races.
+"""Compiled kernels on disk. This is the one file that relies on numba's internals.
 
-numba watches only a kernel's own file, though the machine code also holds the kernels and
-constants of the files that it imports. Here a change to any of those makes an entry stale.
+numba's own cache ignores a folder that it cannot write to, as in a container or on CVMFS. It
+loads damaged code, two processes that save at once can mix up its index, and every load first
+imports the whole compiler. Here each kernel and signature has one file, with a checksum.
 """
 
 import contextlib
-import functools
-import hashlib
+import os
 import pickle
-import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from numba.core import caching
-from numba.core.runtime import rtsys
+import numba
 
-from deficithawk.jit import compiler, notice
+from deficithawk._version import __version__
+from deficithawk.digests import digest
+from deficithawk.files import write_atomically
 
-_IMPORT = re.compile(r"^from ([\w.]+) import (\([^)]*\)|.*)|^import ([\w.]+)", re.MULTILINE)
-
-
-def cache_for(function: Callable[..., Any]) -> Any:
-    try:
-        return _Cache(function)
-    except (RuntimeError, OSError):
-        # Neither the install nor the user's cache folder is writable, or there is no source.
-        return _NoCache()
+# Raise this once tests/test_jit.py passes with a newer numba.
+NEWEST_NUMBA = (0, 68)
 
 
-class _NoCache(caching.NullCache):
-    def load_overload(self, sig: Any, target_context: Any) -> None:
-        notice.compiling()
+def attach(dispatcher: Any, sources: str) -> bool:
+    """Give a kernel this cache. False, with nothing changed, for a numba that was not tried."""
+    if numba.version_info.short > NEWEST_NUMBA:
+        return False
+    dispatcher._cache = _Cache(dispatcher.py_func, sources)
+    # No kernel takes another library's types, so their numba extensions need not be imported.
+    dispatcher._compilation_chain_init_hook = lambda: None
+    return True
 
 
-class _Cache(caching.FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        stamp = _stamp(Path(function.__code__.co_filename), function.__module__)
-        self._cache_file = _Files(self._cache_path, self._impl.filename_base, stamp)
+class _Cache:
+    """What a dispatcher asks of its cache. Code that cannot be loaded is compiled again."""
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        if compiler.TRIED:
-            # Stored code needs only the runtime, and not the second of imports behind the compiler.
-            rtsys.initialize(target_context)
-            found = self._load_overload(sig, target_context)
-        else:
-            found = super().load_overload(sig, target_context)
-        if found is None:
-            notice.compiling()
-        return found
+    def __init__(self, function: Callable[..., Any], sources: str) -> None:
+        self._function, self._sources = function, sources
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        # A full disk costs only the caching.
-        with contextlib.suppress(OSError):
-            super().save_overload(sig, data)
+    @property
+    def cache_path(self) -> Path | None:
+        """Where new code is written: the first folder that allows it."""
+        return next(filter(_is_writable, self._folders()), None)
 
-
-class _Files(caching.IndexDataCacheFile):
-    """Whatever cannot be read is compiled again, and replaced."""
-
-    def load(self, key: Any) -> Any:
-        try:
-            stamp, own_key, checksum, content = super().load(key)
-            # Two processes that save at once can give one file name to different code.
-            if (stamp, own_key, checksum) == (self._source_stamp, key, _digest(content)):
-                return pickle.loads(content)
-        except Exception:
-            pass
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        name, own = self._file_name(signature, context.codegen()), self.cache_path
+        for folder in self._folders():
+            # A writable folder that was passed over stays unused: an empty NUMBA_CACHE_DIR
+            # gives a fresh start.
+            if folder == own or not _is_writable(folder):
+                with contextlib.suppress(Exception):
+                    return self._load(folder / name, signature, context)
         return None
 
-    def save(self, key: Any, data: Any) -> None:
-        content = self._dump(data)
-        super().save(key, (self._source_stamp, key, _digest(content), content))
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        folder = self.cache_path
+        # Dynamic globals are addresses, which hold only in this process.
+        if folder is None or compiled.library.has_dynamic_globals:
+            return
+        # A full disk costs only the caching.
+        with contextlib.suppress(Exception):
+            from numba.core.serialize import dumps
 
-    def _load_index(self) -> Any:
-        try:
-            return super()._load_index()
-        except Exception:
-            return {}
+            content = dumps((signature, compiled._reduce()))
+            path = folder / self._file_name(signature, compiled.codegen)
+            write_atomically(path, self._checksum(content) + b"\n" + content)
+
+    def _load(self, path: Path, signature: Any, context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
+
+        checksum, _, content = path.read_bytes().partition(b"\n")
+        if checksum != self._checksum(content):
+            raise ValueError(f"{path} is stale or damaged")
+        stored_signature, reduced = pickle.loads(content)
+        if stored_signature != signature:
+            raise ValueError(f"{path} is for other types of the same names")
+        rtsys.initialize(context)
+        return CompileResult._rebuild(context, *reduced)
+
+    def _checksum(self, content: bytes) -> bytes:
+        return digest(self._sources, content).encode()
+
+    def _file_name(self, signature: Any, codegen: Any) -> str:
+        function, processor = self._function, codegen.magic_tuple()
+        variant = digest(
+            f"{signature} {processor} {numba.__version__} {sys.implementation.cache_tag}"
+        )
+        return f"{function.__module__}.{function.__qualname__}-{variant[:16]}.kernel"
+
+    def _folders(self) -> list[Path]:
+        """NUMBA_CACHE_DIR if it is set, the package's own `__pycache__`, and the user's cache."""
+        release = f"deficithawk-{__version__}"
+        folders = [Path(self._function.__code__.co_filename).parent / "__pycache__"]
+        if chosen := numba.config.CACHE_DIR:  # type: ignore[attr-defined]
+            folders.insert(0, Path(chosen, release))
+        # A batch job may have no home folder.
+        with contextlib.suppress(RuntimeError):
+            folders.append(
+                Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", release)
+            )
+        return folders
 
 
-@functools.cache
-def _stamp(path: Path, module: str) -> str:
-    """A digest of this file, and of all in its package that it imports, however indirectly."""
-    root = path.parents[module.count(".") + (path.stem == "__init__")]
-    package, seen, waiting = module.partition(".")[0], {path}, [path]
-    while waiting:
-        fresh = _read(waiting.pop(), root, package)[1] - seen
-        seen |= fresh
-        waiting += fresh
-    return _digest("".join(sorted(_read(each, root, package)[0] for each in seen)).encode())
-
-
-@functools.cache
-def _read(path: Path, root: Path, package: str) -> tuple[str, frozenset[Path]]:
-    """A file's digest, and the files of the package that it imports at its top level."""
-    text = path.read_text(encoding="utf-8")
-    found = set()
-    for source, names, whole in _IMPORT.findall(text):
-        parts = (source or whole).split(".")
-        if parts[0] == package:
-            home = root.joinpath(*parts)
-            if home.is_dir():
-                found |= {home / f"{name}.py" for name in ["__init__", *re.findall(r"\w+", names)]}
-            found.add(home.with_suffix(".py"))
-    # The package's own first file only gathers the public names.
-    found.discard(root / package / "__init__.py")
-    return _digest(text.encode()), frozenset(filter(Path.is_file, found))
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
+def _is_writable(folder: Path) -> bool:
+    """Whether it can be written to, or else created."""
+    folder = folder.absolute()
+    nearest = next(filter(os.path.exists, [folder, *folder.parents]), folder)
+    return nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)

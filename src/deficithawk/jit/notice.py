@@ -1,33 +1,63 @@
-"""Telling the user why the first run is slow."""
+"""While kernels compile: tell the user why the run is slow, and pause the garbage collector."""
 
 import contextlib
+import gc
 import logging
 import sys
 from collections.abc import Iterator
+from typing import Any
 
-MESSAGE = "Compiling for this machine, which takes some seconds. Later runs reuse the result."
+from numba.core import event
 
-_listening = 0
-_logged = _printed = False
+_COMPILING = "Compiling for this machine, which takes some seconds."
+_STORED = "Later runs reuse the result."
+_NOT_STORED = "Every run will do so, unless NUMBA_CACHE_DIR names a writable folder."
+
+
+class _Listener(event.Listener):
+    """numba calls it around each compilation, of which only one runs at a time."""
+
+    def __init__(self) -> None:
+        self.kernels: set[Any] = set()
+        self.announcing = 0
+        self._logged = self._printed = False
+        self._paused_by: Any = None
+
+    def on_start(self, compilation: Any) -> None:
+        dispatcher = compilation.data["dispatcher"]
+        if dispatcher not in self.kernels:
+            return
+        # Compiling makes millions of objects, and sweeping them all the while is wasted.
+        if gc.isenabled():
+            gc.disable()
+            self._paused_by = compilation.data
+        message = f"{_COMPILING} {_STORED if dispatcher.stats.cache_path else _NOT_STORED}"
+        if not self._logged:
+            self._logged = True
+            logging.getLogger("deficithawk").info(message)
+        if self.announcing and not self._printed:
+            self._printed = True
+            print(message, file=sys.stderr, flush=True)
+
+    def on_end(self, compilation: Any) -> None:
+        if compilation.data is self._paused_by:
+            self._paused_by = None
+            gc.enable()
+
+
+_listener = _Listener()
+event.register("numba:compile", _listener)
+
+
+def watch(dispatcher: Any) -> None:
+    _listener.kernels.add(dispatcher)
 
 
 @contextlib.contextmanager
 def announced() -> Iterator[None]:
     """Meanwhile, the notice also goes to stderr."""
-    global _listening
-    _listening += 1
+    _listener.announcing += 1
     try:
         yield
     finally:
-        _listening -= 1
-
-
-def compiling() -> None:
-    """Once in a process."""
-    global _logged, _printed
-    if not _logged:
-        _logged = True
-        logging.getLogger("deficithawk").info(MESSAGE)
-    if _listening and not _printed:
-        _printed = True
-        print(MESSAGE, file=sys.stderr, flush=True)
+        _listener.announcing -= 1

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deficithawk.jit import inlined, lean
+from deficithawk.jit import inlined, inner, lean
 from deficithawk.model.arrays import Floats
 from deficithawk.model.datasets import Datasets
 from deficithawk.statistic.kernels.fit import gain_at
@@ -71,7 +71,7 @@ def scan_combined(
         values[dataset] = -math.sqrt(2 * _highest_gain(plan, pool, used, work))
 
 
-@lean
+@inner
 def _highest_gain(plan: Plan, pool: Pool, used: int, work: Work) -> float:
     ranges, best, best_f, least = work.ranges, 0.0, -1.0, plan.least_weight
     # x is infinite where an event would make the gain so. The fits themselves reach f = 1.
@@ -107,7 +107,7 @@ def _highest_gain(plan: Plan, pool: Pool, used: int, work: Work) -> float:
     return math.nan
 
 
-@lean
+@inner
 def _explore(
     plan: Plan, pool: Pool, work: Work, low: float, high: float, best: float, slack: float
 ) -> int:
@@ -152,7 +152,7 @@ def _explore(
     return top
 
 
-@lean
+@inner
 def _best_at_tangent(
     points: np.ndarray, top: int, tangent_at: float, least: float, needed: float
 ) -> int:
@@ -171,7 +171,7 @@ def _same(first: Record, second: Record) -> bool:
     return first.intercept == second.intercept and first.slope == second.slope
 
 
-@lean
+@inner
 def _peak(
     intercept: float, slope: float, low: float, high: float, least: float
 ) -> tuple[float, float]:
@@ -188,14 +188,14 @@ def _peak(
     return (high, last) if last > first else (low, first)
 
 
-@lean
+@inner
 def _crossing(left: Record, right: Record, least: float) -> float:
     x = (left.intercept - right.intercept) / (right.slope - left.slope)
     f = unstretched(x, least) if left.x < x < right.x else left.f
     return f if left.f < f < right.f else (left.f + right.f) / 2
 
 
-@lean
+@inner
 def _bound(left: Record, right: Record, least: float) -> None:
     first, last = left.intercept + left.x * left.slope, right.intercept + right.x * right.slope
     left.straight = _same(left, right) or right.f - left.f <= 1e-14 * right.f
@@ -204,7 +204,7 @@ def _bound(left: Record, right: Record, least: float) -> None:
     left.peak, left.bound = _peak(left.start, slope, left.f, right.f, least)
 
 
-@lean
+@inner
 def _range_end(chord: Record, end: float, needed: float, least: float) -> float:
     """How far from its peak towards `end` a chord's bound stays above `needed`, rounded up."""
     inside = chord.peak
@@ -217,7 +217,7 @@ def _range_end(chord: Record, end: float, needed: float, least: float) -> float:
     return end
 
 
-@lean
+@inner
 def _queue_ranges(work: Work, waiting: int, needed: float, longest: float, least: float) -> int:
     """Queue each run of chords that rise above `needed`, in halves if it is too long."""
     points, ranges, point = work.points, work.ranges, 0
@@ -239,7 +239,7 @@ def _queue_ranges(work: Work, waiting: int, needed: float, longest: float, least
     return waiting
 
 
-@lean
+@inner
 def _fit(
     plan: Plan, pool: Pool, choices: np.ndarray, start: float, work: Work
 ) -> tuple[float, float, float]:
@@ -267,7 +267,7 @@ def _fit(
     return f, gain_at(f, target, variance, weights[:size], observed[:size]), 1e-14 * f * expected
 
 
-@lean
+@inner
 def _best_f(target: float, variance: float, weights: Floats, counts: Floats, f: float) -> float:
     low, high, tried_bound = 0.0, 1.0, False
     for _ in range(200):

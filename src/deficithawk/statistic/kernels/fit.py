@@ -12,7 +12,7 @@ penalty. The bounds need only the moments m1 = sum(n * w) and m2 = sum(n * w**2)
 
 import math
 
-from deficithawk.jit import inlined, lean
+from deficithawk.jit import inlined, inner, lean
 from deficithawk.model.arrays import Floats
 from deficithawk.statistic.kernels.counting import (
     LIKELIHOOD,
@@ -30,7 +30,7 @@ from deficithawk.statistic.kernels.records import Scoring
 RELIABLE = 1e-7
 
 
-@lean
+@inner
 def fitted_root(
     signal: float, weights: Floats, counts: Floats, pull: float, penalty: float
 ) -> float:
@@ -75,7 +75,7 @@ def fitted_root(
     return math.nan
 
 
-@lean
+@inner
 def gain_at(x: float, target: float, penalty: float, weights: Floats, counts: Floats) -> float:
     total = x * (target - penalty * x / 2)
     # One logarithm of a product serves many single events, unless the result is so small
@@ -150,7 +150,7 @@ def may_beat(
     return not twice < threshold * threshold * (1 - 1e-7) - 1e-12 * signal
 
 
-@lean
+@inner
 def counted(
     scoring: Scoring, n: float, mu: float, best: float, threshold: float
 ) -> tuple[float, float]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deficithawk.jit import inlined, lean
+from deficithawk.jit import inlined, inner, lean
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.datasets import Datasets
 from deficithawk.statistic.kernels.counting import YELLIN
@@ -125,7 +125,7 @@ def scan_intervals(
                 result.high = entries.position[right] if right < size else steps
 
 
-@lean
+@inner
 def gather(
     entries: Entries,
     cell_weight: Floats,
@@ -156,7 +156,7 @@ def gather(
     return np.intp(size).item(), single
 
 
-@lean
+@inner
 def add_block_edges(
     entries: Entries, size: int, block_edges: Floats, block: Ints, binned: bool
 ) -> int:
@@ -178,7 +178,7 @@ def add_block_edges(
     return size
 
 
-@lean
+@inner
 def _sort(at: Floats, observed: Floats, weights: Floats) -> None:
     """Shell sort by `at`: as quick as any on the nearly sorted entries that toys give."""
     gap = 1
@@ -194,7 +194,7 @@ def _sort(at: Floats, observed: Floats, weights: Floats) -> None:
         gap //= 3
 
 
-@lean
+@inner
 def _fill_flat(entries: Entries, positions: Floats, total: float) -> None:
     at, starts, ends = entries.position, entries.start[1:], entries.end
     for i in range(len(positions)):
@@ -203,7 +203,7 @@ def _fill_flat(entries: Entries, positions: Floats, total: float) -> None:
     ends[len(positions)] = total
 
 
-@lean
+@inner
 def place_ends(
     at: Floats, observed: Floats, below: Floats, binned: bool, starts: Floats, ends: Floats
 ) -> None:
@@ -215,7 +215,7 @@ def place_ends(
     ends[len(at)] = below[-1]
 
 
-@lean
+@inner
 def _sum_up(entries: Entries, size: int, most_events: float) -> None:
     observed, weights, first, second = (
         entries.observed,
@@ -242,7 +242,7 @@ def allowed_lefts(entries: Entries, size: int, last_low: float) -> int:
     return 1 + before + (on_edge and entries.position[before] == last_low)
 
 
-@lean
+@inner
 def entries_below(at: Floats, size: int, position: float) -> int:
     low, high = 0, size
     while low < high:

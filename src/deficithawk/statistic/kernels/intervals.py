@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from deficithawk.jit import inlined, lean
+from deficithawk.jit import inlined, inner
 from deficithawk.model.arrays import Floats
 from deficithawk.statistic.kernels.counting import LIKELIHOOD
 from deficithawk.statistic.kernels.fit import (
@@ -17,7 +17,7 @@ from deficithawk.statistic.kernels.fit import (
 from deficithawk.statistic.kernels.records import LINEAR, QUADRATIC, Entries, Record, Scoring
 
 
-@lean
+@inner
 def consider(
     scoring: Scoring, entries: Entries, variances: Floats, search: Record, left: int, right: int
 ) -> None:
@@ -64,7 +64,7 @@ def interval_bound(
     return deficit_bound(deficit + scoring.pull, m2 + scoring.penalty, noise)
 
 
-@lean
+@inner
 def search_pairs(scoring: Scoring, entries: Entries, variances: Floats, search: Record) -> None:
     """Try every interval that is allowed, the one with the highest bound first."""
     most, noise = search.most_events, search.noise
@@ -88,7 +88,7 @@ def search_pairs(scoring: Scoring, entries: Entries, variances: Floats, search: 
             consider(scoring, entries, variances, search, int(top_left), int(top_right))
 
 
-@lean
+@inner
 def search_widest(
     scoring: Scoring, entries: Entries, variances: Floats, search: Record, widest: Floats
 ) -> None:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deficithawk.jit import inlined, lean
+from deficithawk.jit import inlined, inner
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.datasets import Datasets
 from deficithawk.statistic.kernels import interval_scan
@@ -100,7 +100,7 @@ class Pool(NamedTuple):
     scratch: Floats
 
 
-@lean
+@inner
 def gather(plan: Plan, datasets: Datasets, positions: Floats, dataset: int, pool: Pool) -> int:
     """Fill the pool from a dataset that lists its entries part by part. Returns the room used."""
     stop, end, used = datasets.offsets[dataset], datasets.offsets[dataset + 1], 0
@@ -150,7 +150,7 @@ def holds(plan: Plan, box: int, slot: int) -> bool:
     return inside
 
 
-@lean
+@inner
 def _gather_boxes(plan: Plan, group: Record, cells: Ints, counts: Floats, entries: Entries) -> None:
     """Each entry's slot is kept as its `start_block`."""
     size = 0
@@ -166,7 +166,7 @@ def _gather_boxes(plan: Plan, group: Record, cells: Ints, counts: Floats, entrie
     group.size = size
 
 
-@lean
+@inner
 def _gather_slice(
     plan: Plan, group: Record, cells: Ints, counts: Floats, positions: Floats, entries: Entries
 ) -> None:
@@ -200,7 +200,7 @@ def _gather_slice(
     group.first_right = interval_scan.entries_below(entries.position, size, group.first_high)
 
 
-@lean
+@inner
 def bound_by_tangents(plan: Plan, pool: Pool, used: int, tangent_at: float, lowest: float) -> None:
     """Bound every region's gain over f by its tangent at `tangent_at`, for use from `lowest` up."""
     weights, observed, intercepts, slopes = (
@@ -231,7 +231,7 @@ def bound_by_tangents(plan: Plan, pool: Pool, used: int, tangent_at: float, lowe
             m1[i], m2[i] = intercept, slope
 
 
-@lean
+@inner
 def _tabulate(plan: Plan, group: Record, pool: Pool) -> None:
     sums, first, stop = pool.sums[: group.slots], group.box, group.box + group.boxes
     for i in range(group.slots):
@@ -248,7 +248,7 @@ def _tabulate(plan: Plan, group: Record, pool: Pool) -> None:
         pool.box_slopes[box] -= plan.variance[box] / 2
 
 
-@lean
+@inner
 def choose(plan: Plan, pool: Pool, part: int, f: float, choice: Record) -> None:
     """The region of a part whose line is highest at f."""
     choice.group, choice.left, choice.right = -1, 0, 0
@@ -264,7 +264,7 @@ def choose(plan: Plan, pool: Pool, part: int, f: float, choice: Record) -> None:
             _choose_interval(plan, pool, number, f, choice)
 
 
-@lean
+@inner
 def _choose_box(plan: Plan, pool: Pool, number: int, f: float, choice: Record) -> None:
     group = pool.groups[number]
     intercepts, slopes = pool.box_intercepts[group.box :], pool.box_slopes[group.box :]
@@ -282,7 +282,7 @@ def _choose_box(plan: Plan, pool: Pool, number: int, f: float, choice: Record) -
         choice.variance = plan.variance[group.box + best]
 
 
-@lean
+@inner
 def _choose_interval(plan: Plan, pool: Pool, number: int, f: float, choice: Record) -> None:
     """Kadane's scan: the best interval to each end starts at the lowest start before it."""
     group, entries = pool.groups[number], pool.entries
@@ -312,7 +312,7 @@ def _choose_interval(plan: Plan, pool: Pool, number: int, f: float, choice: Reco
         _take(pool, number, left, right, expected, expected * plan.chi, choice)
 
 
-@lean
+@inner
 def _take(
     pool: Pool, number: int, left: int, right: int, expected: float, variance: float, choice: Record
 ) -> None:
@@ -323,7 +323,7 @@ def _take(
     choice.slope = m2[first + right] - m2[first + left] - variance / 2
 
 
-@lean
+@inner
 def _choose_pair(plan: Plan, pool: Pool, number: int, f: float, choice: Record) -> None:
     """Try pairs of ends, a batch of each at a time, unless the batches' extremes rule them out."""
     group = pool.groups[number]
@@ -364,7 +364,7 @@ def _choose_pair(plan: Plan, pool: Pool, number: int, f: float, choice: Record) 
             _try_pairs(plan, pool, entries, number, f, ends, highest[top_b], choice)
 
 
-@lean
+@inner
 def _try_pairs(
     plan: Plan,
     pool: Pool,
@@ -405,9 +405,9 @@ def _least_loss(
     plan: Plan, group: Record, entries: Entries, left: int, right: int, f: float
 ) -> float:
     """What its variance takes, at least, from the line of any interval that holds this one."""
-    inner = max(entries.end[right] - entries.start[left], 0.0)
+    narrowest = max(entries.end[right] - entries.start[left], 0.0)
     linear, quadratic = _terms(plan, group, entries, left, right, 2)
-    return inner - _net(group, inner, linear, quadratic, f)[2]
+    return narrowest - _net(group, narrowest, linear, quadratic, f)[2]
 
 
 @inlined

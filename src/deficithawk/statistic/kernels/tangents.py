@@ -7,7 +7,7 @@ With a least weight of 0, x is f.
 
 import math
 
-from deficithawk.jit import inlined, lean
+from deficithawk.jit import inlined, inner
 from deficithawk.model.arrays import Floats
 
 # Up to here, this many terms of a series give log(1 - z) in full precision.
@@ -26,7 +26,7 @@ def _series(z: float) -> tuple[float, float]:
     return u + rest, both - rest
 
 
-@lean
+@inner
 def _curve(z: float) -> tuple[float, float]:
     if z <= _SERIES_REACH:
         return _series(z)
@@ -34,12 +34,12 @@ def _curve(z: float) -> tuple[float, float]:
     return ratio, 1 / (1 - z) - ratio
 
 
-@lean
+@inner
 def stretched(f: float, least: float) -> float:
     return 2 * f * _curve(f * least)[0] if least else f
 
 
-@lean
+@inner
 def unstretched(x: float, least: float) -> float:
     """The inverse of `stretched`, to about nine digits."""
     excess = x * least / 2
@@ -53,7 +53,7 @@ def unstretched(x: float, least: float) -> float:
     return -math.expm1(-y) / least
 
 
-@lean
+@inner
 def tangents(
     weights: Floats,
     observed: Floats,

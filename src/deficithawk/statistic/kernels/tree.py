@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deficithawk.jit import inlined, lean
+from deficithawk.jit import inlined, inner
 from deficithawk.model.arrays import Floats
 from deficithawk.statistic.kernels.intervals import consider, interval_bound
 from deficithawk.statistic.kernels.records import (
@@ -33,7 +33,7 @@ class _Pairs(NamedTuple):
     leaves: int
 
 
-@lean
+@inner
 def search_tree(
     scoring: Scoring, entries: Entries, variances: Floats, search: Record, tree: Tree
 ) -> bool:
@@ -82,7 +82,7 @@ def search_tree(
     return not search.needed < 0
 
 
-@lean
+@inner
 def _fill_trees(tree: Tree, entries: Entries, search: Record, leaves: int, pull: float) -> int:
     """Fill the trees. Returns the widest gap between events that is allowed, or -1."""
     starts, ends = tree.starts[leaves:], tree.ends[leaves:]
@@ -111,7 +111,7 @@ def _fill_trees(tree: Tree, entries: Entries, search: Record, leaves: int, pull:
     return gap
 
 
-@lean
+@inner
 def _fill(values: Floats, value: float) -> None:
     for i in range(len(values)):
         values[i] = value
@@ -123,7 +123,7 @@ def _m2_at(m2: Floats, leaf: np.uint64, leaves: int) -> float:
     return m2[min(leaf - np.uint64(leaves), np.uint64(len(m2) - 1))]
 
 
-@lean
+@inner
 def _split(
     scoring: Scoring,
     tree: Tree,
@@ -148,17 +148,19 @@ def _split(
             for j in range(2):
                 a, b = a0 + np.uint64(i), b0 + np.uint64(j)
                 deficit = ends[b] - starts[a]
-                inner = _m2_at(m2, b << up, leaves) - _m2_at(m2, ((a + one) << up) - one, leaves)
+                narrowest = _m2_at(m2, b << up, leaves) - _m2_at(
+                    m2, ((a + one) << up) - one, leaves
+                )
                 new_firsts[kept], new_seconds[kept] = a, b
                 kept += np.uint64(
                     (a <= b)
                     & (deficit > gain)
-                    & ((deficit - offset) ** 2 > twice_gain * (inner + shift))
+                    & ((deficit - offset) ** 2 > twice_gain * (narrowest + shift))
                 )
     return np.intp(kept).item()
 
 
-@lean
+@inner
 def _wide_enough(entries: Entries, search: Record, pairs: _Pairs) -> int:
     """Keep the pairs whose widest interval has the least signal that is asked for."""
     firsts, seconds, height, leaves = pairs
@@ -171,7 +173,7 @@ def _wide_enough(entries: Entries, search: Record, pairs: _Pairs) -> int:
     return kept
 
 
-@lean
+@inner
 def _prune_with_variance(
     tree: Tree, entries: Entries, variances: Floats, search: Record, pairs: _Pairs
 ) -> tuple[int, int]:
@@ -187,13 +189,15 @@ def _prune_with_variance(
         left, right = min(((a + 1) << height) - 1 - leaves, search.size), (b << height) - leaves
         least = 0.0
         if left <= right and entries.end[right] > entries.start[left]:
-            inner = entries.end[right] - entries.start[left]
+            narrowest = entries.end[right] - entries.start[left]
             first, last = entries.start_block[left], entries.end_block[right]
             linear, quadratic = (
                 variances[first, last, LEAST_LINEAR],
                 variances[first, last, LEAST_QUADRATIC],
             )
-            least = entries.m2[right] - entries.m2[left] + inner * (linear + inner * quadratic)
+            least = (
+                entries.m2[right] - entries.m2[left] + narrowest * (linear + narrowest * quadratic)
+            )
         if deficit * deficit > twice_gain * (least - search.noise):
             spread = least + deficit
             if deficit * deficit > top * spread and a + 1 < b:
@@ -203,7 +207,7 @@ def _prune_with_variance(
     return kept, likeliest
 
 
-@lean
+@inner
 def _likeliest(scoring: Scoring, tree: Tree, m2: Floats, pairs: _Pairs) -> int:
     """The pair of distinct nodes with the highest estimated gain, or -1."""
     firsts, seconds, height, leaves = pairs

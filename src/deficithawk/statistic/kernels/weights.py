@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from deficithawk.jit import kernel, lean
+from deficithawk.jit import inner, kernel
 from deficithawk.model.arrays import Floats
 
 
-@lean
+@inner
 def _weight(signal: float, background: float, own: float) -> tuple[float, float]:
     """One cell's best weight, and its derivative in the signal."""
     if signal <= 0:
@@ -78,7 +78,7 @@ def region_weights(signal: Floats, background: Floats, own: Floats, shared: Floa
     return weights
 
 
-@lean
+@inner
 def _dot(first: Floats, second: Floats) -> float:
     total = 0.0
     for i in range(len(first)):
@@ -86,7 +86,7 @@ def _dot(first: Floats, second: Floats) -> float:
     return total
 
 
-@lean
+@inner
 def _solve(lower: Floats, vector: Floats) -> float:
     """Divide `vector` by a matrix no smaller than the identity, given by its lower triangle.
 
