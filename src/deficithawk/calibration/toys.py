@@ -1,10 +1,8 @@
 """Toy statistics on demand: from memory, from the store, or newly drawn on the engine."""
 
 import functools
-import hashlib
 import itertools
 import math
-from collections import OrderedDict
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -14,6 +12,8 @@ from deficithawk.calibration.draw import Drawer
 from deficithawk.calibration.running.engine import Engine
 from deficithawk.calibration.running.store import ToyStore
 from deficithawk.calibration.streams import stream_key
+from deficithawk.digests import digest
+from deficithawk.memory import Cache
 from deficithawk.model.arrays import Floats
 from deficithawk.statistic.hawk import Hawk, rounded
 from deficithawk.statistic.kernels.counting import YELLIN
@@ -85,7 +85,7 @@ class Toys:
 
     def __init__(self, seed: int, engine: Engine, store: ToyStore | None = None) -> None:
         self.seed, self.engine, self.store = seed, engine, store
-        self._memory: OrderedDict[str, Floats] = OrderedDict()
+        self._memory: Cache[Floats] = Cache(_REMEMBERED_TOYS, len)
         self._failures: dict[str, int] = {}
 
     @property
@@ -95,16 +95,13 @@ class Toys:
     def first(self, sampler: Sampler, strength: float, count: int) -> Floats:
         """The first `count` toy statistics, NaN where a fit failed."""
         strength = rounded(strength)
-        recipe = f"{TOY_RECIPE} {sampler.digest} {self.seed} {strength!r}"
-        key = hashlib.sha256(recipe.encode()).hexdigest()
-        values = self._memory.pop(key, np.empty(0))
+        key = digest(f"{TOY_RECIPE} {sampler.digest} {self.seed} {strength!r}")
+        values = self._memory.get_or_compute(key, np.empty, 0)
         if len(values) < count and self.store is not None:
             values = max(values, self.store.load(key), key=len)
         if len(values) < count:
             values = self._extended(values, sampler, strength, count, key)
-        self._memory[key] = values
-        while sum(map(len, self._memory.values())) > max(_REMEMBERED_TOYS, len(values)):
-            self._memory.popitem(last=False)
+        self._memory.put(key, values)
         failed = int(np.isnan(values[:count]).sum())
         self._failures[key] = max(failed, self._failures.get(key, 0))
         return values[:count]

@@ -10,6 +10,7 @@ from deficithawk import ceilings
 from deficithawk.calibration.pairs import NUMBERS, PairSampler
 from deficithawk.calibration.simulated import ToyCalibration, binomial_error
 from deficithawk.calibration.toys import Toys
+from deficithawk.memory import Cache
 from deficithawk.model.arrays import Floats
 from deficithawk.statistic.hawk import Hawk
 
@@ -75,7 +76,7 @@ class WeightedToys(ToyCalibration):
         super().__init__(hawk, toys, count, fixed)
         self.alpha, self.cls, self._plain = alpha, cls, fixed
         self._pairs = PairSampler(hawk, math.inf if cls else -NormalDist().inv_cdf(alpha))
-        self._pools: dict[tuple[float, int], _Pool] = {}
+        self._pools: Cache[_Pool] = Cache(2)
 
     @property
     def most(self) -> int:
@@ -144,7 +145,7 @@ class WeightedToys(ToyCalibration):
 
     def _pool(self, strength: float, count: int | None) -> _Pool:
         key = (strength, count or self.count)
-        pool = self._pools.pop(key, None)
+        pool = self._pools.get(key)
         if pool is None:
             pairs = self.toys.first(self._pairs, strength, NUMBERS * key[1]).reshape(-1, 2, 2)
             values, shares = pairs[..., 0], pairs[..., 1]
@@ -152,7 +153,5 @@ class WeightedToys(ToyCalibration):
             failed, own = np.isnan(values), np.array([1.0, 0.0])
             values = np.where(failed, np.array([-math.inf, math.inf]), values)
             pool = _Pool(values, np.where(failed | self._plain, own, shares))
-        self._pools[key] = pool
-        if len(self._pools) > 2:
-            del self._pools[next(iter(self._pools))]
+            self._pools.put(key, pool)
         return pool

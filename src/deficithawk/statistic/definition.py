@@ -1,6 +1,5 @@
 """What defines a hawk, whatever the strength: yields, regions and a method."""
 
-import hashlib
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from deficithawk.digests import digest
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.yields import Rates, Yields
 from deficithawk.regions.boxes import Boxes
@@ -226,11 +226,6 @@ class HawkDefinition:
             arrays.append(np.array([self.yields.space.binned, *self.regions.scanned]))
             for own in self.regions.parts:
                 arrays.append(np.array([own.families.stop, own.part.cells.start, own.core is None]))
-        digest = hashlib.sha256()
-        if (variations := self.yields.toy_variations) is not None:
-            digest.update(variations.draws.digest.encode())
-            arrays += [variations.column, self.yields.background]
-        for array in arrays:
-            digest.update(f"{array.dtype.kind}{array.shape}".encode())
-            digest.update(np.ascontiguousarray(array).tobytes())
-        return digest.hexdigest()
+        if (variations := self.yields.toy_variations) is None:
+            return digest(*arrays)
+        return digest(variations.draws.digest, *arrays, variations.column, self.yields.background)

@@ -1,14 +1,15 @@
 """H with iminuit doing every fit: for `fitter: minuit`, and for signals not linear in the POI."""
 
 import functools
-import hashlib
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from deficithawk.digests import digest
 from deficithawk.jit import kernel
+from deficithawk.memory import Cache
 from deficithawk.model.arrays import Floats
 from deficithawk.model.datasets import Datasets
 from deficithawk.model.yields import Yields
@@ -23,12 +24,11 @@ Winner = tuple[float, Place | None]
 
 # Few-bin toys repeat each other, and a best fit does not depend on the strength under test, so
 # each process remembers its fits across tasks.
-_remembered: dict[bytes, Any] = {}
-_MOST_REMEMBERED = 200_000
+_fits: Cache[Any] = Cache(200_000)
 
 
 class Fitter:
-    """Fits regions at one strength. `digest` identifies the likelihood and the regions."""
+    """Fits regions at one strength. `identity` is a digest of the likelihood and the regions."""
 
     def __init__(
         self,
@@ -36,14 +36,14 @@ class Fitter:
         regions: RegionSet,
         signal_at: Callable[[float], Floats],
         constraint: Constraint | None,
-        digest: str,
+        identity: str,
         strength: float,
         weight: Floats,
     ) -> None:
         self.yields, self.regions = yields, regions
         # Fits of different toys try the same strengths, and a non-linear signal is slow.
         self.signal_at = functools.lru_cache(1024)(signal_at)
-        self.constraint, self.digest, self.strength = constraint, digest, strength
+        self.constraint, self.identity, self.strength = constraint, identity, strength
         self.weight, self.shape = weight, signal_at(1.0)
 
     def winners(self, datasets: Datasets) -> list[Winner]:
@@ -67,13 +67,7 @@ class Fitter:
         return np.array([self._root(members, i, total, dataset) for i, total in enumerate(totals)])
 
     def _once(self, key: tuple[bytes, ...], compute: Callable[..., Any], *arguments: Any) -> Any:
-        fingerprint = hashlib.sha256(b"|".join([self.digest.encode(), *key])).digest()
-        value = _remembered.get(fingerprint)
-        if value is None:
-            if len(_remembered) > _MOST_REMEMBERED:
-                _remembered.clear()
-            value = _remembered[fingerprint] = compute(*arguments)
-        return value
+        return _fits.get_or_compute(digest(self.identity, b"|".join(key)), compute, *arguments)
 
     def _search(self, cells: np.ndarray, counts: Floats, positions: Floats) -> Winner:
         dataset = Datasets(np.array([0, len(cells)]), cells, counts, positions)

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import hashlib
 import pickle
 import queue
 import sys
@@ -14,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from deficithawk import _version
 from deficithawk.calibration.running import cluster
+from deficithawk.digests import digest
 from deficithawk.errors import ComputationError, DeficitHawkError, InputError
 
 Outcome = TypeVar("Outcome")
@@ -135,11 +135,8 @@ def _checked(wanted: Build, task: Callable[[], Any] | bytes) -> tuple[Any, dict[
 
 @functools.cache
 def _source_digest() -> str:
-    digest = hashlib.sha256()
-    package = Path(_version.__file__).parent
-    for path in sorted(package.rglob("[!.]*.py"), key=Path.as_posix):
-        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    return digest.hexdigest()
+    paths = sorted(Path(_version.__file__).parent.rglob("[!.]*.py"), key=Path.as_posix)
+    return digest(*(path.read_bytes().replace(b"\r\n", b"\n") for path in paths))
 
 
 @functools.cache

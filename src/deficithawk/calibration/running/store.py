@@ -6,13 +6,13 @@ longest. It is the file `v1/<key[:2]>/<key>.toys`: a line of JSON (`format_versi
 `sha256` of the rest), then that many little-endian doubles.
 """
 
-import hashlib
 import json
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
 
+from deficithawk.digests import digest
 from deficithawk.errors import InputError
 from deficithawk.files import write_atomically, write_output
 from deficithawk.model.arrays import Floats
@@ -86,8 +86,12 @@ def _length(path: Path) -> int:
 
 
 def _header(key: str, body: bytes) -> dict[str, object]:
-    digest = hashlib.sha256(body).hexdigest()
-    return {"format_version": FORMAT_VERSION, "key": key, "toys": len(body) // 8, "sha256": digest}
+    return {
+        "format_version": FORMAT_VERSION,
+        "key": key,
+        "toys": len(body) // 8,
+        "sha256": digest(body),
+    }
 
 
 def _content(key: str, values: Floats) -> bytes:
