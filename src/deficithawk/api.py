@@ -1,4 +1,8 @@
-"""One function for each command, with pyhf's argument order."""
+"""The methods of `Analysis` as functions, with pyhf's argument order.
+
+Each only builds the analysis and calls its method. The signatures are written out, since editors
+and type checkers cannot see a generated one.
+"""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -8,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Protocol, Unpack
 
 from deficithawk.analysis.interface import keywords as kw
 from deficithawk.analysis.interface.analysis import Analysis
-from deficithawk.analysis.interface.signatures import public
+from deficithawk.analysis.interface.signatures import public, shorthand_for
 from deficithawk.calibration.running.store import merge_stores
 from deficithawk.errors import InputError
 from deficithawk.results import types as results
@@ -34,7 +38,7 @@ Model = Annotated[
 ]
 
 
-@public
+@shorthand_for(Analysis.hypotest)
 def hypotest(
     poi: kw.TestedPoi,
     data: kw.Data = None,
@@ -42,11 +46,6 @@ def hypotest(
     **options: Unpack[kw.OptionsButPoiAndData],
 ) -> results.Hypotest:
     """Test one signal strength, allowing for any unknown background.
-
-    Returns
-    -------
-    Hypotest
-        The `p_value`, whether the POI is `excluded`, and the winning `region`.
 
     Examples
     --------
@@ -63,7 +62,7 @@ def hypotest(
     return analysis.hypotest(poi, **keys)
 
 
-@public
+@shorthand_for(Analysis.upper_limit)
 def upper_limit(
     data: kw.Data = None,
     model: Model = None,
@@ -74,11 +73,6 @@ def upper_limit(
     **options: Unpack[kw.OptionsButData],
 ) -> results.Limit:
     """The highest POI that is not excluded, valid whatever unknown background there is.
-
-    Returns
-    -------
-    Limit
-        The `upper_limit`, its Monte Carlo error, and the winning `region`.
 
     Examples
     --------
@@ -102,7 +96,7 @@ def upper_limit(
     return analysis.upper_limit(band=band, trials=trials, with_pyhf=with_pyhf, **keys)
 
 
-@public
+@shorthand_for(Analysis.discover)
 def discover(
     data: kw.Data = None,
     model: Model = None,
@@ -112,11 +106,6 @@ def discover(
     **options: Unpack[kw.DiscoveryOptionsButData],
 ) -> results.Discovery:
     """A two-sided interval: the lower limit from a clean `core`, the upper from the hawk.
-
-    Returns
-    -------
-    Discovery
-        The `lower_limit`, the `upper_limit`, and the core's `significance`.
 
     Examples
     --------
@@ -129,16 +118,11 @@ def discover(
     return analysis.discover(band=band, trials=trials, **keys)
 
 
-@public
+@shorthand_for(Analysis.thresholds)
 def thresholds(
     pois: kw.Pois, model: Model = None, **options: Unpack[kw.Options]
 ) -> results.Thresholds:
     """The value of the hawk's statistic H below which each POI is excluded.
-
-    Returns
-    -------
-    Thresholds
-        Its `thresholds` hold a `value` and an `error` for each `poi`.
 
     Examples
     --------
@@ -151,7 +135,7 @@ def thresholds(
     return analysis.thresholds(pois, **keys)
 
 
-@public
+@shorthand_for(Analysis.sensitivity)
 def sensitivity(
     model: Model = None,
     *,
@@ -160,11 +144,6 @@ def sensitivity(
     **options: Unpack[kw.OptionsButPoi],
 ) -> results.Sensitivity:
     """The limits to expect. `unknown=None` leaves the speculated backgrounds out.
-
-    Returns
-    -------
-    Sensitivity
-        The `mean` and `median` limit, and the `band` of quantiles.
 
     Examples
     --------
@@ -175,16 +154,11 @@ def sensitivity(
     return analysis.sensitivity(trials, poi, **keys)
 
 
-@public
+@shorthand_for(Analysis.coverage)
 def coverage(
     pois: kw.Pois, model: Model = None, *, trials: kw.Trials = 1000, **options: Unpack[kw.Options]
 ) -> results.Coverage:
     """How often the interval of a simulated experiment holds the true POI.
-
-    Returns
-    -------
-    Coverage
-        Its `coverage` holds a `fraction` and an `error` for each `poi`.
 
     Examples
     --------
@@ -198,16 +172,11 @@ def coverage(
     return analysis.coverage(pois, trials, **keys)
 
 
-@public
+@shorthand_for(Analysis.inspect)
 def inspect(
     model: Model = None, *, show_data: kw.ShowData = False, **options: Unpack[kw.Options]
 ) -> results.Inspection:
     """The model and the regions as they were understood, without looking at the data.
-
-    Returns
-    -------
-    Inspection
-        The `channels`, `observables`, `yields` and `regions`.
 
     Examples
     --------
@@ -218,7 +187,7 @@ def inspect(
     return analysis.inspect(show_data, **keys)
 
 
-@public
+@shorthand_for(Analysis.scan)
 def scan(
     data: kw.Data = None,
     model: Model = None,
@@ -232,11 +201,6 @@ def scan(
 ) -> results.Scan:
     """A limit for each signal of `scan`, or each patch of `patchset`.
 
-    Returns
-    -------
-    Scan
-        Its `points` hold each signal's `upper_limit`, in the POI's physical unit.
-
     Examples
     --------
     >>> signals = [{"value": 10, "signal": [1]}, {"value": 20, "signal": [2]}]
@@ -248,7 +212,7 @@ def scan(
     return analysis.scan(band, trials, shard, blind=blind, with_unknown=with_unknown, **keys)
 
 
-@public
+@shorthand_for(Analysis.compare)
 def compare(
     candidates: Annotated[Mapping[str, Any], "Region sets by name, each given like `regions`."],
     model: Model = None,
@@ -257,11 +221,6 @@ def compare(
     **options: Unpack[kw.Options],
 ) -> results.Comparison:
     """Rank region sets by their expected limits, under each of the `unknown` backgrounds.
-
-    Returns
-    -------
-    Comparison
-        The expected limits of all `candidates`, and a `ranking` with the safest first.
 
     Examples
     --------
@@ -277,17 +236,11 @@ def compare(
     return analysis.compare(trials, **keys)
 
 
-@public
+@shorthand_for(Analysis.export)
 def export(
     model: Model = None, output: kw.Output = None, **options: Unpack[kw.Options]
 ) -> "Export":
     """A binned analysis as a pyhf workspace, with the same yields, modifiers and data.
-
-    Returns
-    -------
-    Export
-        A `pyhf.Workspace`. For a scan it holds only the backgrounds, and its `patchset` has the
-        signals. Its `analysis` has what pyhf cannot store, such as bin edges and regions.
 
     Examples
     --------

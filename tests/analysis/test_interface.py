@@ -34,6 +34,17 @@ def test_each_parameter_is_named_typed_and_described(call):
     assert "Returns\n-------\n" in call.__doc__
 
 
+@pytest.mark.parametrize("name", COMMANDS.split())
+def test_a_function_has_the_arguments_and_the_result_of_its_method(name):
+    def declared(call):
+        signature = inspect.signature(call)
+        own = {k: (p.annotation, repr(p.default)) for k, p in signature.parameters.items()}
+        shared = own.keys() - {"self", "model", "data", "candidates"}
+        return {key: own[key] for key in shared}, signature.return_annotation
+
+    assert declared(getattr(dh, name)) == declared(getattr(dh.Analysis, name))
+
+
 def test_help_shows_the_common_keywords():
     text = pydoc.render_doc(dh.upper_limit, renderer=pydoc.plaintext)
     assert "cl: float | None = ..." in text

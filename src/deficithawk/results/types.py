@@ -92,7 +92,9 @@ class Result:
                 f"The result of `{self.command}` has no plot {kind!r}."
                 f" Choose from: {', '.join(self.plot_kinds)}."
             )
-        # The one call up the layers: by name and only now, so that results never load matplotlib.
+        # Plots are built on results, so this is the one import that runs up the layers. It exists
+        # so that `result.plot()` works on any result, a loaded one too. It is made by name and only
+        # now, so that loading a result loads no matplotlib, and makes no import circle.
         plots = importlib.import_module("deficithawk.plots")
         return getattr(plots, kind or self.plot_kinds[0])(self, **options)
 

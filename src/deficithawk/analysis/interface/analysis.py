@@ -1,27 +1,41 @@
-"""The `Analysis` class: one documented method for each command."""
+"""The `Analysis` class. Each command is one method: its arguments, its help and its steps."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Unpack
+
+import numpy as np
 
 from deficithawk.adapters.combine.parts import PartKeys
 from deficithawk.adapters.documents import read_document
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.origin import INPUT_KEYS
 from deficithawk.adapters.schema import load_schema, validate_analysis
-from deficithawk.analysis import commands
+from deficithawk.analysis import assembly
+from deficithawk.analysis import scan as scanning
 from deficithawk.analysis.call import RESOURCE_KEYS, Call, naming, overridden
 from deficithawk.analysis.combination_inputs import CombinedInputs, open_inputs
+from deficithawk.analysis.interface import checked
 from deficithawk.analysis.interface import keywords as kw
 from deficithawk.analysis.interface.outline import outline
 from deficithawk.analysis.interface.signatures import public
 from deficithawk.analysis.interface.tensors import untensored
 from deficithawk.analysis.provenance import refuse_overwriting
+from deficithawk.analysis.pyhf_limit import pyhf_limit
 from deficithawk.analysis.resources import Resources
 from deficithawk.errors import InputError
+from deficithawk.inference import limit
+from deficithawk.inference.discovery import discover as discovery
+from deficithawk.inference.inspection import inspection
+from deficithawk.inference.studies import expected as studies
+from deficithawk.inference.studies.coverage import coverage as shared_coverage
+from deficithawk.inference.studies.repeated import repeated_coverage
+from deficithawk.nuisances.treatment import assumed_yields
 from deficithawk.results import types as results
+from deficithawk.results.parts import Band
 
 if TYPE_CHECKING:
     from deficithawk.adapters.export.document import Export
@@ -138,7 +152,27 @@ class Analysis:
         6
         """
         with self._command(options, blind=not show_data) as call:
-            return commands.inspect(call)
+            inputs = open_inputs(call.spec, call.inputs.base, need_signal=False)
+            inputs = call.inputs = inputs if call.blind else inputs.unblinded
+            patches = list(inputs.origin.named_signals)
+            first = call.spec.get("scan", {}).get("signals", [{}])[0]
+            parts = [part.spec for part in call.spec.get("combine", {}).values()]
+            has_signal = "signal" in call.spec or (
+                parts and all("signal" in part for part in parts)
+            )
+            if not has_signal and inputs.origin.signal_key in first:
+                call.ledgers.append(inputs.ledger)
+                inputs = call.inputs = inputs.with_signal(first[inputs.origin.signal_key], None)
+                call.run.warn("The signal shown is the first of the scan.")
+            hawk = None
+            if inputs.model.signal.any() and ("regions" in call.spec or "combine" in call.spec):
+                hawk = assembly.plain_subject(call.spec, inputs, call.run).hawk
+                yields = hawk.yields
+            else:
+                yields = assumed_yields(inputs.model, assembly.read_treatment(call.spec))
+            data = None if call.blind else inputs.data
+            found = inspection(yields, hawk, call.unknown(yields.space), data)
+            return call.finish(dataclasses.replace(found, patches=patches), yields)
 
     @public
     def hypotest(self, poi: kw.TestedPoi, **options: Unpack[kw.OptionsButPoi]) -> results.Hypotest:
@@ -156,7 +190,10 @@ class Analysis:
         (0.0498, True)
         """
         with self._command(options) as call:
-            return commands.hypotest(call, poi)
+            hawk = assembly.plain_subject(call.spec, call.inputs, call.run).hawk
+            return call.finish(
+                limit.hypotest(hawk, call.inputs.data, checked.poi(poi), call.run), hawk.yields
+            )
 
     @public
     def upper_limit(
@@ -182,7 +219,13 @@ class Analysis:
         (3.89, 2.3)
         """
         with self._command(options) as call:
-            return commands.upper_limit(call, band, trials, with_pyhf)
+            count = checked.trials(trials) if band else None
+            subject = assembly.plain_subject(call.spec, call.inputs, call.run)
+            ordinary = pyhf_limit(call) if with_pyhf else None
+            found = limit.upper_limit(subject.hawk, call.inputs.data, subject.level, call.run)
+            expected = None if count is None else _band(call, subject, count)
+            found = dataclasses.replace(found, band=expected, pyhf_limit=ordinary)
+            return call.finish(found, subject.hawk.yields)
 
     @public
     def discover(
@@ -207,7 +250,13 @@ class Analysis:
         True
         """
         with self._command(_with_core_in_block(options, self._spec)) as call:
-            return commands.discover(call, band, trials)
+            count = checked.trials(trials) if band else None
+            subject = assembly.discovery_subject(call.spec, call.inputs, call.run)
+            found = discovery.discover(*subject.two_step, call.inputs.data, call.run)
+            if count is not None:
+                repeated = assembly.study_subject(call.spec, call.inputs, call.run)
+                found = dataclasses.replace(found, band=_band(call, repeated, count))
+            return call.finish(found, subject.hawk.yields)
 
     @public
     def thresholds(self, pois: kw.Pois, **options: Unpack[kw.Options]) -> results.Thresholds:
@@ -225,7 +274,8 @@ class Analysis:
         -1.3
         """
         with self._command(options, blind=True) as call:
-            return commands.thresholds(call, pois)
+            hawk = assembly.plain_subject(call.spec, call.inputs, call.run).hawk
+            return call.finish(limit.thresholds(hawk, checked.pois(pois), call.run), hawk.yields)
 
     @public
     def sensitivity(
@@ -244,7 +294,10 @@ class Analysis:
         2.3
         """
         with self._command(options, blind=True) as call:
-            return commands.sensitivity(call, trials, poi)
+            hawk, level = assembly.study_subject(call.spec, call.inputs, call.run)[:2]
+            unknown, count = call.unknown(hawk.yields.space), checked.trials(trials)
+            found = studies.sensitivity(hawk, level, unknown, checked.poi(poi), count, call.run)
+            return call.finish(found, hawk.yields)
 
     @public
     def coverage(
@@ -264,7 +317,14 @@ class Analysis:
         [True, True]
         """
         with self._command(options, blind=True) as call:
-            return commands.coverage(call, pois, trials)
+            hawk, level, _, model, procedure = assembly.study_subject(
+                call.spec, call.inputs, call.run
+            )
+            study = call.unknown(model.space), checked.pois(pois), checked.trials(trials), call.run
+            if hawk.yields.variations is None:
+                return call.finish(shared_coverage(hawk, level, *study), hawk.yields)
+            found = repeated_coverage(hawk, level, model, procedure.rebuild, *study)
+            return call.finish(found, hawk.yields)
 
     @public
     def compare(
@@ -285,7 +345,24 @@ class Analysis:
         'hawk'
         """
         with self._command(options, blind=True) as call:
-            return commands.compare(call, trials)
+            block, found = call.spec.get("compare", {}), {}
+            if not block.get("regions"):
+                raise InputError(
+                    "There is nothing to compare. Add `compare: {regions: {NAME: ...}}`."
+                )
+            scenarios = block.get("unknown", call.spec.get("unknown", {}))
+            for name, regions in block["regions"].items():
+                with naming(f"compare.regions.{name}"):
+                    spec = {**call.spec, "regions": regions}
+                    hawk, level = assembly.study_subject(spec, call.inputs, call.run)[:2]
+                speculated = call.inputs.yields(
+                    scenarios, "unknown", hawk.yields.space, call.ledger
+                )
+                for scenario, extra in {"none": np.zeros(1), **speculated}.items():
+                    found[str(name), scenario] = studies.sensitivity(
+                        hawk, level, {scenario: extra}, 0.0, checked.trials(trials), call.run
+                    )
+            return call.finish(studies.comparison(found), hawk.yields)
 
     @public
     def scan(
@@ -313,7 +390,13 @@ class Analysis:
         [2.3, 1.15]
         """
         with self._command(options, blind=bool(blind)) as call:
-            return commands.scan(call, band, trials, shard, bool(with_unknown))
+            count = checked.trials(trials) if band or call.blind or with_unknown else None
+            cache, part = call.resources.cache_folder, checked.shard(shard)
+            found, ledgers = scanning.scan(
+                call.spec, call.inputs, call.run, cache, count, part, call.blind, bool(with_unknown)
+            )
+            call.ledgers += ledgers
+            return call.finish(found, None)
 
     @public
     def export(self, output: kw.Output = None, **options: Unpack[kw.Options]) -> "Export":
@@ -366,6 +449,10 @@ class Analysis:
         with resources.run(spec) as run, naming(self._file):
             inputs = analysis._inputs if blind else analysis._inputs.unblinded
             yield Call(spec, inputs, resources, run, blind, [self._file_ledger], ledger)
+
+
+def _band(call: Call, subject: assembly.Subject, trials: int) -> Band:
+    return studies.sensitivity(subject.hawk, subject.level, {}, 0.0, trials, call.run).band
 
 
 def _as_part(given: Any) -> Any:

@@ -73,6 +73,20 @@ def public(function: Function) -> Function:
     return cast(Function, call)
 
 
+def shorthand_for(method: Callable[..., Any]) -> Callable[[Function], Function]:
+    """As `public`, for a function that calls `method` and takes its Returns section from it."""
+
+    def decorate(function: Function) -> Function:
+        # Python's -OO drops docstrings.
+        if function.__doc__ and method.__doc__:
+            summary, title, examples = inspect.cleandoc(function.__doc__).partition("Examples\n")
+            (returns,) = re.findall(r"^Returns\n.*?\n\n", method.__doc__, re.MULTILINE | re.DOTALL)
+            function.__doc__ = summary + returns + title + examples
+        return public(function)
+
+    return decorate
+
+
 def _documented(text: str, own: list[Parameter], shared: list[Parameter]) -> str:
     first = [p for p in own if p.annotation is not p.empty]
     first += [p for p in shared if p.name in _PROMINENT]
