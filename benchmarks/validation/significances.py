@@ -3,7 +3,8 @@
 import argparse
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import hist
@@ -103,11 +104,98 @@ def template_trial(name: str, generator: np.random.Generator, added: float = 0) 
 
 
 def templates(trials: int = 1000, *names: str) -> None:
+    _shares({name: partial(template_trial, name) for name in names or TEMPLATES}, trials)
+
+
+def tied(
+    seen: np.ndarray,
+    control: np.ndarray,
+    ratio: float,
+    known: float = 0.0,
+    kind: str = "shapefactor",
+) -> dict[str, Any]:
+    """A flat signal over a background with a free factor in each bin, which a control channel
+    with `ratio` times its yield measures. As normfactors, each bin is a channel of its own."""
+    whole = kind == "shapefactor"
+    channels, counts = {}, {}
+    for number, bins in enumerate([np.arange(len(seen))] if whole else range(len(seen))):
+        ones, factor = np.ones(np.size(bins)), _modifier(kind, f"factor{number}")
+        channels[f"CR{number}"] = [_sample("tied", ratio * ones, factor)]
+        channels[f"SR{number}"] = [_signal(ones), _sample("tied", ones, factor)]
+        channels[f"SR{number}"] += [_sample("known", known * ones)] * (known > 0)
+        counts |= {f"CR{number}": control[bins], f"SR{number}": seen[bins]}
+    return _workspace(channels, counts)
+
+
+def tied_trial(
+    bins: int, events: float, ratio: float, known: float, generator: np.random.Generator
+) -> dict[str, Any]:
+    seen, control = (generator.poisson(mean, bins) for mean in (events + known, events * ratio))
+    return tied(seen, control, ratio, known)
+
+
+def stated(seen: np.ndarray, simulated: np.ndarray, weight: float, kind: str) -> dict[str, Any]:
+    """A flat signal over a simulated background, whose errors are a staterror or a shapesys."""
+    errors = _modifier(kind, "errors", (weight * np.sqrt(simulated)).tolist())
+    samples = [_signal(np.ones(len(seen))), _sample("simulated", weight * simulated, errors)]
+    return _workspace({"SR": samples}, {"SR": seen})
+
+
+def stated_trial(
+    bins: int, events: float, simulated: float, kind: str, generator: np.random.Generator
+) -> dict[str, Any]:
+    seen, drawn = (generator.poisson(mean, bins) for mean in (events, simulated))
+    return stated(seen, drawn, events / simulated, kind)
+
+
+def varied_trial(
+    events: float, kind: str, sides: list[tuple[float, float]], generator: np.random.Generator
+) -> dict[str, Any]:
+    """One bin, with a normsys or histosys for each pair of `sides`. Their true values are 0."""
+    modifiers, parameters = [], []
+    for number, (low, high) in enumerate(sides):
+        shape = {"lo_data": [events * low], "hi_data": [events * high]}
+        data = {"lo": low, "hi": high} if kind == "normsys" else shape
+        modifiers.append(_modifier(kind, f"p{number}", data))
+        parameters.append({"name": f"p{number}", "auxdata": [generator.normal()]})
+    samples = [_signal(np.ones(1)), _sample("varied", np.full(1, events), *modifiers)]
+    return _workspace({"SR": samples}, {"SR": generator.poisson(events, 1)}, parameters)
+
+
+WORKSPACES = {
+    "tied, 50 bins": partial(tied_trial, 50, 1, 1, 0),
+    "tied, weak control": partial(tied_trial, 20, 5, 0.2, 0),
+    "tied, strong control": partial(tied_trial, 20, 0.5, 10, 0),
+    "tied, and known": partial(tied_trial, 30, 1, 1, 1),
+    "tied, one bin": partial(tied_trial, 1, 10, 0.15, 0),
+    "thin staterror": partial(stated_trial, 30, 2, 2, "staterror"),
+    "thicker staterror": partial(stated_trial, 30, 20, 20, "staterror"),
+    "thin shapesys": partial(stated_trial, 30, 1, 2, "shapesys"),
+    "lopsided normsys": partial(varied_trial, 1000, "normsys", [(0.5, 1.05)]),
+    "one-sided normsys": partial(varied_trial, 1000, "normsys", [(1.2, 1.02)]),
+    "one-sided histosys": partial(varied_trial, 100, "histosys", [(1, 1.3)]),
+    "downward histosys": partial(varied_trial, 1000, "histosys", [(0.7, 1)]),
+    "both sides down": partial(varied_trial, 1000, "normsys", [(0.8, 0.9)] * 3),
+    "huge normsys": partial(varied_trial, 10, "normsys", [(0.2, 5)]),
+    "huge histosys": partial(varied_trial, 10, "histosys", [(0.1, 1.9)]),
+}
+
+
+def workspaces(trials: int = 1000, *names: str) -> None:
+    _shares({name: WORKSPACES[name] for name in names or WORKSPACES}, trials)
+
+
+def significances(draw: Callable[..., dict[str, Any]], trials: int) -> np.ndarray:
+    generator = np.random.default_rng(12)
+    specs = ({"seed": trial, "toys": 512} | draw(generator) for trial in range(trials))
+    return np.array([significance(spec)[0] for spec in specs])
+
+
+def _shares(cases: dict[str, Callable[..., dict[str, Any]]], trials: int) -> None:
     print(f"{'share above':24}" + "".join(f"{sigmas:8}" for sigmas in THRESHOLDS))
     print(f"{'ideal':24}" + "".join(f"{special.ndtr(-sigmas):8.3f}" for sigmas in THRESHOLDS))
-    for name in names or TEMPLATES:
-        generator = np.random.default_rng(12)
-        found = np.array([significance(template_trial(name, generator))[0] for _ in range(trials)])
+    for name, draw in cases.items():
+        found = significances(draw, trials)
         print(f"{name:24}" + "".join(f"{np.mean(found > z):8.3f}" for z in THRESHOLDS), flush=True)
 
 
@@ -212,13 +300,39 @@ def _profiled(counts: Any, signal: Any, background: dict[str, Any]) -> dict[str,
     }
 
 
+def _modifier(kind: str, name: str, data: Any = None) -> dict[str, Any]:
+    return {"name": name, "type": kind, "data": data}
+
+
+def _sample(name: str, yields: np.ndarray, *modifiers: dict[str, Any]) -> dict[str, Any]:
+    return {"name": name, "data": yields.tolist(), "modifiers": list(modifiers)}
+
+
+def _signal(yields: np.ndarray) -> dict[str, Any]:
+    return _sample("signal", yields, _modifier("normfactor", "mu"))
+
+
+def _workspace(channels: dict, counts: dict, parameters: Any = ()) -> dict[str, Any]:
+    workspace = {
+        "version": "1.0.0",
+        "channels": [{"name": name, "samples": samples} for name, samples in channels.items()],
+        "observations": [{"name": k, "data": np.ravel(v).tolist()} for k, v in counts.items()],
+        "measurements": [{"name": "m", "config": {"poi": "mu", "parameters": list(parameters)}}],
+    }
+    control = [name for name in channels if name.startswith("CR")]
+    return {
+        "workspace": {"path": workspace} | ({"control": control} if control else {}),
+        "discovery": {"core": "full"},
+    }
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dh.DeficitHawkWarning)
-    studies = {study.__name__: study for study in (templates, signals, tails, limits)}
+    studies = {study.__name__: study for study in (templates, workspaces, signals, tails, limits)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", nargs="?", choices=studies, help="default: all")
     parser.add_argument("trials", nargs="?", type=int)
-    parser.add_argument("cases", nargs="*", help="of `templates` and `signals`")
+    parser.add_argument("cases", nargs="*", help="of `templates`, `workspaces` and `signals`")
     given = parser.parse_args()
     for name in [given.study] if given.study else studies:
         studies[name](*[given.trials, *given.cases] if given.trials else [])

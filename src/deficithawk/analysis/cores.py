@@ -103,6 +103,7 @@ class CoreRecipe:
         from deficithawk.inference.discovery.profile_core import ProfileCore
         from deficithawk.inference.discovery.shapes.columns import Columns
         from deficithawk.inference.discovery.shapes.slopes import with_even_signal
+        from deficithawk.inference.discovery.shapes.stated_errors import with_simulated_counts
         from deficithawk.inference.discovery.shapes.templates import with_template_statistics
 
         fitter, samples = hawk.method.fitter, model.samples
@@ -110,6 +111,12 @@ class CoreRecipe:
             samples = replace(samples, true_parameters=hawk.yields.true_parameters)
         cells = model.padded(region.share(Place(0, 0)) > 0) | model.control_cells
         given = samples = with_template_statistics(model, samples, cells)
+        samples = with_simulated_counts(samples, cells)
+        if samples is not given:
+            run.warn(
+                "A staterror or shapesys rests on few simulated events. The core takes them as "
+                "Poisson counts, in empty bins too, so its likelihood is not quite pyhf's."
+            )
         if (missed := _missed(model, cells, run)).any():
             samples = replace(samples, nominal=samples.nominal + missed)
         samples, left = with_even_signal(model, samples, cells)
@@ -130,6 +137,11 @@ class CoreRecipe:
         if self.options.asymptotic:
             run.warn(
                 "The core uses asymptotic formulas: its interval and significance are approximate."
+            )
+        if self.options.asymptotic and fits.thin:
+            run.warn(
+                "Several of the core's background factors rest on few events. Asymptotic formulas "
+                "can then be off by half a sigma or more. Check an excess without `asymptotic`."
             )
         return ProfileCore(run.alpha, self.options, fits, run)
 

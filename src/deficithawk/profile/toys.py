@@ -1,7 +1,7 @@
 """Toy experiments for a profile likelihood."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,16 +9,14 @@ import numpy as np
 from deficithawk import ceilings
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.profile import draws
-from deficithawk.profile.law import Law, Pools
+from deficithawk.profile.law import Law
 from deficithawk.profile.likelihood import ProfileLikelihood
+from deficithawk.profile.thin import ThinFactors
 
 TOY_STREAM, AUXDATA_STREAM = 0, 1
 NUMBERS_PER_BATCH = 1_000_000
 # A mixture's toys come from each of its laws in turn, this many at a time.
 TURN = 32
-# A Poisson-constrained factor is thin if it rests on fewer events than this, data included.
-THIN_EVENTS = 12
-_FEWEST_POOLED = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,37 +44,15 @@ class Layout:
         widths = self.likelihood.model.widths[self.gaussian]
         return Law(np.append(means, centres[self.poisson]), centres[self.gaussian], widths)
 
-    def fitted_law(self, parameters: Floats) -> Law:
-        """The law for parameters that were fitted to data, and so are noisy.
+    def thin_factors(self, parameters: Floats) -> ThinFactors:
+        likelihood = self.likelihood
+        return ThinFactors.find(likelihood.model, likelihood.cells_in_use, self.poisson, parameters)
 
-        Redrawing many thin factors from their fitted values doubles their noise, which empties
-        more bins than the truth does and biases t. So a thin factor's events, simulated and seen,
-        keep their fitted sum and are only shared out anew. That needs no true value of the factor.
-        """
-        law, model, cells = (
-            self.law(parameters),
-            self.likelihood.model,
-            self.likelihood.cells_in_use,
-        )
-        number = np.full(len(parameters), -1)
-        number[model.constrained[self.poisson]] = np.arange(len(self.poisson))
-        terms = model.factors.where(number[model.factors.parameter] >= 0)
-        terms = terms.where(np.isin(terms.entry % model.size, cells))
-        own = np.arange(len(self.poisson))
-        factor = np.append(number[terms.parameter], own)
-        column = np.append(np.searchsorted(cells, terms.entry % model.size), len(cells) + own)
-        events = np.append(model.by_sample(parameters).flat[terms.entry], law.means[len(cells) :])
-        totals = np.bincount(factor, events, len(own))
-        thin = totals < THIN_EVENTS
-        if np.count_nonzero(thin) < _FEWEST_POOLED:
-            return law
-        # Negative samples can leave a cell with fewer events than its factors would share out.
-        short = np.bincount(column, events * thin[factor]) > law.means * (1 + 1e-9)
-        thin[factor[short[column] | (events < 0)]] = False
-        kept = thin[factor] & (events > 0)
-        factor, column, events = factor[kept], column[kept], events[kept]
-        means = np.maximum(law.means - np.bincount(column, events, len(law.means)), 0)
-        return replace(law, means=means, pools=_pools(factor, column, events))
+    def fitted_law(self, parameters: Floats, counts: Floats, auxdata: Floats) -> Law:
+        """The law for parameters that were fitted to these data, and so are noisy."""
+        law, thin = self.law(parameters), self.thin_factors(parameters)
+        seen = np.append(counts[self.likelihood.cells_in_use], auxdata[self.poisson])
+        return thin.conditioned(law, seen) if thin.many else law
 
     def arrays(self, rows: Floats) -> tuple[Floats, Floats]:
         """The model's counts and auxiliary data. Those that no fit reads are the model's own."""
@@ -147,19 +123,3 @@ def draw_auxdata(likelihood: ProfileLikelihood, parameters: Floats, seed: int, n
     auxdata = draws.gaussian(levels, means, model.widths)
     auxdata[:, poisson] = draws.poisson(levels[:, poisson], means[poisson])
     return auxdata
-
-
-def _pools(factor: Ints, column: Ints, events: Floats) -> Pools:
-    """Two for each factor: its whole events, and one that is there only part of the time."""
-    factor = np.unique(factor, return_inverse=True)[1]
-    totals = np.bincount(factor, events)
-    share, each = events / totals[factor], np.arange(len(totals))
-    # A sum of whole counts comes out of a fit only nearly whole.
-    whole = np.floor(totals + 2e-3)
-    part = np.where(totals - whole > 2e-3, totals - whole, 0.0)
-    pool = np.concatenate([2 * factor, 2 * factor + 1, 2 * each + 1])
-    columns = np.concatenate([column, column, np.full(len(each), -1)])
-    chance = np.concatenate([share, share * part[factor], 1 - part])
-    sizes = np.column_stack([whole, part > 0]).ravel().astype(np.int64)
-    order = np.argsort(pool, kind="stable")
-    return Pools(sizes, pool[order], columns[order], chance[order])

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import deficithawk as dh
-from deficithawk.inference.discovery.shapes.templates import _event_weights
+from deficithawk.inference.discovery.shapes.templates import event_weights
 
 sys.path.append(str(Path(__file__).parents[3] / "benchmarks" / "validation"))
 
@@ -169,7 +169,7 @@ def test_few_events_with_scattered_weights_fake_no_excess():
         cells = generator.integers(4, size=generator.poisson(30))
         weights = generator.lognormal(-0.5, 1, len(cells)) * 200 / 30
         yields, variances = (np.bincount(cells, each, 4) for each in (weights, weights**2))
-        weight = yields @ _event_weights(yields, variances) / yields.sum()
+        weight = yields @ event_weights(yields, variances) / yields.sum()
         seen, events = generator.poisson(200), yields.sum() / weight
         pooled = (seen + events) / (1 + weight)
         half = seen * np.log(seen / pooled / weight) + events * np.log(events / pooled)

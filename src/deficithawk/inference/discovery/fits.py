@@ -65,6 +65,11 @@ class CoreFits(ABC):
     def beyond_bounds(self, data: Data) -> list[str]:
         return []
 
+    @property
+    def thin(self) -> bool:
+        """Whether so many factors rest on few events that they bias t."""
+        return False
+
     def reaching(self, separation: float) -> float:
         """The power of two at which the strength is this many of its own resolutions."""
         strength = 2.0**-4
@@ -163,6 +168,10 @@ class ProfileFits(CoreFits):
             return self.likelihood.true_parameters(poi)
         return self.likelihood.conditional(poi, *self._arrays(self.anchor))
 
+    @property
+    def thin(self) -> bool:
+        return self._layout.thin_factors(self.parameters(0.0)).many
+
     def root(self, strength: float, data: Data) -> float:
         return self.likelihood.signed_root(strength / self.events_per_poi, *self._arrays(data))
 
@@ -206,7 +215,9 @@ class ProfileFits(CoreFits):
     def _drawn_at(self, strength: float) -> tuple[Law, Floats, float]:
         """The toys' law and parameters, and a POI that is about one sigma higher."""
         parameters = self.parameters(strength / self.events_per_poi)
-        law = (self._layout.law if self.anchor is None else self._layout.fitted_law)(parameters)
+        law = self._layout.law(parameters)
+        if self.anchor is not None:
+            law = self._layout.fitted_law(parameters, *self._arrays(self.anchor))
         higher = strength + max(self.reaching(1), math.sqrt(strength))
         return law, parameters, higher / self.events_per_poi
 

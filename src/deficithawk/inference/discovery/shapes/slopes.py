@@ -18,7 +18,7 @@ from deficithawk.model.model import Model
 from deficithawk.profile.problem import typical_parameters
 
 # The significance that slopes may fake before anything is done about them.
-_HARMLESS_SIGMAS = 0.1
+HARMLESS_SIGMAS = 0.1
 # Shapes are judged at the signal that would be seen with this significance.
 _JUDGED_SIGMAS = 3.0
 # Evening out the bins of one template can put steps into those of another.
@@ -58,13 +58,13 @@ def missed_background(model: Model, cells: Mask) -> Floats:
         missed[template.sample, template.cells] += inside * rise[stretch]
     if not missed.any():
         return missed
-    signal, background = (part * cells for part in _totals(model.samples))
+    signal, background = (part * cells for part in totals(model.samples))
     weights = _weights(signal, background)[0]
     faked = max(
         missed.sum() / np.sqrt(background.sum()),
         missed.sum(axis=0) @ weights / np.sqrt(weights**2 @ background + 1e-300),
     )
-    return missed * (faked > _HARMLESS_SIGMAS)
+    return missed * (faked > HARMLESS_SIGMAS)
 
 
 def with_even_signal(model: Model, samples: HistFactory, cells: Mask) -> tuple[HistFactory, float]:
@@ -73,20 +73,20 @@ def with_even_signal(model: Model, samples: HistFactory, cells: Mask) -> tuple[H
     stretches = list(_stretches(model))
     if not stretches:
         return samples, 1.0
-    given, background = (part * cells for part in _totals(samples))
+    given, background = (part * cells for part in totals(samples))
     for _ in range(_MOST_ROUNDS):
         before = samples
         for each in stretches:
-            if (group := _faking(each, _totals(samples)[0] * cells, background)) is not None:
+            if (group := _faking(each, totals(samples)[0] * cells, background)) is not None:
                 samples = _evened(samples, group, background)
         if samples is before:
             break
-    if (group := _dispensable(stretches, _totals(samples)[0] * cells, background)) is not None:
+    if (group := _dispensable(stretches, totals(samples)[0] * cells, background)) is not None:
         samples = _evened(samples, group, background)
     # Cells without any background would hide what is lost elsewhere.
     known = background > 0
     amount = _weights(given * known, background)[1]
-    left = _sigmas(amount * _totals(samples)[0] * known, background)
+    left = _sigmas(amount * totals(samples)[0] * known, background)
     return samples, left / _sigmas(amount * given * known, background) if amount else 1.0
 
 
@@ -156,13 +156,13 @@ def _faking(stretches: _Stretches, signal: Floats, background: Floats) -> Ints |
     events = background + amount * signal / 2
     variance = events @ (weights - weights @ events / events.sum()) ** 2
     own, known = weights[template.cells], background[template.cells]
-    totals = np.bincount(stretch, known)
-    means = np.bincount(stretch, own * known) / np.where(totals > 0, totals, 1)
+    sums = np.bincount(stretch, known)
+    means = np.bincount(stretch, own * known) / np.where(sums > 0, sums, 1)
     contrast = np.bincount(stretch, np.abs(own - means[stretch]) * known)
     faked = unevenness * contrast / 2 / np.sqrt(variance + 1e-12 * events @ weights**2)
     order = np.argsort(faked, kind="stable")
     chosen = np.zeros(len(faked), bool)
-    chosen[order] = np.cumsum(faked[order]) > _HARMLESS_SIGMAS
+    chosen[order] = np.cumsum(faked[order]) > HARMLESS_SIGMAS
     if not chosen.any():
         return None
     group, evened = np.arange(len(signal)), chosen[stretch] & (known > 0)
@@ -222,7 +222,7 @@ def _sums(labels: Ints, values: Floats, wanted: Ints) -> Floats:
     return np.bincount(labels, values, wanted.max() + 1)[wanted].astype(float)
 
 
-def _totals(samples: HistFactory) -> tuple[Floats, Floats]:
+def totals(samples: HistFactory) -> tuple[Floats, Floats]:
     signal, background = samples.split(typical_parameters(samples))
     return np.maximum(signal.sum(axis=0), 0), np.maximum(background.sum(axis=0), 0)
 

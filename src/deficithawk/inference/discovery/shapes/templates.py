@@ -78,7 +78,7 @@ def templates(model: Model) -> Iterator[Template]:
                 sizes = _cell_sizes(grid)
                 share = sizes / np.bincount(bins, sizes)[bins]
                 cells = np.arange(span.start, span.stop)
-                weights = _event_weights(yields, variances)
+                weights = event_weights(yields, variances)
                 yield Template(row, cells, bins, share, yields, weights, by_bin)
 
 
@@ -174,7 +174,7 @@ def _with_factors(samples: HistFactory, template: Template, cells: Mask) -> Hist
     )
 
 
-def _event_weights(yields: Floats, variances: Floats) -> Floats:
+def event_weights(yields: Floats, variances: Floats) -> Floats:
     """What one simulated event weighs in each bin.
 
     A bin's own few events say little about that, and an empty bin has none: a single light one
