@@ -15,7 +15,8 @@ import numpy as np
 from scipy import special, stats
 
 from deficithawk.adapters.ledger import Ledger
-from deficithawk.adapters.rounding.allowance import least_yields, unrounded, with_steps
+from deficithawk.adapters.rounding.allowance import least_yields, with_steps
+from deficithawk.adapters.rounding.observed import unrounded
 from deficithawk.adapters.sources.expected import expected_yields
 from deficithawk.adapters.sources.source import Source
 from deficithawk.model.space import Axis, Space
@@ -24,6 +25,7 @@ ALPHA = 0.1
 TESTS = ("gaps", "ends", "intervals", "cut")
 FLAT, STEEP = stats.uniform(0, 10), stats.truncexpon(20, scale=0.5)
 PEAK = stats.truncnorm(-25, 25, loc=5, scale=0.2)
+CORRECTIONS = stats.norm(1, 0.003).ppf(np.linspace(0, 1, 100_001)[1:-1])
 Store = Callable[[np.ndarray], np.ndarray]
 
 
@@ -78,7 +80,6 @@ def rounded(truth, store: Store, strength, trials, declared=None, ends=(0, 10), 
     for _ in range(trials):
         stored, ledger = store(truth.rvs(rng.poisson(strength), random_state=rng)), Ledger()
         inside = stored[(stored >= ends[0]) & (stored <= ends[1])]
-        ledger.outside = {"data": 1} if len(inside) < len(stored) else {}
         events, steps = unrounded(inside[:, None], space, observables, ledger)
         least = least_yields(yields, space, with_steps(observables, steps))
         plain.append(excluded(inside, yields, edges, cut, strength))
@@ -126,6 +127,11 @@ def half(store: Store) -> Store:
     return lambda x: np.where(np.arange(len(x)) % 2, store(x), x)
 
 
+def with_gains(store: Store, gains) -> Store:
+    rng = np.random.default_rng(3)
+    return lambda x: store(x) * rng.choice(gains, len(x))
+
+
 def rounding_cases(n: int):
     whole = stats.truncexpon(8, loc=2.5, scale=12)
     logarithm = {
@@ -150,6 +156,16 @@ def rounding_cases(n: int):
         )
     yield "flat, 2000, two digits", rounded(FLAT, two_digits, 2000, n)
     yield "flat, 2000, float32 at 1e6", rounded(FLAT, single, 2000, n)
+    for name, gains in (("two gains", [1, 1.005]), ("corrected", CORRECTIONS)):
+        for step, strength in ((1, 200), (0.1, 2000)):
+            stored = with_gains(nearest(step), gains)
+            yield (
+                f"flat, {strength}, {name}, step {step}",
+                rounded(FLAT, stored, strength, n, {"step": step}),
+            )
+    for strength in (30, 80, 300):
+        yield f"flat, {strength}, rounded to 1", rounded(FLAT, nearest(1), strength, n)
+    yield "flat, 300, two digits", rounded(FLAT, two_digits, 300, n)
     yield "flat, 2000, not rounded", rounded(FLAT, lambda x: x, 2000, n)
 
 

@@ -51,7 +51,8 @@ def build_model(
     space = Space.grid(labelled_axes(axes or _implied_axes(central[0]), central, bool(axes)))
 
     def read(source: Source, sample: int) -> Contents:
-        return expected_yields(source, space, observables, is_signal=sample == 0)
+        is_variation = source is not central[sample]
+        return expected_yields(source, space, observables, sample == 0, is_variation)
 
     contents = [read(parts[0].source, 0)]
     if not contents[0].values.any():

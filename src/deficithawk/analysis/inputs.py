@@ -11,7 +11,8 @@ import numpy as np
 from deficithawk.adapters.build import read_data, read_yields
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.origin import Origin, Reader, open_origin
-from deficithawk.adapters.rounding.allowance import steps_of, unrounded, with_steps
+from deficithawk.adapters.rounding.allowance import steps_of, with_steps
+from deficithawk.adapters.rounding.observed import unrounded
 from deficithawk.adapters.rounding.steps import Steps
 from deficithawk.adapters.workspace.loaded import Loaded
 from deficithawk.errors import InputError
@@ -83,7 +84,9 @@ class Inputs:
             read = read_data(given, space, observables, self.base, self.data_ledger, self.split)
             if read.events is None:
                 return read
-            events, self.steps = unrounded(read.events, space, observables or {}, self.data_ledger)
+            events, self.steps = unrounded(
+                read.events, space, observables or {}, self.data_ledger, given
+            )
             return replace(read, events=events)
         model, data = self._loaded
         if data is None or data.counts is None:

@@ -25,6 +25,57 @@ def test_gaps_between_steps_are_no_deficits(rng, store, cuts):
     assert any("lowered by 0.5" in warning for warning in result.warnings)
 
 
+def test_the_step_of_whole_numbers_survives_stray_events(rng):
+    stored = np.round(rng.uniform(0.5, 10.5, 300))
+    first = limit(stored, "gaps", range=[0.5, 10.5]).upper_limit
+    assert first > 300
+    for added in ([9.95], [4.1, 5.1]):
+        assert limit(np.append(stored, added), "gaps", range=[0.5, 10.5]).upper_limit >= first
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_added_events_never_lower_the_limit(seed):
+    rng = np.random.default_rng(seed)
+    step, store = rng.choice([1, 0.37, 0.1]), [np.round, np.floor][seed % 2]
+    slope = rng.choice([0.01, 0.3])
+    true = rng.exponential(1 / slope, int(rng.choice([5, 25]) * 10 / step)) % 10
+    stored, declared = store(true / step) * step, {"step": step} if seed % 3 == 0 else {}
+    signal = {"pdf": f"exp(-{slope} * x)", "total": 1}
+    additions = [
+        rng.uniform(0, 10, 1),
+        rng.uniform(0, 10, 3).round(2),
+        rng.choice(stored, 5),
+        np.repeat(rng.uniform(0, 10), 40),
+        rng.normal(rng.uniform(1, 9), 0.01, 100),
+        rng.uniform(0, 10, len(stored) // 2),
+    ]
+    before = limit(stored, "gaps", signal, **declared)
+    for added in rng.permutation(len(additions)):
+        stored = np.append(stored, additions[added])
+        after = limit(stored, "gaps", signal, **declared)
+        assert after.upper_limit >= before.upper_limit * (1 - 1e-6) - after.upper_limit_error
+        before = after
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"observables": {"x": {"range": [0, 10], "expr": "top + floored * sign"}}},
+        {"observables": {"x": {"range": [0, 10]}}, "expr": {"x": "10 - floored"}},
+    ],
+    ids=["in the observable", "in the source"],
+)
+def test_an_expression_may_turn_truncated_values_into_ones_rounded_up(rng, keys):
+    floored = np.floor(10 - rng.exponential(1, 2000))
+    columns = {"floored": floored, "top": np.full(2000, 10), "sign": -np.ones(2000)}
+    data = {"events": columns, **({"expr": keys["expr"]} if "expr" in keys else {})}
+    signal = {"pdf": "exp(-x)", "total": 1}
+    result = dh.upper_limit(
+        data, observables=keys["observables"], signal=signal, regions={"x": "gaps"}, workers=1
+    )
+    assert result.upper_limit > 1900
+
+
 def test_a_scan_allows_for_a_truncated_steep_spectrum(rng):
     stored = np.floor(rng.exponential(1, 400) * 2) / 2
     signal = {"pdf": "exp(-x)", "total": 1}
@@ -36,7 +87,8 @@ def test_a_scan_allows_for_a_truncated_steep_spectrum(rng):
 
 def test_the_allowance_fakes_no_discovery(rng):
     stored = np.round(rng.exponential(2, 2000))
-    keys = {"signal": FLAT, "backgrounds": {"b": {"pdf": "1000 * exp(-x / 2)"}}, "toys": 300}
+    name = "b.uncertainties.c"  # As the labels of its variations are, which do not count.
+    keys = {"signal": FLAT, "backgrounds": {name: {"pdf": "1000 * exp(-x / 2)"}}, "toys": 300}
     keys |= {"regions": "full", "core": {"x": [0.5, 4.5]}, "workers": 1}
     with pytest.raises(InputError, match="rounding: nearest"):
         dh.discover(stored, observables={"x": {"range": [0.5, 9.5]}}, **keys)

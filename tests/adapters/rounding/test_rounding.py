@@ -1,9 +1,13 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import stats
 
+from deficithawk.adapters.build import read_data
 from deficithawk.adapters.ledger import Ledger
-from deficithawk.adapters.rounding.allowance import least_yields, unrounded, with_steps
+from deficithawk.adapters.rounding.allowance import least_yields, with_steps
+from deficithawk.adapters.rounding.observed import unrounded
 from deficithawk.adapters.schema import validate_analysis
 from deficithawk.errors import InputError
 from deficithawk.model.space import Axis, Space
@@ -27,9 +31,8 @@ def treated(stored, truth=FLAT, ends=(0, 10), **declared):
     """The spread events, the share of the signal below each edge, and the edges."""
     axis, ledger = Axis("x", np.linspace(*ends, 4001), binned=False), Ledger()
     space, observables = Space.grid((axis,)), {"x": declared}
-    inside = stored[(stored >= ends[0]) & (stored <= ends[1])]
-    ledger.outside = {"data": 1} if len(inside) < len(stored) else {}
-    events, steps = unrounded(inside[:, None], space, observables, ledger)
+    inside = read_data({"events": stored}, space, observables, Path(), Ledger()).events
+    events, steps = unrounded(inside, space, observables, ledger)
     least = least_yields(np.diff(truth.cdf(axis.edges)), space, with_steps(observables, steps))
     return events[:, 0], np.append(0, np.cumsum(least)), axis.edges, ledger.warnings
 
@@ -85,7 +88,14 @@ def test_the_least_yield_is_the_lower_of_both_integrals():
 def test_values_that_show_no_step_stay_as_they_are(rng):
     smooth = rng.uniform(0, 10, 5000)
     few = [[], [0, 0.5, 0.7], [0.1] * 13, [1, 1, 2, 5, 5, 7]]
-    for stored in (*few, np.arange(0, 10, 0.1), smooth, np.float32(smooth), [0] * 90 + [*smooth]):
+    few.append([*smooth, *smooth[:15]])
+    for stored in (
+        *few,
+        np.arange(0, 10, 0.1),
+        smooth,
+        np.float32(smooth),
+        [0] * 90 + [*smooth],
+    ):
         events, shares, _, warnings = treated(np.array(stored, dtype=float))
         assert (events.tolist(), warnings) == (list(stored), [])
         assert shares[-1] == pytest.approx(1)
@@ -99,9 +109,82 @@ def test_an_empty_stretch_stays_empty_whatever_the_order_of_rows(rng):
     assert events.tolist() == treated(stored[::-1])[0].tolist()
 
 
+@pytest.mark.parametrize("store", ["rounded", "two digits", "calibrated", "single precision"])
+def test_added_events_move_no_others(rng, store):
+    stored = STORES[store](rng.uniform(0, 10, 1000))
+    before = treated(stored)[0]
+    for added in ([9.95], [4.13, 4.13, 5.13, 5.13], stored[:50], rng.uniform(0, 10, 300)):
+        after = treated(np.append(stored, added))[0]
+        assert np.abs(before[:, None] - after).min(axis=1).max() < 1e-9
+
+
+def test_the_unit_does_not_change_the_places(rng):
+    stored = np.round(rng.uniform(0, 10, 500), 1)
+    np.testing.assert_allclose(treated(stored * 1e3, ends=(0, 1e4))[0], treated(stored)[0] * 1e3)
+
+
+def corrected(rng, stored):
+    return stored * rng.normal(1, 0.003, len(stored))
+
+
+def whole(rng, count, high=10):
+    return np.round(rng.uniform(0.5, high + 0.5, count))
+
+
+COMBS = {
+    "two gains": lambda rng: whole(rng, 200) * rng.choice([1, 1.005], 200),
+    "twenty gains": lambda rng: whole(rng, 200) * rng.choice(rng.normal(1, 0.003, 20), 200),
+    "corrected": lambda rng: corrected(rng, whole(rng, 200)),
+    "few events": lambda rng: corrected(rng, whole(rng, 60)),
+    "steep": lambda rng: corrected(rng, np.ceil(rng.exponential(1, 200))),
+    "tenths": lambda rng: corrected(rng, whole(rng, 1000, 100)) / 10,
+    "rounded again": lambda rng: corrected(rng, whole(rng, 200)).round(3),
+    "logarithms": lambda rng: 0.5 + 5 * np.log10(corrected(rng, whole(rng, 1500, 100))),
+    "uneven ties": lambda rng: np.repeat([1.234, np.e, np.pi, 7.77, 8.0123], 40),
+}
+
+
+@pytest.mark.parametrize("comb", COMBS)
+def test_a_comb_that_no_step_explains_is_refused(rng, comb):
+    with pytest.raises(InputError, match="state the `step`"):
+        treated(np.append(COMBS[comb](rng), 9.95), ends=(0.5, 10.5))
+
+
+@pytest.mark.parametrize("comb", [name for name in COMBS if name != "logarithms"])
+def test_unknown_background_does_not_hide_such_a_comb(rng, comb):
+    stored, flat = COMBS[comb](rng), stats.uniform(0.5, 10)
+    for added in (flat.rvs(100, random_state=rng), rng.normal(4.4, 0.01, 5000)):
+        try:
+            events, shares, edges, warnings = treated(np.append(stored, added), flat, (0.5, 10.5))
+        except InputError as error:
+            assert "state the `step`" in str(error)
+        else:
+            assert "a step of 1." in warnings[0]
+            assert worst_deficit(events, shares, edges, len(stored)) < 4.5
+
+
+@pytest.mark.parametrize("gains", [[1, 1.005], [0.99, 1.01], 1 + np.linspace(-3e-3, 3e-3, 9999)])
+@pytest.mark.parametrize(("rounding", "store"), [("nearest", np.round), ("down", np.floor)])
+def test_a_stated_step_leaves_no_deficit_in_corrected_values(rng, gains, rounding, store):
+    """At the top of the range, the gains differ by half a step or more."""
+    stored = store(rng.uniform(0, 110, 44_000)) / 10 * rng.choice(gains, 44_000)
+    events, shares, edges, _ = treated(stored, step=0.1, rounding=rounding)
+    assert worst_deficit(events, shares, edges, 40_000) < 5.5
+    assert shares[-1] > 0.97
+
+
+@pytest.mark.parametrize("width", [0.001, 0.05])
+@pytest.mark.parametrize("lines", [[1, 3, 5, 7, 9], [2, 4, 6, 8], [1.3, 2.9, 4.4, 6.1, 8.7], None])
+def test_narrow_lines_in_exact_data_stay(rng, lines, width):
+    lines = lines or rng.uniform(1, 9, 30)
+    stored = np.append(rng.normal(rng.choice(lines, 600), width), rng.uniform(0, 10, 5))
+    events, _, _, warnings = treated(stored)
+    assert (events.tolist(), warnings) == (stored.tolist(), [])
+
+
 def test_doubtful_steps_are_named(rng):
     assert "too few to show a step" in treated(np.ones(50))[3][0]
-    with pytest.raises(InputError, match=r"coarser step than 0\.1, about 1"):
+    with pytest.raises(InputError, match="bunch at values about 1 apart"):
         treated(np.round(rng.uniform(0, 10, 200)), step=0.1)
     with pytest.raises(InputError, match="more than the whole range"):
         treated(np.ones(3), step=20)

@@ -6,7 +6,7 @@ import numpy as np
 
 from deficithawk import ceilings
 from deficithawk.adapters.expressions.expression import Expression
-from deficithawk.adapters.rounding.allowance import generator_for
+from deficithawk.adapters.rounding.places import shares_of_step
 from deficithawk.adapters.rounding.recognition import find_steps
 from deficithawk.adapters.sources.events import Selection
 from deficithawk.adapters.sources.source import Source
@@ -27,7 +27,7 @@ def from_spread_columns(
 ) -> Floats | None:
     """The observable `name` of all selected `events`, after spreading each column over its step.
 
-    None if it has fewer than two columns that hold a number per event, or none that is rounded.
+    None with fewer than two columns with a varying number per event, or none that is rounded.
     """
     text = source.spec.get("expr", {}).get(name) or definitions[name]
     expression = Expression(text or "0", f"{source.label}, {name}")
@@ -44,12 +44,14 @@ def from_spread_columns(
     if len(table) != events:  # Some lack a column that the expression can do without.
         return None
     columns = dict(zip(expression.names, table[:, len(definitions) :].T, strict=True))
-    rng, rounded = generator_for(table), []
-    for column, stored in columns.items():
+    if sum(np.any(stored != stored[0]) for stored in columns.values()) < 2:
+        return None
+    rounded = []
+    for k, (column, stored) in enumerate(columns.items()):
         if np.isfinite(stored).all() and len(values := np.unique(stored)) >= _FEWEST_VALUES:
             margin = np.diff(values).max()
             if (steps := find_steps(stored, values[0] - margin, values[-1] + margin)) is not None:
-                columns[column] = steps.spread(stored, rng)
+                columns[column] = steps.spread(stored, shares_of_step(table, k))
                 rounded.append(column)
     if not rounded:
         return None

@@ -50,15 +50,15 @@ def in_whole_steps(
 def _true_ends(steps: Steps) -> tuple[Floats, Floats]:
     """The lowest and the highest true value behind each cell, a hair inside, within the range."""
     edges = np.clip([steps.edges(way) for way in steps.directions], steps.low, steps.high)
-    hair = _HAIR * steps.below[1:]
+    hair = _HAIR * np.diff(steps.values)
     return edges.min(axis=0)[:-1] + hair, edges.max(axis=0)[1:] - hair
 
 
 def _narrowed(steps: Steps, low: float, high: float) -> tuple[float, float]:
-    (lowest, highest), spread = _true_ends(steps), steps.edges(steps.directions[0])
-    under, over = steps.is_closed & (lowest < low), steps.is_closed & (highest > high)
+    (lowest, highest), spread = _true_ends(steps), steps.edges()
+    under, over = lowest < low, highest > high
     above, below = spread[1:][under].max(initial=low), spread[:-1][over].min(initial=high)
-    hair = _HAIR * steps.below.max(initial=0)
+    hair = _HAIR * np.diff(spread).max()
     return (
         float(above) if above > max(low, steps.low) + hair else low,
         float(below) if below < min(high, steps.high) - hair else high,
@@ -87,7 +87,7 @@ class _Throughout:
 
 def _reach(steps: Steps, grid: Floats, centres: Floats) -> list[Floats]:
     place = np.clip(np.searchsorted(grid, centres, "right") - 1, 0, len(grid) - 2)
-    inner, hair = steps.edges(steps.directions[0])[1:-1], _HAIR * np.diff(grid)[place]
+    inner, hair = steps.edges()[1:-1], _HAIR * np.diff(grid)[place]
     cells = np.searchsorted(inner, [grid[place] + hair, grid[place + 1] - hair])
     ends = zip(cells, _true_ends(steps), strict=True)
-    return [centres, *(np.where(steps.is_closed[cell], end[cell], centres) for cell, end in ends)]
+    return [centres, *(end[cell] for cell, end in ends)]

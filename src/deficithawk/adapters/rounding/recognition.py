@@ -1,22 +1,25 @@
 """Recognising rounding from the ties that it leaves among events.
 
-Rounding matters once a step holds about one event, and then there are ties. Near enough of them,
-some events lie exactly one step apart. So the step is found locally, and may change along the
-range, as it does for significant digits, single precision and the logarithm of a whole number.
+Any event may be unknown background, and may lie anywhere. So a step is judged by the events that
+lie on its multiples, and never by the shortest distance between two.
 """
 
-import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from collections.abc import Iterator
 
-from deficithawk.adapters.rounding.steps import SLACK, Steps, even_steps
+import numpy as np
+from scipy import special
+
+from deficithawk.adapters.rounding.steps import MOST_VALUES, SLACK, Steps
 from deficithawk.model.arrays import Floats, Ints
 
-# Values count as rounded where this many events repeat one, among so many distinct ones.
-_REPEATS = 4
-_NEIGHBOURS = 16
-# The most possible values that are listed between two events, and in all.
-_LONGEST_RUN = 2_000
-MOST_VALUES = 2_000_000
+# A coarser step must have more events on each value than a finer one, by about five sigma.
+_CAUTION = 12
+# A run has three steps or more, each within this factor of the last. 2 would be a missing value.
+_GROWTH = 1.9
+# Chance leaves no run with this many repeated events on every other value of a finer step.
+_REPEATS_IN_A_RUN = 12
+# So many equal events are no duplicates by accident.
+WELL_FILLED = 5
 
 
 def distinct(stored: Floats, span: float) -> tuple[Floats, Ints]:
@@ -27,109 +30,118 @@ def distinct(stored: Floats, span: float) -> tuple[Floats, Ints]:
     return ordered[first], np.diff(first, append=len(ordered))
 
 
-def has_many_ties(counts: Ints) -> bool:
-    return counts.sum() - len(counts) >= max(_REPEATS, counts.sum() / 4) and (
-        len(counts) > 1 or counts.sum() >= 30
-    )
+def has_ties(stored: Floats) -> bool:
+    """A handful of round numbers shows no step."""
+    counts = np.unique(stored, return_counts=True)[1]
+    tied = np.count_nonzero(counts > 1)
+    return bool((tied >= 3 and len(counts) >= 4) or (tied >= 2 and len(stored) >= 30))
 
 
 def find_steps(stored: Floats, low: float, high: float) -> Steps | None:
-    """The steps that values in a range show, or None. A handful of round numbers shows none."""
+    """One step for the whole range, unless runs of values show others, as significant digits do."""
+    if not has_ties(stored):
+        return None
     values, counts = distinct(stored, high - low)
-    tied = np.count_nonzero(counts > 1)
-    if not ((tied >= 3 and len(values) >= 4) or (tied >= 2 and len(stored) >= 30)):
-        return None
-    if (coarse := _coarser_step(values, counts)) and (high - low) / coarse[0] < MOST_VALUES:
-        return even_steps(*coarse, low, high)
-    gaps = np.diff(values)
-    # A step that is too long only blurs the events; one too short leaves gaps between them.
-    upward = _step_onward(gaps, counts[1:] - 1)
-    steps = np.maximum(upward, _step_onward(gaps[::-1], counts[-2::-1] - 1)[::-1])
-    if not steps.any():
-        return None
-    multiples = np.divide(gaps, steps, out=np.ones(len(gaps)), where=steps > 0)
-    is_crowded = (np.minimum(counts[:-1], counts[1:]) >= 5) & (multiples < 3 + SLACK)
-    runs = np.where(is_crowded & (multiples % 1 > SLACK), 1, np.floor(multiples + SLACK))
-    runs = np.maximum(runs, 1)
-    return _listed(values, runs, np.where(steps > 0, gaps / runs, 0.0), low, high)
+    step, offset = _even_step(values, counts, high - low)
+    first, last = _steps_in_runs(values, counts)
+    sizes = values[last] - values[first]
+    differs, is_finer = np.abs(sizes - step) > SLACK * step, sizes < (1 - SLACK) * step
+    if is_finer.any():
+        # Finer values may only lie on top of the multiples, which then stand out among them too.
+        finer = first[is_finer]
+        filled = np.count_nonzero(np.abs(((values[finer] - offset) / step + 0.5) % 1 - 0.5) < SLACK)
+        own = _even_step(values[finer], counts[finer], high - low)[0]
+        if filled * step > sizes[is_finer].sum() / 2 and own > (1 - SLACK) * step:
+            differs &= ~is_finer
+    if (differs[:-2] & differs[1:-1] & differs[2:] & (last[:-2] == first[1:-1])).any():
+        return _joined(values[first], values[last], low, high)
+    return Steps.even(step, offset, low, high) if step else None
 
 
-def _step_onward(gaps: Floats, repeats: Ints) -> Floats:
-    """For each gap, the shortest of those after it, as far as it takes to meet enough ties.
+def _joined(starts: Floats, ends: Floats, low: float, high: float) -> Steps:
+    """Between runs the longer step goes on. That only blurs events; a shorter one leaves gaps."""
+    sizes, room = ends - starts, starts[1:] - ends[:-1]
+    longer = np.maximum(sizes[:-1], sizes[1:])
+    reach = np.maximum(np.floor(room / longer - 0.5), 0) * longer
+    reached = np.where(sizes[:-1] > sizes[1:], ends[:-1] + reach, starts[1:] - reach)
+    known = np.unique(np.concatenate([starts, ends, reached]))
+    before = sizes[np.searchsorted(starts, known, "right") - 1]
+    after = sizes[np.minimum(np.searchsorted(starts, known), len(sizes) - 1)]
+    return Steps.through(known, np.append(sizes[0], np.maximum(before, after)), low, high)
 
-    `repeats` belong to the upper end of each gap. The step is 0 where there are too few.
-    """
-    count = len(gaps)
-    met = np.concatenate([[0], np.cumsum(repeats)])
-    reach = np.searchsorted(met, met[:-1] + _REPEATS) - np.arange(count)
-    padded = np.pad(gaps, (0, _NEIGHBOURS), mode="reflect")
-    shortest = np.full(count, np.inf)
-    for distance in range(1, _NEIGHBOURS + 1):
-        shortest = np.where(
-            distance <= reach, np.minimum(shortest, padded[distance:][:count]), shortest
+
+def _even_step(values: Floats, counts: Ints, span: float) -> tuple[float, float]:
+    """The best step for all values, or 0, and one of its multiples."""
+    scored = (_scored(values, counts, *guess) for guess in _guesses(values, counts))
+    usable = [each for each in scored if each[0] and span / each[1] < MOST_VALUES]
+    return max(usable, default=(0.0, 0.0, 0.0))[1:]
+
+
+def _layers(counts: Ints) -> Iterator[Ints]:
+    """The values that occur at least once, twice, four times and so on."""
+    for power in range(int(counts.max()).bit_length()):
+        if len(layer := np.flatnonzero(counts >= 2**power)) > 1 and counts.max() > 1:
+            yield layer
+
+
+def _guesses(values: Floats, counts: Ints) -> Iterator[tuple[float, float]]:
+    """The commonest distances from a tied value to those near it, each with such a value."""
+    for layer in _layers(counts):
+        lower = np.repeat(np.flatnonzero(counts[layer] > 1), 8)
+        upper = lower + np.resize([-4, -3, -2, -1, 1, 2, 3, 4], len(lower))
+        exists = (upper >= 0) & (upper < len(layer))
+        tied = values[layer[lower[exists]]]
+        distances = np.abs(values[layer[upper[exists]]] - tied)
+        sizes = np.rint(1e3 * np.log(distances / distances.min()))
+        kind = np.unique(sizes, return_inverse=True)[1]
+        for common in np.argsort(-np.bincount(kind), kind="stable")[:6]:
+            members = np.flatnonzero(kind == common)
+            yield float(np.median(distances[members])), float(tied[members[len(members) // 2]])
+
+
+def _scored(values: Floats, counts: Ints, step: float, offset: float) -> tuple[float, float, float]:
+    """A score that rises with the events on each multiple of `step`, and the step refined."""
+    tied = values[counts > 1] - offset
+    for reach in 8.0 ** np.arange(1, 8):
+        whole = np.rint(tied / step)
+        near = (np.abs(tied / step - whole) < SLACK) & (whole != 0) & (np.abs(whole) <= reach)
+        step = float(np.median(tied[near] / whole[near])) if near.any() else step
+    whole = np.rint((values - offset) / step)
+    # Single precision is allowed for.
+    error = np.minimum(1e-6 * step + 4e-7 * (np.abs(values) + abs(offset)), SLACK * step)
+    is_on = np.abs(values - offset - whole * step) <= error
+    on = np.flatnonzero(is_on)
+    # The lesser of two neighbours counts, and the best pair as the next: lines do not add to that.
+    pairs = np.sort(np.minimum(counts[on[:-1]], counts[on[1:]])[np.diff(whole[on]) == 1])
+    # Any two tied values lie on the multiples of some step, and in exact data a few more may.
+    shown, by_chance = np.count_nonzero(counts[on] > 1), (2 * error[counts > 1] / step).sum()
+    if len(pairs) > 1 and shown > 2 and special.gammainc(shown - 2, by_chance) < 1e-3:
+        events = pairs[:-1].sum() + pairs[-2]
+        return step * events * np.exp(-_CAUTION / events**0.5), step, offset
+    # Two well filled values may be pile-ups in exact data, unless little lies between them.
+    is_pair = len(pairs) and pairs[-1] >= WELL_FILLED > counts[~is_on].max(initial=0)
+    if is_pair and counts[on].sum() >= counts[on[0] : on[-1] + 1].sum() / 2:
+        return step * np.exp(-_CAUTION), step, offset
+    return 0.0, step, offset
+
+
+def _steps_in_runs(values: Floats, counts: Ints) -> tuple[Ints, Ints]:
+    """The ends of each step in runs of smoothly spaced values, which exceed all between them."""
+    found = np.empty((0, 2), np.int64)
+    for layer in _layers(counts):
+        lesser = np.minimum(counts[layer[:-1]], counts[layer[1:]])
+        others = counts.copy()
+        others[layer] = 0
+        between = np.maximum.reduceat(others, layer)[:-1]
+        stands_out = (between == 0) | (lesser >= between + 2 + 3 * np.sqrt(between))
+        is_smooth = np.abs(np.diff(np.log(np.diff(values[layer])))) < np.log(_GROWTH)
+        run = np.append(0, np.cumsum(~(is_smooth & stands_out[1:] & stands_out[:-1])))
+        # Among exact values smooth runs are common, so a step counts by its lesser end.
+        repeats = np.bincount(run, np.minimum(lesser - 1 - between, _REPEATS_IN_A_RUN / 2))
+        is_kept = ((np.bincount(run) >= 3) & (repeats >= _REPEATS_IN_A_RUN))[run]
+        steps = np.column_stack([layer[:-1], layer[1:]])[is_kept]
+        is_covered = np.searchsorted(steps[:, 0], found[:, 0], "right") > np.searchsorted(
+            steps[:, 1], found[:, 0], "right"
         )
-    is_met = (reach <= _NEIGHBOURS) & (met[-1] - met[:-1] >= _REPEATS)
-    return np.where(is_met, np.minimum(shortest, gaps), 0.0)
-
-
-def _listed(values: Floats, runs: Floats, steps: Floats, low: float, high: float) -> Steps:
-    """The possible values, where each gap between observed ones is a run of equal steps."""
-    # The first and the last step carry on past the ends of the range.
-    ends, room = steps[[0, -1]], np.array([values[0] - low, high - values[-1]])
-    outer = np.ceil(np.divide(room, ends, out=np.zeros(2), where=ends > 0)) + 2
-    lengths = np.where(ends > 0, outer * ends, room + (high - low))
-    values = np.concatenate([[values[0] - lengths[0]], values, [values[-1] + lengths[1]]])
-    runs, steps = np.insert(outer, 1, runs), np.insert(ends, 1, steps)
-    longest = _LONGEST_RUN if np.minimum(runs, _LONGEST_RUN).sum() < MOST_VALUES else 2
-    listed = np.where(steps > 0, np.where(runs > longest, 2, runs), 1).astype(np.int64)
-    gap = np.repeat(np.arange(len(runs)), listed)
-    place = np.arange(len(gap)) - (np.cumsum(listed) - listed)[gap]
-    possible = np.append(values[gap] + place * steps[gap], values[-1])
-    below = np.append(steps[0], steps[gap])
-    for end in (low, high):
-        is_guessed = np.append(place > 0, False)
-        possible[is_guessed & (np.abs(possible - end) <= SLACK * below)] = end
-    # Where no rounding shows, one open cell does for all events.
-    needed = (below > 0) | np.append(below[1:] > 0, True)
-    needed[0] = True
-    return Steps(possible[needed], below[needed], low, high)
-
-
-def _coarser_step(values: Floats, counts: Ints) -> tuple[float, float] | None:
-    """The step and offset of evenly spaced spikes among finer values, as when runs differ."""
-    crowded = np.flatnonzero(counts >= 3)
-    if len(crowded) < 5:
-        return None
-    around = sliding_window_view(np.pad(counts, 4, mode="reflect"), 9)[crowded]
-    usual = np.median(around, axis=1)
-    spikes = crowded[counts[crowded] >= usual + 2 + 3 * np.sqrt(usual - 1)]
-    if len(spikes) < 5:
-        return None
-    gaps = np.diff(values[spikes])
-    step = float(np.quantile(gaps, 0.3, method="lower"))
-    multiples = np.rint(gaps / step)
-    is_even = (np.abs(gaps / step - multiples) < SLACK) & (multiples > 0)
-    is_adjacent = is_even & (multiples == 1)
-    # Chance spikes among equally rounded values are even too, but seldom at one spacing.
-    if is_even.mean() < 0.8 or is_adjacent.mean() < 0.4 or is_adjacent.sum() < 4:
-        return None
-    if np.median(np.diff(spikes)[is_adjacent]) < 2:
-        return None
-    step = float(gaps[is_even].sum() / multiples[is_even].sum())
-    return step, float(values[spikes[np.argmax(is_adjacent)]])
-
-
-def is_comb(counts: Floats) -> bool:
-    """Whether well filled bins stand alone between empty ones, as when bins are below the step."""
-    padded = np.pad(counts, 1)
-    alone = (counts >= 3) & (padded[:-2] == 0) & (padded[2:] == 0)
-    return bool(np.count_nonzero(alone) >= 5 and counts[alone].sum() > counts.sum() / 2)
-
-
-def common_offset(stored: Floats, step: float) -> float:
-    """How far most values lie from a multiple of `step`, as the centres of bins do."""
-    phases = np.rint(stored / step / SLACK).astype(np.int64) % round(1 / SLACK)
-    if not len(stored) or np.bincount(phases).max() < len(stored) / 2:
-        return 0.0
-    commonest = np.bincount(phases).argmax()
-    return float(np.median(stored[phases == commonest] % step)) if commonest else 0.0
+        found = np.sort(np.concatenate([found[~is_covered], steps]), axis=0)
+    return found[:, 0], found[:, 1]

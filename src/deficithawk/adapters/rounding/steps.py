@@ -10,26 +10,23 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from deficithawk.model.arrays import Floats, Ints, Mask
+from deficithawk.model.arrays import Floats, Ints
 
 # How far below a stored value, in steps, its true values begin: for negative values, and others.
 DIRECTIONS = {"nearest": (0.5, 0.5), "down": (0, 0), "up": (1, 1), "toward_zero": (1, 0)}
 UNSTATED = ("nearest", "down", "toward_zero")
+ANY_DIRECTION = ("nearest", "down", "up")
 # A value this near to a possible one, in steps, is that one.
 SLACK = 0.02
+MOST_VALUES = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """Possible stored values along one observable, from below its range to above it.
-
-    A cell belongs to each of `values` but the last. It is *open* if the next value is more than
-    a step away: it then stands for many values, and its events and densities keep their places.
+    """Possible stored values, from below the range to above it. All but the last have a cell.
 
     Attributes
     ----------
-    below
-        The step just below each value; 0 where no rounding shows.
     directions
         The ways in which values may have been rounded. Cells are those of the first.
     doubts
@@ -37,35 +34,46 @@ class Steps:
     """
 
     values: Floats
-    below: Floats
     low: float
     high: float
     directions: tuple[str, ...] = UNSTATED
     doubts: dict[str, float] = field(default_factory=dict)
 
-    @property
-    def is_closed(self) -> Mask:
-        return np.diff(self.values) <= (1 + SLACK) * self.below[1:]
+    @classmethod
+    def through(cls, known: Floats, steps: Floats, low: float, high: float) -> "Steps":
+        """The `known` values, and others `steps` apart: below, between and above those."""
+        first = known[0] - steps[0] * (np.ceil(abs(known[0] - low) / steps[0]) + 2)
+        last = known[-1] + steps[-1] * (np.ceil(abs(high - known[-1]) / steps[-1]) + 2)
+        ends = np.concatenate([[first], known, [last]])
+        counts = np.clip(np.floor(np.diff(ends) / steps + 0.25), 1, MOST_VALUES)
+        places = np.append(0, np.cumsum(counts))
+        values = np.interp(np.arange(places[-1] + 1), places, ends)
+        for end in (low, high):
+            values[np.abs(values - end) <= 1e-3 * np.gradient(values)] = end
+        return cls(values, low, high)
 
-    def edges(self, direction: str) -> Floats:
-        """Where the true values behind each stored one begin."""
-        negative, positive = DIRECTIONS[direction]
-        shift = np.where(self.values < SLACK * self.below, negative, positive)
-        return np.maximum.accumulate(self.values - shift * self.below)
+    @classmethod
+    def even(cls, step: float, offset: float, low: float, high: float) -> "Steps":
+        return cls.through(np.array([low + (offset - low) % step]), np.full(2, step), low, high)
+
+    def edges(self, direction: str | None = None) -> Floats:
+        """Where the true values behind each stored one begin. By default, the cells' edges."""
+        negative, positive = DIRECTIONS[direction or self.directions[0]]
+        below = np.diff(self.values, prepend=2 * self.values[0] - self.values[1])
+        return self.values - np.where(self.values < SLACK * below, negative, positive) * below
+
+    def position(self, stored: Floats) -> Floats:
+        """Counted in steps, so that the possible values are whole numbers."""
+        return np.interp(stored, self.values, np.arange(len(self.values)))
 
     def cells_of(self, stored: Floats) -> Ints:
-        last = len(self.values) - 2
-        nearest = np.clip(np.searchsorted(self.edges("nearest"), stored, "right") - 1, 0, last)
-        holding = np.searchsorted(self.edges(self.directions[0]), stored, "right") - 1
-        is_possible = np.abs(stored - self.values[nearest]) <= SLACK * self.below[nearest + 1]
-        return np.where(is_possible, nearest, np.clip(holding, 0, last))
+        # Values halfway between two must all go the same way, whatever their last digits.
+        return np.floor(self.position(stored) + 0.5 + 1e-4).astype(np.int64)
 
-    def spread(self, stored: Floats, rng: np.random.Generator) -> Floats:
-        """Values in the range, each moved to a random place in its cell."""
-        cells = self.cells_of(stored)
-        edges = np.clip(self.edges(self.directions[0]), self.low, self.high)
-        moved = edges[cells] + rng.random(len(stored)) * np.diff(edges)[cells]
-        return np.where(self.is_closed[cells], moved, stored)
+    def spread(self, stored: Floats, shares: Floats) -> Floats:
+        """Values in the range, each moved to a place in its cell: `shares` of the way along."""
+        cells, edges = self.cells_of(stored), np.clip(self.edges(), self.low, self.high)
+        return edges[cells] + shares * np.diff(edges)[cells]
 
     def least(self, yields: Floats, grid: Floats) -> tuple[Floats, float]:
         """The least that spread events have in each cell of `grid`, along the first axis.
@@ -75,33 +83,24 @@ class Steps:
         # Stored values inside one cell of the grid need not be told apart.
         near = np.searchsorted(self.values, grid)[:, None] + np.arange(-2, 3)
         kept = np.unique(np.clip(near, 0, len(self.values) - 1))
-        steps = Steps(self.values[kept], self.below[kept], self.low, self.high, self.directions)
-        rows = yields.reshape(len(yields), -1)
-        is_closed = steps.is_closed
-        stored = steps.values[:-1]
-        is_read = ~is_closed | ((stored >= self.low) & (stored <= self.high))
-        windows = [steps.edges(direction) for direction in self.directions]
-        options = np.array([_Pieces(grid, edges).in_cells(rows) for edges in windows])
-        least = options.min(axis=0) * is_read[:, None]
+        rows, stored = yields.reshape(len(yields), -1), self.values[kept[:-1]]
+        is_read = ((stored >= self.low) & (stored <= self.high))[:, None]
+        windows = [self.edges(direction)[kept] for direction in self.directions]
+        options = np.array([_Pieces(grid, edges).in_cells(rows) for edges in windows]) * is_read
+        least = options.min(axis=0)
 
-        pieces = _Pieces(grid, windows[0])
+        pieces, widths = _Pieces(grid, windows[0]), np.diff(windows[0])
         inside = np.diff(np.clip(windows[0], self.low, self.high))
-        flat = _ratio(least, inside[:, None])[pieces.cell]
-        shaped = (
-            _ratio(least, options[0])[pieces.cell]
-            * _ratio(rows, np.diff(grid)[:, None])[pieces.home]
-        )
-        densities = np.where(is_closed[pieces.cell, None], flat, shaped)
+        densities = _ratio(least, inside[:, None])[pieces.cell]
         first = np.searchsorted(pieces.home, np.arange(len(rows)))
         result = np.add.reduceat(densities * pieces.widths[:, None], first)
         # A density is flat within a grid cell, so one that two wider steps share takes the lower.
-        is_shared = np.minimum.reduceat(np.diff(windows[0])[pieces.cell], first) > np.diff(grid)
+        is_shared = np.minimum.reduceat(widths[pieces.cell], first) > np.diff(grid)
         lowest = np.minimum.reduceat(densities, first) * np.diff(grid)[:, None]
         result[is_shared] = lowest[is_shared]
 
         # A cell that the range cuts short may also hold events from beyond it.
-        whole = np.where(is_closed, _ratio(np.diff(windows[0]), inside), 1.0)
-        most = np.maximum(options.max(axis=0), options[0] * whole[:, None]) * is_read[:, None]
+        most = np.maximum(options.max(axis=0), options[0] * _ratio(widths, inside)[:, None])
         doubt = float(np.sqrt(_ratio((most - least) ** 2, most).sum()))
         return result.reshape(yields.shape), doubt
 
@@ -125,12 +124,3 @@ class _Pieces:
 def _ratio(top: Floats, bottom: Floats) -> Floats:
     top, bottom = np.broadcast_arrays(top, bottom)
     return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
-
-
-def even_steps(step: float, offset: float, low: float, high: float) -> Steps:
-    """The multiples of `step`, moved by `offset`."""
-    first, last = np.floor((low - offset) / step) - 2, np.ceil((high - offset) / step) + 2
-    values = offset + step * np.arange(first, last + 1)
-    for end in (low, high):
-        values[np.abs(values - end) <= 1e-6 * step + 4 * np.spacing(abs(end))] = end
-    return Steps(values, np.full(len(values), float(step)), low, high)

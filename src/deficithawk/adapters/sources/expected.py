@@ -20,13 +20,18 @@ from deficithawk.model.space import Axis, Space
 
 
 def expected_yields(
-    source: Source, space: Space, observables: Mapping[str, Any] | None, is_signal: bool = False
+    source: Source,
+    space: Space,
+    observables: Mapping[str, Any] | None,
+    is_signal: bool = False,
+    is_variation: bool = False,
 ) -> Contents:
     """Finite, non-negative yields, scaled as the source asks, allowing for rounded observables."""
     found = _scaled(source, space, observables, is_signal)
     if space.binned:
         return found
-    values = least_yields(found.values, space, observables, None if is_signal else source.label)
+    background = None if is_signal or is_variation else source.label
+    values = least_yields(found.values, space, observables, background)
     if values.sum() < (1 - 1e-4) * found.values.sum():
         source.warn(
             f"its yield is lowered by {1 - values.sum() / found.values.sum():.2%} to allow for "

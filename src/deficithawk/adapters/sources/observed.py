@@ -8,7 +8,8 @@ import numpy as np
 
 from deficithawk import ceilings
 from deficithawk.adapters.rounding.columns import from_spread_columns
-from deficithawk.adapters.rounding.recognition import find_steps, is_comb
+from deficithawk.adapters.rounding.combs import is_comb
+from deficithawk.adapters.rounding.recognition import has_ties
 from deficithawk.adapters.sources import contents
 from deficithawk.adapters.sources.contents import Contents
 from deficithawk.adapters.sources.source import Source, Sum
@@ -149,7 +150,7 @@ def _events(
     spread: dict[int, Floats] = {}
     for k, axis in enumerate(space.axes):
         is_open = not axis.binned and "step" not in declared[axis.name]
-        if is_open and find_steps(events[:, k], *axis.edges[[0, -1]]) is not None:
+        if is_open and has_ties(events[:, k]):
             values = from_spread_columns(
                 source, definitions, axis.name, split, len(events) + outside
             )
@@ -168,11 +169,14 @@ def _inside(
 ) -> tuple[Floats, int]:
     """The events in range, and the number of the others."""
     low, high = np.array([axis.edges[[0, -1]] for axis in space.axes]).T
+    # An end of the range may be stored just outside it, as 0.7 is in single precision.
+    slack = np.clip(2.0**-23 * np.abs([low, high]), 1e-12 * (high - low), 1e-5 * (high - low))
     parts = [np.empty((0, len(space.axes)))]
     kept = outside = 0
     for coordinates, _ in blocks:
         events = np.column_stack(coordinates)
-        parts.append(events[((events >= low) & (events <= high)).all(axis=1)])
+        inside = ((events >= low - slack[0]) & (events <= high + slack[1])).all(axis=1)
+        parts.append(np.clip(events[inside], low, high))
         kept, outside = kept + len(parts[-1]), outside + len(events) - len(parts[-1])
         _enforce_events(kept, source)
     return np.concatenate(parts), outside

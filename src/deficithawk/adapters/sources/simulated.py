@@ -8,7 +8,7 @@ import numpy as np
 from deficithawk.adapters.densities.blocks import flat_in_blocks
 from deficithawk.adapters.densities.density import Density
 from deficithawk.adapters.densities.fine_grid import step_density
-from deficithawk.adapters.rounding.allowance import generator_for
+from deficithawk.adapters.rounding.places import generator_for
 from deficithawk.adapters.rounding.recognition import find_steps
 from deficithawk.adapters.sources.binning import Binner
 from deficithawk.adapters.sources.contents import Contents, select_events
@@ -57,17 +57,15 @@ def simulated_contents(
         negative += int(np.count_nonzero(weights < 0))
         coordinates = [values[inside] for values in coordinates]
         for k, steps in rounded.items():
-            coordinates[k] = steps.spread(coordinates[k], rng)
+            coordinates[k] = steps.spread(coordinates[k], rng.random(inside.sum()))
         cells = binner.cells(coordinates)
         np.add.at(sums, cells, weights[inside])
         with np.errstate(over="ignore"):
             np.add.at(squares, cells, weights[inside] ** 2)
     if negative:
         source.warn(f"{negative:,} event(s) have negative weights, which are summed as given.")
-    for k, steps in rounded.items():
-        if steps.is_closed[steps.cells_of(sample[:, k])].mean() > 0.5:
-            name = space.axes[k].name
-            source.warn(f"its values of {name!r} are rounded. Each was spread over its step.")
+    for name in (space.axes[k].name for k in rounded):
+        source.warn(f"its values of {name!r} are rounded. Each was spread over its step.")
     with np.errstate(over="ignore", invalid="ignore"):
         return Contents(*flat_in_blocks(sums, squares, space.axes, is_signal), outside)
 
