@@ -27,30 +27,43 @@ def binomial_error(count):
     return math.sqrt(CL * (1 - CL) / count)
 
 
-def assert_covers(spec, pois, unknown, seed):
-    result = dh.coverage(pois, spec, unknown=unknown, trials=1000, toys=1024, seed=seed, workers=1)
-    assert [point for point in result.coverage if point.fraction < CL - SIGMAS * point.error] == []
-    return [point.fraction for point in result.coverage]
+TRIALS = TOYS = 10_000
+# 1.5 points. The result's own error will not do: at a jump of the threshold it reaches 5 points.
+MARGIN = SIGMAS * math.hypot(binomial_error(TRIALS), binomial_error(TOYS))
+
+
+def covered_fractions(spec, pois, unknown, seed):
+    result = dh.coverage(
+        pois, spec, unknown=unknown, trials=TRIALS, toys=TOYS, seed=seed, workers=1
+    )
+    return np.array([point.fraction for point in result.coverage])
 
 
 @pytest.mark.parametrize("name", cases.plain_cases())
 def test_plain_limits_cover(name):
     spec, unknown, pois = cases.plain_cases()[name]
-    pois = pois[1::2]
-    clean = assert_covers(spec, pois, {}, seed=1)
-    dirty = assert_covers(spec, pois, unknown, seed=1)
-    # Limits that are simply too weak would cover too.
-    assert min(clean) < CL + SIGMAS * binomial_error(1000)
+    clean = covered_fractions(spec, pois[1::2], {}, seed=1)
+    dirty = covered_fractions(spec, pois[1::2], unknown, seed=1)
+    assert min(*clean, *dirty) > CL - MARGIN
+    # Limits that are simply too weak would cover too. Discrete counts overcover a little.
+    assert min(clean) < CL + 0.03
     assert np.mean(dirty) > np.mean(clean)
+
+
+def test_limits_that_cover_three_points_too_little_would_fail():
+    spec, _, pois = cases.plain_cases()["unbinned, S_4"]
+    assert min(covered_fractions({**spec, "cl": CL - 0.03}, pois, {}, seed=1)) < CL - MARGIN
 
 
 def test_coverage_of_one_region_is_a_poisson_tail_on_both_sides_of_each_jump():
     jumps = np.array(cases.poisson_jumps(1, range(1, 4)))
     pois = np.concatenate([jumps, jumps * (1 - 2 * cases.NUDGE)])
     exact = stats.poisson.sf([1, 2, 3, 0, 1, 2], pois)
-    result = dh.coverage(pois, UNIT_LINE, regions="full", trials=10_000, workers=1)
+    result = dh.coverage(pois, UNIT_LINE, regions="full", trials=TRIALS, workers=1)
     for point, fraction in zip(result.coverage, exact, strict=True):
-        assert abs(point.fraction - fraction) < SIGMAS * point.error
+        assert abs(point.fraction - fraction) < SIGMAS * math.sqrt(
+            fraction * (1 - fraction) / TRIALS
+        )
 
 
 @pytest.mark.parametrize("method", ["feldman-cousins", "profile"])
@@ -58,14 +71,19 @@ def test_coverage_of_one_region_is_a_poisson_tail_on_both_sides_of_each_jump():
 def test_discovery_intervals_cover_on_the_teeth(method, polluted):
     spec, unknown, _ = cases.discovery_cases()[f"{method} core"]
     pois = [0, *cases.teeth(0, range(2, 5)), 15]
-    assert_covers(spec, pois, unknown if polluted else {}, seed=2)
+    assert min(covered_fractions(spec, pois, unknown if polluted else {}, seed=2)) > CL - MARGIN
 
 
-@pytest.mark.parametrize("truth", ["yields 1 sigma high", "yields 2 sigma low"])
-def test_the_profile_core_covers_off_nominal_when_redone_on_each_trial(truth):
-    spec, trials = cases.nuisance_case(cases.TRUTHS[truth]).spec, 60
-    result = dh.coverage([0, 12], spec, trials=trials, toys=199, seed=3, workers=1)
-    assert min(point.fraction for point in result.coverage) > CL - SIGMAS * binomial_error(trials)
+def test_the_profile_core_covers_off_nominal_when_redone_on_each_trial():
+    # Each trial has toys of its own, so their noise is part of the binomial error.
+    trials, fractions = 300, []
+    for seed, truth in enumerate(["yields 1 sigma high", "yields 2 sigma low"], start=3):
+        spec = cases.nuisance_case(cases.TRUTHS[truth]).spec
+        result = dh.coverage([0, 12], spec, trials=trials, toys=199, seed=seed, workers=1)
+        fractions += [point.fraction for point in result.coverage]
+    # These fail below 84% at any one point, and below 87% on average.
+    assert min(fractions) > CL - SIGMAS * binomial_error(trials)
+    assert np.mean(fractions) > CL - SIGMAS * binomial_error(len(fractions) * trials)
 
 
 def test_real_limits_of_every_outcome_cover_and_match_an_exact_construction(tmp_path):
