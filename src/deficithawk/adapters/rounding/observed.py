@@ -85,7 +85,7 @@ def _report(stored: Floats, name: str, steps: Steps, ledger: Ledger) -> None:
         ledger.warn(
             f"data: values of {name!r} are stored to a step of {' to '.join(dict.fromkeys(ends))}. "
             "Each event was moved to a random place within its step, so that the gaps between "
-            "steps are not taken for deficits."
+            "steps are not taken for deficits. Cuts and counts refer to the moved events."
         )
 
 

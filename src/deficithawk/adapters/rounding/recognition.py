@@ -4,10 +4,10 @@ Any event may be unknown background, and may lie anywhere. So a step is judged b
 lie on its multiples, and never by the shortest distance between two.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
 
 from deficithawk.adapters.rounding.steps import MOST_VALUES, SLACK, Steps
 from deficithawk.model.arrays import Floats, Ints
@@ -115,7 +115,8 @@ def _scored(values: Floats, counts: Ints, step: float, offset: float) -> tuple[f
     pairs = np.sort(np.minimum(counts[on[:-1]], counts[on[1:]])[np.diff(whole[on]) == 1])
     # Any two tied values lie on the multiples of some step, and in exact data a few more may.
     shown, by_chance = np.count_nonzero(counts[on] > 1), (2 * error[counts > 1] / step).sum()
-    if len(pairs) > 1 and shown > 2 and special.gammainc(shown - 2, by_chance) < 1e-3:
+    log_chance = (shown - 2) * np.log(by_chance) - math.lgamma(max(shown - 1, 1))
+    if len(pairs) > 1 and shown > 2 and log_chance < np.log(1e-3):
         events = pairs[:-1].sum() + pairs[-2]
         return step * events * np.exp(-_CAUTION / events**0.5), step, offset
     # Two well filled values may be pile-ups in exact data, unless little lies between them.
