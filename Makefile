@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: docs tutorials example test test-oldest lint bench validate
+.PHONY: docs tutorials example test test-quick test-oldest lint hooks bench validate
 
 example: $(VENV)/.installed
 	$(BIN)/python examples/root_quickstart/make_files.py output/quickstart
@@ -11,7 +11,10 @@ example: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-# The same tests, with every dependency at its declared lower bound.
+test-quick: $(VENV)/.installed-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m 'not slow'
+
+# All tests, with every dependency at its declared lower bound.
 test-oldest:
 	$(PYTHON) -m venv --clear $(VENV)-oldest
 	$(PYTHON) tests/oldest.py > $(VENV)-oldest/pins.txt
@@ -23,6 +26,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+hooks: $(VENV)/.installed-dev
+	$(BIN)/python -m pip install --quiet pre-commit
+	$(BIN)/pre-commit install
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site \

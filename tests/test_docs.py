@@ -91,7 +91,7 @@ def test_the_manual_has_every_key_of_the_analysis_file():
     assert keys - set(re.findall(r"\w+", code)) == set()
 
 
-@pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=name_of)
+@pytest.mark.parametrize("page", [*PAGES, *TUTORIALS, ROOT / "CONTRIBUTING.md"], ids=name_of)
 def test_links(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)(?:#([^)]*))?\)", page.read_text()):
         linked = page.parent / target if target else page

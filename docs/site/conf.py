@@ -17,7 +17,13 @@ extensions = [
     "sphinx_copybutton",
 ]
 root_doc = "docs/index"
-include_patterns = ["README.md", "docs/**", "examples/README.md", "benchmarks/**/README.md"]
+include_patterns = [
+    "README.md",
+    "CONTRIBUTING.md",
+    "docs/**",
+    "examples/README.md",
+    "benchmarks/**/README.md",
+]
 exclude_patterns = [".*", "**/.*", "build", "output"]
 
 myst_heading_anchors = 4

@@ -196,7 +196,7 @@ def test_a_task_that_kills_dask_workers_takes_no_other_with_it():
 )
 def test_a_worker_with_another_version_is_refused(scheduler, tmp_path, file, line, message):
     copy = tmp_path / "deficithawk"
-    shutil.copytree(Path(dh.__file__).parent, copy, ignore=shutil.ignore_patterns("*.nb?"))
+    shutil.copytree(Path(dh.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
     with (copy / file).open("a") as stream:
         print(line, file=stream)
     worker = dask_process("worker", scheduler.scheduler_address, "--no-nanny", path=tmp_path)
