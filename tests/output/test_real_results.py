@@ -8,6 +8,7 @@ import pytest
 
 import deficithawk as dh
 from deficithawk import plots
+from deficithawk.inference.cuts import Cut
 from deficithawk.inference.describe import _cut_in_words
 from deficithawk.inference.projections import projections
 from deficithawk.model.space import Axis, Space
@@ -144,7 +145,7 @@ def test_the_error_of_a_displayed_bin_keeps_the_correlations_of_its_cells(shape)
         background=3 * ones,
         background_spread=spread,
     )
-    view = projections(yields, None, ones, ones, [])[-1]
+    view = projections(yields, None, ones, ones, {})[-1]
     cells = np.array(view.backgrounds["a"])
     assert cells.min() > 1 and view.backgrounds["b"] == pytest.approx(2 * cells)
     assert view.background_error == pytest.approx(np.sqrt((0.3 * cells) ** 2 + 0.25 * cells))
@@ -152,7 +153,7 @@ def test_the_error_of_a_displayed_bin_keeps_the_correlations_of_its_cells(shape)
 
 def test_labels_name_the_cuts_and_the_drawn_bins():
     axis, ones = Axis("flavour", np.arange(4.0), labels=("ee", "mumu", "")), np.ones(3)
-    assert _cut_in_words("flavour", axis, 0, 2) == "flavour = ee + mumu"
-    assert _cut_in_words("flavour", axis, 1, 3) == "1 <= flavour < 3"
-    (view,) = projections(Yields(Space.grid((axis,)), ones), None, ones, ones, [])
+    assert _cut_in_words("flavour", axis, Cut(0, 2)) == "flavour = ee + mumu"
+    assert _cut_in_words("flavour", axis, Cut(1, 3)) == "1 <= flavour < 3"
+    (view,) = projections(Yields(Space.grid((axis,)), ones), None, ones, ones, {})
     assert view.axes[0].labels == ["ee", "mumu", ""]

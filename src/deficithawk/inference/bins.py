@@ -31,9 +31,11 @@ def key_bins(
 
 
 def excess_outside(yields: Yields, counts: Floats, signal: Floats, share: Floats) -> list[Bins]:
-    """Bins with signal outside a region that clearly exceed the known background."""
+    """Bins with signal, outside a region and the control channels, that have a clear excess."""
     background, spread = yields.expected_background, yields.background_spread
     outside = (share == 0) & (signal > 0)
+    if yields.control_cells is not None:
+        outside &= ~yields.control_cells
     significance = _significance(counts, background, 0.0 if spread is None else spread.variances)
     cells = np.flatnonzero(outside & (significance > _CLEAR_EXCESS))
     # First those that would add most to a fitted signal.

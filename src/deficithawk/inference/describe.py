@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from deficithawk.inference.bins import excess_outside, key_bins
-from deficithawk.model.arrays import Floats
+from deficithawk.inference.cuts import Cut
+from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.data import Data
 from deficithawk.model.datasets import Datasets
 from deficithawk.model.space import Axis, Space
+from deficithawk.regions.intervals import Intervals
 from deficithawk.regions.listing import region_count, spelled_out
 from deficithawk.regions.sets import Place, RegionSet, boxes_of
 from deficithawk.results.parts import Region
@@ -21,11 +23,11 @@ _MOST_LABELS = 4
 
 
 def describe_region(
-    hawk: Hawk, place: Place, strength: float, dataset: Datasets | None, statistic: float | None
+    hawk: Hawk, place: Place, strength: float, data: Data, statistic: float | None
 ) -> Region:
     """With a `statistic`, this is the winning region, and its bins are explained too."""
     yields, share, signal = hawk.yields, hawk.regions.share(place), hawk.signal_at(strength)
-    regions = hawk.regions
+    regions, dataset = hawk.regions, Datasets.observed(data, yields.space, hawk.regions.scanned)
     if regions.pieces is not None:
         regions = regions.pieces
         place = regions.core_place or place
@@ -35,7 +37,7 @@ def describe_region(
         return Region(
             **naming,
             signal_fraction=min(float(hawk.shape @ share), 1.0),
-            observed=None if dataset is None else regions.events_inside(place, dataset),
+            observed=regions.events_inside(place, dataset),
             expected_signal=float(signal @ share),
             expected_background=float(yields.background @ share),
         )
@@ -43,10 +45,10 @@ def describe_region(
     parts: dict[str, Region | None] = {part.name: None for part in yields.space.parts}
     for piece in place.pieces if parts else ():
         part = regions.part_of(piece.family).part
-        parts[part.name] = described(piece, _own_naming(part.space, regions, piece))
-    region = described(place, _naming(yields.space, regions, place))
+        parts[part.name] = described(piece, _own_naming(part.space, regions, piece, data))
+    region = described(place, _naming(yields.space, regions, place, data))
     region = dataclasses.replace(region, statistic=statistic, parts=parts)
-    if dataset is None or statistic is None or not yields.space.binned:
+    if statistic is None or not yields.space.binned:
         return region
     (counts,) = dataset.dense(yields.space.size)
     return dataclasses.replace(
@@ -80,7 +82,7 @@ def describe_all(hawk: Hawk, strength: float, data: Data | None, most: int) -> l
             columns["observed"] = boxes.sums(dataset.counts, dataset.cells)
             columns["statistic"] = hawk.reported(tested.box_values(number, dataset))
         for box, row in enumerate(np.column_stack(list(columns.values())).tolist()):
-            naming = _naming(yields.space, hawk.regions, Place(number, box))
+            naming = _naming(yields.space, hawk.regions, Place(number, box), None)
             described.append(Region(**naming, **dict(zip(columns, row, strict=True))))
     return described
 
@@ -105,14 +107,14 @@ def region_cautions(hawk: Hawk, place: Place) -> list[str]:
     return cautions
 
 
-def _naming(space: Space, regions: RegionSet, place: Place) -> dict[str, Any]:
+def _naming(space: Space, regions: RegionSet, place: Place, data: Data | None) -> dict[str, Any]:
     if not regions.parts:
-        return _own_naming(space, regions, place)
+        return _own_naming(space, regions, place, data)
     words, channels = [], []
     cuts: dict[str, Any] = {}
     for piece in place.pieces:
         part = regions.part_of(piece.family).part
-        own = _own_naming(part.space, regions, piece)
+        own = _own_naming(part.space, regions, piece, data)
         title = f" ({own['name']})" if own["name"] else ""
         words.append(f"{part.name}{title}: {own['description']}")
         cuts |= {f"{part.name}/{name}": ends for name, ends in own["cuts"].items()}
@@ -121,7 +123,11 @@ def _naming(space: Space, regions: RegionSet, place: Place) -> dict[str, Any]:
     return {"description": "; ".join(words), "cuts": cuts, "channels": channels}
 
 
-def _own_naming(space: Space, regions: RegionSet, place: Place) -> dict[str, Any]:
+def _own_naming(
+    space: Space, regions: RegionSet, place: Place, data: Data | None
+) -> dict[str, Any]:
+    if data is not None and data.parts:
+        data = data.parts[regions.parts.index(regions.part_of(place.family))]
     product, cuts = regions.families[place.family].product, regions.cuts(place)
     channels = None if product.channels is None else list(product.channels)
     if space.channel_names and "channel" in cuts:
@@ -129,7 +135,12 @@ def _own_naming(space: Space, regions: RegionSet, place: Place) -> dict[str, Any
         channels = space.channel_names[round(low) : round(high)]
     words = [] if channels is None else [" + ".join(channels)]
     for name, (low, high) in cuts.items():
-        words.append(_cut_in_words(name, space.axis(name), low, high))
+        axis, cut = space.axis(name), Cut(low, high)
+        if axis is not None and not axis.binned and data is not None and data.events is not None:
+            values = data.events[:, [each.name for each in space.axes].index(name)]
+            cut = Cut.keeping(low, high, values, _kept(regions, place, axis, cut, values))
+        cuts[name] = [cut.low, cut.high]
+        words.append(_cut_in_words(name, axis, cut))
     if product.where_text is not None:
         words.append(product.where_text)
     if product.mask is not None:
@@ -143,12 +154,23 @@ def _own_naming(space: Space, regions: RegionSet, place: Place) -> dict[str, Any
     }
 
 
-def _cut_in_words(name: str, axis: Axis | None, low: float, high: float) -> str:
+def _kept(regions: RegionSet, place: Place, axis: Axis, cut: Cut, values: Floats) -> Mask:
+    """The values that pass the cut on this axis, judged as the statistic judges them."""
+    family = regions.families[place.family]
+    if not isinstance(family, Intervals) or family.cut_axis.name != axis.name:
+        return (values >= cut.low) & ((values < cut.high) | (cut.high >= axis.edges[-1]))
+    rows = np.tile(axis.position(values), (family.row + 1, 1))
+    entries = Datasets(np.array([0, len(values)]), axis.index(values), np.ones(len(values)), rows)
+    positions = family.positions(entries)
+    return (place.low <= positions) & (positions < place.high)
+
+
+def _cut_in_words(name: str, axis: Axis | None, cut: Cut) -> str:
     if axis is not None and axis.labels:
         centres = (axis.edges[:-1] + axis.edges[1:]) / 2
-        first, stop = np.searchsorted(centres, [low, high])
+        first, stop = np.searchsorted(centres, [cut.low, cut.high])
         if (labels := list(axis.labels[first:stop])) and all(labels):
             ends = f"{labels[0]} to {labels[-1]}"
             return f"{name} = {' + '.join(labels) if len(labels) <= _MOST_LABELS else ends}"
     unit = f" {axis.unit}" if axis is not None and axis.unit else ""
-    return f"{low:.6g} <= {name} < {high:.6g}{unit}"
+    return cut.in_words(name) + unit

@@ -50,7 +50,7 @@ def inspection(
         "backgrounds": {name: float(each.sum()) for name, each in yields.backgrounds.items()},
         "unknown": {name: float(each.sum()) for name, each in unknown.items()},
     }
-    views = projections(yields, data, yields.signal, np.zeros(space.size), [])
+    views = projections(yields, data, yields.signal, np.zeros(space.size), {})
     return Inspection(
         channels=channels,
         observables=observables,

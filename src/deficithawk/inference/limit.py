@@ -138,10 +138,10 @@ def _winner(
     """H, and the result's fields that describe the regions."""
     observed = Datasets.observed(data, hawk.yields.space, hawk.regions.scanned)
     value, place = observed_winner(hawk, observed, strength)
-    region, share, cut = None, np.zeros(hawk.yields.space.size), []
+    region, share, cut = None, np.zeros(hawk.yields.space.size), {}
     if place is not None:
-        region = describe_region(hawk, place, strength, observed, _finite(hawk.reported(value)))
-        share, cut = hawk.regions.share(place), list(region.cuts)
+        region = describe_region(hawk, place, strength, data, _finite(hawk.reported(value)))
+        share, cut = hawk.regions.share(place), region.cuts
         for caution in region_cautions(hawk, place):
             run.warn(caution)
         cautions.about_monte_carlo(hawk, place, strength, run)

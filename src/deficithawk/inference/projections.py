@@ -1,11 +1,13 @@
 """Data and model along the observables, coarse enough to store with a result and to draw."""
 
 import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.data import Data
 from deficithawk.model.space import Axis, Channel
 from deficithawk.model.spread import Spread
@@ -17,24 +19,33 @@ _MOST_POINTS = 60
 
 
 def projections(
-    yields: Yields, data: Data | None, signal: Floats, share: Floats, cut: list[str]
+    yields: Yields,
+    data: Data | None,
+    signal: Floats,
+    share: Floats,
+    cuts: Mapping[str, list[float]],
 ) -> list[Projection]:
-    """`share` is each cell's part in the winning region, which cuts on the observables `cut`."""
+    """`share` is each cell's part in the winning region, which has these `cuts`."""
     space, spread, views = yields.space, yields.background_spread, []
     counts = None if data is None else data.cell_counts(space)
     grids = [None, *(part.name for part in space.parts)]
+    sources = [] if data is None else data.parts or [data]
+    events = {
+        name: own.events for name, own in zip(grids[bool(space.parts) :], sources, strict=False)
+    }
     for channel, span in list(zip(space.channels, space.slices, strict=True))[:_MOST_CHANNELS]:
         numbers = range(len(channel.axes))
         prefix = f"{str(channel.name).partition('/')[0]}/" if space.parts else ""
-        uncut = [prefix + axis.name not in cut for axis in channel.axes]
+        ends = [cuts.get(prefix + axis.name) for axis in channel.axes]
+        uncut = [each is None for each in ends]
         first_two = tuple(sorted(sorted(numbers, key=uncut.__getitem__)[:2]))
         singles = [(k,) for k in numbers if len(numbers) > 1 and channel.name in grids]
         for shown in (first_two, *singles):
-            view = _View(channel, span, shown, share)
+            view = _View(channel, span, shown, share, ends)
             # Correlated errors cannot be merged afterwards, as a plot would merge the counts.
             if spread is not None:
                 view.merge_fine_bins()
-            views.append(view.of(yields, spread, counts, signal))
+            views.append(view.of(yields, spread, counts, events.get(channel.name), signal))
     return views
 
 
@@ -56,24 +67,58 @@ def readable_starts(inside: Floats) -> Ints:
 
 
 class _View:
-    """One channel along its axes `shown`, with the winning region's cuts on the others."""
+    """One channel along its axes `shown`, with the winning region's cuts on the others.
 
-    def __init__(self, channel: Channel, span: slice, shown: tuple[int, ...], share: Floats):
+    Unbinned axes are split at those cuts, so that no drawn bin holds events from both sides.
+    """
+
+    def __init__(
+        self,
+        channel: Channel,
+        span: slice,
+        shown: tuple[int, ...],
+        share: Floats,
+        cuts: list[list[float] | None],
+    ):
         self.channel, self.span = channel, span
-        self.axes = [channel.axes[k] for k in shown]
-        self.kept = [_display_edges(axis, fine=len(shown) == 1) for axis in self.axes]
+        own = [() if a.binned else cut or () for a, cut in zip(channel.axes, cuts, strict=True)]
+        self.split = [_split(axis, cut) for axis, cut in zip(channel.axes, own, strict=True)]
+        self.axes = [self.split[k] for k in shown]
+        self.kept = [_display_edges(self.split[k], own[k], len(shown) == 1) for k in shown]
         self.hidden = tuple(k for k in range(len(channel.axes)) if k not in shown)
-        share = share[span].reshape(channel.shape)
+        share = self._on_split_axes(share)
+        for k, cut in enumerate(own):
+            if cut:
+                starts = self.split[k].edges[:-1]
+                share = (share > 0) * _along(k, (starts >= cut[0]) & (starts < cut[1]), share.ndim)
         self.share = share.max(axis=self.hidden)
         self.passing = share.max(axis=shown, keepdims=True) > 0 if share.any() else True
+
+    def _on_split_axes(self, values: Floats) -> Floats:
+        grid = values[self.span].reshape(self.channel.shape)
+        for k, (whole, split) in enumerate(zip(self.channel.axes, self.split, strict=True)):
+            if split.size > whole.size:
+                parent = whole.index(split.edges[:-1])
+                fraction = np.diff(split.edges) / np.diff(whole.edges)[parent]
+                grid = np.take(grid, parent, k) * _along(k, fraction, grid.ndim)
+        return grid
 
     def merge_fine_bins(self) -> None:
         if len(self.axes) == 1 and self.axes[0].name != "bin" and not self.axes[0].labels:
             self.kept = [self.kept[0][[*readable_starts(self._inside()), -1]]]
 
     def of(
-        self, yields: Yields, spread: Spread | None, counts: Floats | None, signal: Floats
+        self,
+        yields: Yields,
+        spread: Spread | None,
+        counts: Floats | None,
+        events: Floats | None,
+        signal: Floats,
     ) -> Projection:
+        observed = np.empty(0) if counts is None else self._summed(counts)
+        if events is not None:
+            grid = np.histogramdd(events, [axis.edges for axis in self.split])[0]
+            observed = self._merged((grid * self.passing).sum(axis=self.hidden))
         samples = {name: self._summed(each) for name, each in yields.backgrounds.items()}
         error = None
         if spread is not None:
@@ -82,7 +127,7 @@ class _View:
         return Projection(
             channel=self.channel.name,
             axes=list(map(_binning, self.axes, self.kept)),
-            observed=[] if counts is None else self._summed(counts).tolist(),
+            observed=observed.tolist(),
             signal=self._summed(signal).tolist(),
             background=self._summed(yields.background).tolist(),
             inside=self._inside().tolist(),
@@ -91,7 +136,7 @@ class _View:
         )
 
     def _summed(self, values: Floats) -> Floats:
-        grid = values[self.span].reshape(self.channel.shape) * self.passing
+        grid = self._on_split_axes(values) * self.passing
         return self._merged(grid.sum(axis=self.hidden))
 
     def _merged(self, grid: Floats) -> Floats:
@@ -109,11 +154,24 @@ def _binning(axis: Axis, kept: Ints) -> Binning:
     return Binning(name=axis.name, unit=axis.unit, edges=axis.edges[kept].tolist(), labels=labels)
 
 
-def _display_edges(axis: Axis, fine: bool) -> Ints:
+def _along(k: int, values: Floats | Mask, dimensions: int) -> np.ndarray:
+    return values.reshape(-1, *[1] * (dimensions - k - 1))
+
+
+def _split(axis: Axis, cut: Sequence[float]) -> Axis:
+    inner = np.clip(cut, axis.edges[0], axis.edges[-1])
+    return replace(axis, edges=np.union1d(axis.edges, inner)) if cut else axis
+
+
+def _display_edges(axis: Axis, cut: Sequence[float], fine: bool) -> Ints:
     if axis.binned:
         every = -(-axis.size // (1000 if fine else 50))
         return np.unique([*range(0, axis.size, every), axis.size])
     low, high = axis.edges[0], axis.edges[-1]
     spacing = np.geomspace if 0 < 100 * low <= high else np.linspace
     wanted = spacing(low, high, 41 if fine else 21)
+    # The inner edge that is nearest to an end of the cut gives way to it.
+    inner = [end for end in cut if low < end < high]
+    nearest = [np.abs(wanted - end).argmin() for end in inner]
+    wanted = np.concatenate([np.delete(wanted, nearest), inner, [low, high]])
     return np.unique(np.rint(np.interp(wanted, axis.edges, np.arange(axis.size + 1))).astype(int))

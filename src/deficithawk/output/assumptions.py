@@ -1,9 +1,9 @@
 """The conditions under which a result is valid, as sentences for its report."""
 
+from deficithawk.results.summary.limits import has_core
 from deficithawk.results.types import (
     Comparison,
     Coverage,
-    Discovery,
     Result,
     Scan,
     Sensitivity,
@@ -15,7 +15,7 @@ _ALWAYS = [
     "The known background is not overestimated anywhere: there is at least that much.",
     "Unknown backgrounds only add events. Then they weaken a limit, whatever their size and"
     " shape, and never invalidate it.",
-    "The regions and the method were chosen before looking at the data that set the limit.",
+    "The set of regions and the method were chosen before looking at the data that set the limit.",
     "Events are independent, so that counts follow Poisson distributions.",
 ]
 
@@ -26,7 +26,7 @@ def assumptions(result: Result) -> list[str]:
     if result.frozen or (isinstance(result, Scan) and any(p.frozen for p in result.points)):
         sentences.append(
             "The systematic uncertainties are as listed below, and the two conditions on signal and"
-            " background hold within them. Nuisance parameters are never fitted to the tested"
+            " background hold within them. The hawk never fits nuisance parameters to the tested"
             " bins. Where the toys vary them, coverage holds on average over their constraints;"
             " where they are held fixed, the fixed yields must not exceed the true ones."
         )
@@ -35,7 +35,7 @@ def assumptions(result: Result) -> list[str]:
             "The control channels hold no unknown background. One there would be taken for known"
             " background, and the limit would be too strong."
         )
-    if isinstance(result, Discovery) or result.settings.get("discovery"):
+    if has_core(result):
         sentences.append(
             "The core holds no unknown background. One there would pass for a signal, and the"
             " lower limit and the significance would be wrong."

@@ -1,7 +1,8 @@
 """The terms that a report uses, for a reader who is new to hawks."""
 
+from deficithawk.results.summary.limits import has_core
 from deficithawk.results.summary.words import uses_cls
-from deficithawk.results.types import Discovery, Result
+from deficithawk.results.types import Result
 
 _STATISTICS = {
     "t": "The signed likelihood ratio of one region: roughly, by how many standard deviations its"
@@ -17,7 +18,10 @@ def glossary(result: Result) -> list[tuple[str, str]]:
     statistic = str(result.settings.get("statistic", "t"))
     terms = [
         ("POI", "The parameter of interest, which sets the size of the signal."),
-        ("Region", "One set of cuts. All regions are chosen before looking at the data."),
+        (
+            "Region",
+            "One set of cuts. Which ones may be tried is decided before looking at the data.",
+        ),
         (statistic, _STATISTICS.get(statistic, _COUNTING)),
         (
             "H",
@@ -38,8 +42,11 @@ def glossary(result: Result) -> list[tuple[str, str]]:
             " place, so that a downward fluctuation cannot exclude a signal too small to be seen."
         )
         terms.append(("CLs", meaning))
-    if isinstance(result, Discovery) or result.settings.get("discovery"):
-        meaning = "The region trusted to hold no unknown background. It alone gives a lower limit."
+    if has_core(result):
+        meaning = (
+            "The region trusted to hold no unknown background. It alone gives a lower limit. That"
+            " spends some of alpha, and the p-value is compared with the rest."
+        )
         terms.append(("Core", meaning))
     meaning = (
         "The numerical error from a finite number of simulated experiments (toys). It shrinks with"

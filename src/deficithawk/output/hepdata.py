@@ -25,7 +25,7 @@ from deficithawk.results.points import (
 from deficithawk.results.summary.common import DIFFERS_BY_SIGNAL
 from deficithawk.results.summary.content import summarise
 from deficithawk.results.summary.limits import at_level
-from deficithawk.results.summary.reference import BAND_CAUTION
+from deficithawk.results.summary.reference import band_caution
 from deficithawk.results.summary.words import listed, percent, printable, region_title, uses_cls
 from deficithawk.results.types import Scan
 
@@ -229,7 +229,7 @@ def _limit_table(library: Any, scan: Scan) -> Any:
     sentences = [f"{kinds} upper limits on {quantity.name}{at_level(scan)}, against {against}."]
     if any(point.upper_limit_error for point in points):
         sentences.append("The Monte Carlo error is numerical, from the finite number of toys.")
-    sentences += [BAND_CAUTION] * any(bands)
+    sentences += [band_caution(scan)] * any(bands)
     if {"failed", "empty"} & set(statuses) or any(0 in vars(b).values() for b in bands if b):
         sentences.append(
             "A dash marks a failed point or an empty interval; neither is an exclusion."
@@ -280,7 +280,7 @@ def _contour_tables(library: Any, scan: Scan) -> Iterator[Any]:
             f"It is interpolated between {len(scan.points):,} signal points, and ends where they"
             " do. Rows follow the line; its separate pieces, if any, are numbered.",
         ]
-        sentences += [BAND_CAUTION] * (sigmas is not None)
+        sentences += [band_caution(scan)] * (sigmas is not None)
         table = _described(library, scan, f"Contour {name}", sentences)
         x, y = ([float(f"{value:.5g}") for value in row] for row in np.concatenate(pieces).T)
         table.add_variable(_variable(library, first.name, x, first.unit, scanned=True))

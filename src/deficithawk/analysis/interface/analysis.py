@@ -396,7 +396,10 @@ class Analysis:
                 call.spec, call.inputs, call.run, cache, count, part, call.blind, bool(with_unknown)
             )
             call.ledgers += ledgers
-            return call.finish(found, None)
+            found = call.finish(found, None)
+            if with_unknown:
+                found.settings["with_unknown"] = list(map(str, call.spec["unknown"]))
+            return found
 
     @public
     def export(self, output: kw.Output = None, **options: Unpack[kw.Options]) -> "Export":

@@ -61,7 +61,7 @@ def discover(
         **fields,
         lower_limit=lower / per_poi,
         lower_limit_error=verdict.lower_error / per_poi if lower else 0.0,
-        core=describe_region(core_hawk, Place(0, 0), upper, observed, None),
+        core=describe_region(core_hawk, Place(0, 0), upper, data, None),
         core_method=core.method,
         core_interval=[
             verdict.lower / per_poi,

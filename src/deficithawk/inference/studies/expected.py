@@ -14,6 +14,7 @@ from deficithawk.inference.studies.intervals import intervals
 from deficithawk.inference.trials import band_of
 from deficithawk.model.arrays import Floats
 from deficithawk.results.parts import Candidate, Ranking
+from deficithawk.results.summary.reference import ONE_ESTIMATE
 from deficithawk.results.types import Comparison, Sensitivity
 from deficithawk.statistic.hawk import Hawk
 
@@ -21,7 +22,6 @@ CAUTION = (
     "A limit above the band may only mean that there is unknown background. "
     "It is no evidence of a signal."
 )
-REPEATED = " The trials repeat the whole experiment: the estimates of the yields fluctuate too."
 
 
 def sensitivity(
@@ -56,7 +56,7 @@ def sensitivity(
         unknown=list(unknown),
         # With variations, the two ends come from different trials.
         empty_fraction=float(np.mean((limits == 0) | ((lower > limits) & (not varied)))),
-        caution=CAUTION + (REPEATED if varied else ""),
+        caution=CAUTION + (f" {ONE_ESTIMATE}" if varied else ""),
         **discovery,
         **run.tally(calibration),
     )

@@ -15,7 +15,7 @@ from deficithawk.output.plots.canvas import NotPlottable
 from deficithawk.output.plots.figure_layout import Sheet, Target
 from deficithawk.output.plots.marks import mark
 from deficithawk.output.plots.plane import draw_plane
-from deficithawk.results.summary.reference import BAND_CAUTION
+from deficithawk.results.summary.reference import band_caution
 from deficithawk.results.summary.words import confidence
 from deficithawk.results.types import Scan
 
@@ -84,7 +84,7 @@ def exclusion_curve(
         axes.update_datalim(part := np.column_stack([x, y])[beside])
         drawn = None if drawn is None else np.concatenate([drawn, part])
     if np.isfinite(columns.band).any():
-        words += f" {BAND_CAUTION}"
+        words += f" {band_caution(scan)}"
     if (columns.band[1 if len(parameters) == 2 else 0] == 0).any():
         words += " Its strong side is left out where the expected intervals are empty."
     return sheet.finish(words.strip(), above=drawn)

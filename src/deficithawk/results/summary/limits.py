@@ -16,6 +16,7 @@ from deficithawk.results.summary.words import (
     physical,
     region_title,
     rounded,
+    uses_cls,
 )
 from deficithawk.results.types import (
     Coverage,
@@ -37,11 +38,18 @@ def method_fact(result: Hypotest | Limit | Thresholds | Sensitivity | Coverage) 
     words = "exact, no toys" if result.method == "exact" else result.method
     if result.method == "toys":
         words = f"{counted(result.toys, 'toy')} per POI value, seed {result.seed}"
+    if isinstance(result, Discovery) and result.method == "exact" and _core_has_toys(result):
+        words = "exact for the hawk, toys for the core"
     if statistic := result.settings.get("statistic"):
         words += f"; statistic {statistic}"
     if result.failed_fits:
         words += f"; {counted(result.failed_fits, 'failed fit')}"
     return "Method", words
+
+
+def _core_has_toys(result: Discovery) -> bool:
+    errors = [result.significance_error, *(point.error for point in result.alpha_lower)]
+    return any(errors)
 
 
 def poi_facts(result: Result, poi: float, error: float | None = None) -> list[tuple[str, str]]:
@@ -154,7 +162,7 @@ def hypotest_summary(result: Hypotest) -> Summary:
     facts = [
         *poi_facts(result, result.poi),
         *_chance_facts(result),
-        ("H", "no region qualifies" if result.statistic is None else number(result.statistic)),
+        ("H", "no region qualifies" if result.region is None else number(result.statistic)),
         method_fact(result),
         *_region_facts("Winning region", result.region),
     ]
@@ -181,13 +189,33 @@ def _limit_notes(result: Limit) -> list[str]:
             "The power constraint raised the limit to the -1 sigma expected one;"
             f" otherwise {before}."
         ]
-    if result.empty and not result.upper_limit:
-        return [
-            "The data lie far below the known background. Check that it is not overestimated."
-            " `cls: true` always gives a limit, and `power_constraint: true` caps the limit at the"
-            " -1 sigma expected one."
-        ]
-    return []
+    return [why_empty(result)] if result.empty and not result.upper_limit else []
+
+
+def why_empty(result: Result) -> str:
+    """For an interval from which every positive signal is excluded."""
+    words = "The data lie below the known background, by chance or because that is overestimated."
+    if result.settings.get("constraint"):
+        words = "The data and the external `constraint` together exclude every signal."
+    if not uses_cls(result.settings):
+        words += " `cls: true` always gives a limit."
+    if result.settings.get("power_constraint"):
+        return f"{words} The power constraint cannot help: the -1 sigma expected limit is 0 too."
+    return f"{words} `power_constraint: true` raises a limit to the -1 sigma expected one."
+
+
+def has_core(result: Result) -> bool:
+    """These commands ignore a `discovery` block."""
+    ignores = type(result) in (Limit, Hypotest, Thresholds)
+    return isinstance(result, Discovery) or (bool(result.settings.get("discovery")) and not ignores)
+
+
+def _winner_facts(result: Limit) -> list[tuple[str, str]]:
+    facts = _region_facts("Winning region", result.region)
+    if facts and not result.upper_limit and result.region_poi:
+        poi = physical(result.poi_quantity, result.region_poi)
+        facts.insert(1, ("  shown at", f"{result.poi_quantity.name} = {poi}"))
+    return facts
 
 
 @summary_of(Limit)
@@ -200,7 +228,7 @@ def limit_summary(result: Limit) -> Summary:
     facts += [
         *reference_facts(result),
         method_fact(result),
-        *_region_facts("Winning region", result.region),
+        *_winner_facts(result),
     ]
     notes = _limit_notes(result) + reference_notes(result)
     return Summary(headline, facts, _key_bin_tables(result.region), notes)
@@ -267,7 +295,7 @@ def discovery_summary(result: Discovery) -> Summary:
         *_region_facts("Core", result.core),
         ("  interval", f"{interval} ({result.core_method})"),
         method_fact(result),
-        *_region_facts("Winning region", result.region),
+        *_winner_facts(result),
     ]
     notes = _discovery_notes(result) + reference_notes(result)
     return Summary(headline, facts, _key_bin_tables(result.region), notes)

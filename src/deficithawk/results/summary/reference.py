@@ -2,10 +2,11 @@
 
 from deficithawk.results.parts import Band, Bins, Quantity
 from deficithawk.results.summary.words import band_spans, listed, number, physical, uses_cls
-from deficithawk.results.types import Limit
+from deficithawk.results.types import Limit, Scan
 
-BAND_CAUTION = (
-    "The band assumes no unknown background: a limit above it may only mean that there is some."
+ONE_ESTIMATE = (
+    "All trials keep the present estimate of any uncertain yields, and the true yields scatter"
+    " around it. Experiments that each make their own estimate can give another band."
 )
 # Toys against asymptotics, and the choice among regions, account for less than this.
 _LARGE_RATIO = 1.25
@@ -22,6 +23,29 @@ def band_facts(label: str, band: Band, quantity: Quantity) -> list[tuple[str, st
     ]
 
 
+def band_caution(result: Limit | Scan) -> str:
+    """Which experiments the expected limits are of."""
+    words = (
+        "The band assumes no unknown background: a limit above it may only mean that there is some."
+    )
+    if unknown := result.settings.get("with_unknown"):
+        words = (
+            f"The band includes the speculated background {listed(unknown)}: a limit above it may"
+            " only mean that there is more."
+        )
+    points = result.points if isinstance(result, Scan) else []
+    if (result.frozen or {}).get("parameters") or any(point.frozen for point in points):
+        words += f" {ONE_ESTIMATE}"
+    return words
+
+
+def empty_band_notes(bands: list[Band | None]) -> list[str]:
+    is_empty = any(band and band.minus_2_sigma == 0 for band in bands)
+    return [
+        "An expected limit of 0 stands for an empty interval, which is no exclusion."
+    ] * is_empty
+
+
 def reference_facts(result: Limit) -> list[tuple[str, str]]:
     quantity = result.poi_quantity
     facts = band_facts("Median expected", result.band, quantity) if result.band else []
@@ -32,7 +56,8 @@ def reference_facts(result: Limit) -> list[tuple[str, str]]:
 
 
 def reference_notes(result: Limit) -> list[str]:
-    return [BAND_CAUTION] * bool(result.band) + [_difference_from_pyhf(result)]
+    band = [band_caution(result), *empty_band_notes([result.band])] if result.band else []
+    return [*band, _difference_from_pyhf(result)]
 
 
 def _difference_from_pyhf(result: Limit) -> str:
@@ -49,9 +74,9 @@ def _difference_from_pyhf(result: Limit) -> str:
     counts = f"{where} ({_counts(observed, background)})"
     if ours > theirs:
         causes = _why_weaker(result, counts, observed - background > background**0.5)
-        return " ".join([f"The limit is {ours / theirs:.2g} times pyhf's.", *causes])
+        return " ".join([f"The limit is {number(ours / theirs, 2)} times pyhf's.", *causes])
     causes = _why_stronger(result, region.excess_outside, counts, observed < background)
-    opening = f"pyhf's limit is {theirs / ours:.2g} times this one." if ours else ""
+    opening = f"pyhf's limit is {number(theirs / ours, 2)} times this one." if ours else ""
     return " ".join([opening, *causes]).strip()
 
 
@@ -72,26 +97,51 @@ def _why_stronger(result: Limit, excess: list[Bins], counts: str, deficit: bool)
             f"There is a deficit in {counts}. A plain limit follows a deficit down, and CLs does"
             " not: set `cls: true` to compare like with like."
         )
-    return causes or [
-        "No bin outside the winning region has a clear excess."
-        + (
-            " pyhf fits its nuisance parameters to all bins, and its formulas need many events."
-            if uses_cls(result.settings)
-            else " pyhf uses CLs, which is weaker: set `cls: true` to compare like with like."
-        )
-    ]
+    if (
+        _treated(result, "constrained", "control")
+        and (result.frozen or {}).get("mode") == "nominal"
+    ):
+        causes.append("pyhf allows for the uncertainties, which `nuisances: nominal` ignores.")
+    if result.settings.get("constraint"):
+        causes.append("pyhf does not use the external `constraint`.")
+    if causes:
+        return causes
+    if not uses_cls(result.settings):
+        return ["pyhf uses CLs, which is weaker: set `cls: true` to compare like with like."]
+    fitted = (
+        "fits its nuisance parameters to all bins" if _has_nuisances(result) else "uses all bins"
+    )
+    return [f"pyhf {fitted}, and its formulas need many events."]
 
 
 def _why_weaker(result: Limit, counts: str, excess: bool) -> list[str]:
     if result.power_constrained:
         return ["The power constraint holds it up."]
-    if excess:
+    if excess and _has_nuisances(result):
+        advice = " Give the free factors on the background a `control` channel."
         return [
-            f"There is an excess in {counts}. pyhf can absorb it by fitting the background, where"
-            " a hawk must allow that it is signal. If a free factor scales that background, give"
-            " the factor a `control` channel."
+            f"There is an excess in {counts}. pyhf can absorb some of it by fitting the background,"
+            " where a hawk must allow that it is signal." + advice * _treated(result, "unknown")
         ]
-    return [
-        "A hawk pays for trying several regions, and does not fit the background to the tested"
-        " bins. With few events, pyhf's asymptotic limit can also be too strong."
-    ]
+    causes = {
+        f"There is an excess in {counts}.": excess,
+        "A hawk pays for trying several regions.": len(result.regions) != 1,
+        "The winning region leaves out some of the signal.": (
+            result.region is not None and result.region.signal_fraction < 0.99
+        ),
+        "A hawk does not fit the background to the tested bins.": _has_nuisances(result),
+        "`nuisances: conservative` lowers all yields at once.": (
+            _has_nuisances(result) and bool((result.frozen or {}).get("sigmas"))
+        ),
+        "With few events, pyhf's asymptotic limit can be too strong.": True,
+    }
+    return [cause for cause, applies in causes.items() if applies]
+
+
+def _treated(result: Limit, *treatments: str) -> bool:
+    parameters = (result.frozen or {}).get("parameters", {})
+    return any(item["treatment"] in treatments for item in parameters.values())
+
+
+def _has_nuisances(result: Limit) -> bool:
+    return _treated(result, "constrained", "control", "unknown")

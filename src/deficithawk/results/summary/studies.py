@@ -11,8 +11,14 @@ from deficithawk.results.parts import (
 from deficithawk.results.points import has_limit, is_blind, point_status, sorted_points
 from deficithawk.results.summary.common import summary_of
 from deficithawk.results.summary.content import Summary, Table
-from deficithawk.results.summary.limits import at_level, error_facts, method_fact, poi_facts
-from deficithawk.results.summary.reference import BAND_CAUTION, band_facts
+from deficithawk.results.summary.limits import (
+    at_level,
+    error_facts,
+    method_fact,
+    poi_facts,
+    why_empty,
+)
+from deficithawk.results.summary.reference import band_caution, band_facts, empty_band_notes
 from deficithawk.results.summary.words import (
     MISSING,
     counted,
@@ -137,7 +143,11 @@ def sensitivity_summary(result: Sensitivity) -> Summary:
         facts.append(("Discovery power", power + " (Monte Carlo error)" * ("±" in power)))
     mean = physical(quantity, result.mean, result.mean_error)
     headline = f"Mean expected limit: {quantity.name} < {mean}{at_level(result)}"
-    return Summary(headline, facts + _study_facts(result), notes=[result.caution])
+    return Summary(
+        headline,
+        facts + _study_facts(result),
+        notes=[result.caution, *empty_band_notes([result.band])],
+    )
 
 
 def undercovers(point: CoveragePoint, result: Coverage) -> bool:
@@ -203,11 +213,11 @@ def scan_summary(result: Scan) -> Summary:
             text_columns=(0, 1),
         ),
     ]
-    notes = [BAND_CAUTION] * with_band
-    notes += _empty_notes([point for point in points if point_status(point) == "empty"])
+    notes = [band_caution(result)] * with_band + empty_band_notes([point.band for point in points])
+    notes += _empty_notes(result, [point for point in points if point_status(point) == "empty"])
     facts = [("Shard", "{} of {}".format(*result.shard))] if result.shard else []
     if blind:
-        facts.append(("Blind", "the data was not read"))
+        facts.append(("Blind", "the tested events were not used"))
     headline = (
         f"{'Expected limits' if blind else 'Limits'} on {quantity.name}{at_level(result)}"
         f" for {counted(len(points), 'signal')}"
@@ -215,12 +225,9 @@ def scan_summary(result: Scan) -> Summary:
     return Summary(headline + (f"; {len(failed):,} failed" if failed else ""), facts, tables, notes)
 
 
-def _empty_notes(points: list[ScanPoint]) -> list[str]:
+def _empty_notes(result: Scan, points: list[ScanPoint]) -> list[str]:
     causes = {
-        "The data lie far below the known background. `cls: true` always gives a limit, and"
-        " `power_constraint: true` caps each limit at the -1 sigma expected one.": [
-            point.name for point in points if not point.lower_limit
-        ],
+        why_empty(result): [point.name for point in points if not point.lower_limit],
         "The core's lower limit is above the hawk's upper limit, so no signal fits both.": [
             point.name for point in points if point.lower_limit
         ],
