@@ -114,7 +114,7 @@ def _scored(values: Floats, counts: Ints, step: float, offset: float) -> tuple[f
     # The lesser of two neighbours counts, and the best pair as the next: lines do not add to that.
     pairs = np.sort(np.minimum(counts[on[:-1]], counts[on[1:]])[np.diff(whole[on]) == 1])
     # Any two tied values lie on the multiples of some step, and in exact data a few more may.
-    shown, by_chance = np.count_nonzero(counts[on] > 1), (2 * error[counts > 1] / step).sum()
+    shown, by_chance = int(np.sum(counts[on] > 1)), (2 * error[counts > 1] / step).sum()
     log_chance = (shown - 2) * np.log(by_chance) - math.lgamma(max(shown - 1, 1))
     if len(pairs) > 1 and shown > 2 and log_chance < np.log(1e-3):
         events = pairs[:-1].sum() + pairs[-2]
