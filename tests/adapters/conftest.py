@@ -8,6 +8,9 @@ from deficithawk.adapters.sources.source import Source
 from deficithawk.model.space import Space
 from deficithawk.nuisances.treatment import Treatment, assumed_yields
 
+# Its scripts need the libraries whose files they write.
+collect_ignore = ["files"]
+
 
 class Desk:
     """A folder of input files, and the readers bound to it and to one ledger."""

@@ -10,9 +10,10 @@ import uproot
 from numpy.testing import assert_allclose
 
 import deficithawk as dh
+from deficithawk.adapters.binned.alignment import align
+from deficithawk.adapters.binned.objects import from_object
 from deficithawk.adapters.build import read_axes, read_data
-from deficithawk.adapters.histograms import from_uhi
-from deficithawk.adapters.sources.contents import has_labels, labelled_axes
+from deficithawk.adapters.sources.contents import follows_model, labelled_axes
 from deficithawk.adapters.sources.source import Source
 from deficithawk.errors import InputError
 from deficithawk.model.space import Space
@@ -36,7 +37,7 @@ def counted(contents, **options):
 def on_signal(desk, signal, data, observables=None):
     """The labels that a signal gives its axis, and the counts of the data along it."""
     source = Source.parse(signal, "signal", True, desk.folder, desk.ledger)
-    declared = observables or {"x": {"edges": source.histogram.edges[0]}}
+    declared = observables or {"x": {"edges": range(source.histogram().axes[0].size + 1)}}
     axes = labelled_axes(read_axes(declared, "observables"), [source], declared=bool(observables))
     counts = read_data(data, Space.grid(axes), declared, desk.folder, desk.ledger).counts
     return axes[0].labels, counts.tolist()
@@ -121,19 +122,21 @@ def test_a_list_of_sources_is_added_by_label(desk):
     parts = [counted({"b": 1, "a": 2}), counted({"a": 4, "b": 8})]
     assert on_signal(desk, parts, parts, X) == (("b", "a"), [9, 6])
     for given, expected in ((parts, True), (stored("seen"), False), ([1, 2], False)):
-        assert has_labels(Source.parse(given, "data", True, desk.folder, desk.ledger)) == expected
+        source = Source.parse(given, "data", True, desk.folder, desk.ledger)
+        assert follows_model(source, read_axes(X, "observables")) == expected
 
 
 def test_a_repeated_label_cannot_be_matched(desk):
     (axis,) = read_axes(X, "observables")
     with pytest.raises(InputError, match="names two bins"):
-        from_uhi(counted({"a": 1, "b": 1}), "").rebinned([replace(axis, labels=("a", "a"))], "")
+        space = Space.grid((replace(axis, labels=("a", "a")),))
+        align(from_object(counted({"a": 1, "b": 1}), ""), space, "", print)
 
 
 @pytest.mark.parametrize("name", TRUTH)
 def test_buffered_entries_are_counted_as_root_counts_them(name):
     with uproot.open(FILES / "by_root/histograms.root") as file:
-        histogram = from_uhi(file[name], name)
+        histogram = from_object(file[name], name)
     assert_allclose(histogram.values.ravel(), TRUTH[name]["values"])
     assert_allclose(histogram.variances.ravel(), TRUTH[name]["variances"])
     assert histogram.flow == (3 if name == "buffered_2d" else 0)

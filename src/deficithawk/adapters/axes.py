@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from deficithawk import ceilings
-from deficithawk.adapters.columnar import files as binary
 from deficithawk.adapters.ledger import Ledger
+from deficithawk.adapters.opening import open_table
 from deficithawk.adapters.paths import find_file
-from deficithawk.adapters.tables.delimited import Table
+from deficithawk.adapters.tables.headers import require_unit
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats
 from deficithawk.model.space import Axis
@@ -74,7 +74,7 @@ def _read_axis(name: str, spec: Any, label: str, base: Path, ledger: Ledger) -> 
     if "edges" in spec:
         edges = spec["edges"]
         if isinstance(edges, Mapping):
-            edges = _table_edges(edges, f"{label}.edges", base, ledger)
+            edges = _table_edges(edges, spec.get("unit"), f"{label}.edges", base, ledger)
         return Axis(name, _checked_edges(edges, f"{label}.edges"), spec.get("unit"))
     ends = _checked_edges(spec["range"], f"{label}.range")
     if len(ends) != 2:
@@ -119,28 +119,24 @@ def _checked_edges(values: Any, label: str) -> Floats:
     return edges
 
 
-def _table_edges(spec: Mapping[str, Any], label: str, base: Path, ledger: Ledger) -> Floats:
+def _table_edges(
+    spec: Mapping[str, Any], unit: str | None, label: str, base: Path, ledger: Ledger
+) -> Floats:
     keys = [key for key in ("column", "low", "high") if key in spec]
     if keys not in ([], ["column"], ["low", "high"]):
         raise InputError(f"{label}: give either `column`, or both `low` and `high`.")
     columns = [spec[key] for key in keys] or [0]
     file = find_file(spec.get("path"), base, label, ledger)
-    if (kind := binary.format_of(file)) is not None:
-        numbers = binary.whole_columns(file, kind, None, columns, label, ledger)
-    else:
-        table = Table(*file, columns, spec, label, ledger)
-        if not keys and table.layout.width > 1:
+    with open_table(file, spec, columns, label, ledger) as table:
+        if not keys and table.width > 1:
             raise InputError(
                 f"{table.label} has several columns. Add `column`, or `low` and `high`."
             )
-        numbers = table.numbers(columns)
-    if len(columns) == 1:
-        return numbers[0]
-    return joined_edges(numbers[0], numbers[1], f"{label}: {file.name}")
-
-
-def joined_edges(low: Floats, high: Floats, label: str) -> Floats:
-    """The edges of bins that are listed by their two ends."""
+        require_unit(table.header(columns[0]), unit, table.label)
+        low, *highs = table.numbers(columns)
+    if not highs:
+        return low
+    (high,), label = highs, table.label
     # Each edge is written twice, perhaps rounded differently.
     apart = np.flatnonzero(np.abs(low[1:] - high[:-1]) > 1e-3 * np.abs(high - low)[1:])
     if len(apart):

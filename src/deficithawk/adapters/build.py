@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from deficithawk.adapters.axes import as_numbers, enforce_bins, read_axes
+from deficithawk.adapters.axes import enforce_bins, read_axes
+from deficithawk.adapters.binned.alignment import Contents, SourceAxis
 from deficithawk.adapters.densities.fine_grid import fine_axes
 from deficithawk.adapters.ledger import Ledger
-from deficithawk.adapters.sources.contents import Contents, labelled_axes
+from deficithawk.adapters.sources.contents import labelled_axes
 from deficithawk.adapters.sources.expected import expected_yields, shapes_of
 from deficithawk.adapters.sources.observed import observed_data
 from deficithawk.adapters.sources.source import Source
@@ -43,15 +44,20 @@ def build_model(
     given = {"signal": spec["signal"]} | {f"backgrounds.{k}": v for k, v in backgrounds.items()}
     bases = dict.fromkeys(given, base) | {"signal": signal_base or base}
     parts = [UncertainSource.parse(v, key, binned, bases[key], ledger) for key, v in given.items()]
+    sources = [part.source for part in parts]
+    sources += [source for part in parts for source in part.sources if source is not part.source]
     if not binned:
-        sources = [source for part in parts for source in part.sources]
-        shapes = [shape for source in sources for shape in shapes_of(source, axes, observables)]
+        shapes = [
+            shape
+            for part in parts
+            for source in part.sources
+            for shape in shapes_of(source, axes, observables)
+        ]
         axes = fine_axes(axes, shapes, ledger)
-    central = [part.source for part in parts]
-    space = Space.grid(labelled_axes(axes or _implied_axes(central[0]), central, bool(axes)))
+    space = Space.grid(labelled_axes(axes or _implied_axes(sources[0]), sources, bool(axes)))
 
     def read(source: Source, sample: int) -> Contents:
-        is_variation = source is not central[sample]
+        is_variation = source is not parts[sample].source
         return expected_yields(source, space, observables, sample == 0, is_variation)
 
     contents = [read(parts[0].source, 0)]
@@ -117,22 +123,25 @@ def read_data(
 
 def _implied_axes(signal: Source) -> tuple[Axis, ...]:
     """The axes that a signal brings along when no observables are declared."""
-    if signal.form == "histogram" and not signal.by_row:
-        names, edges = signal.histogram.names, signal.histogram.edges
-        if not all(names) or len(set(names)) < len(names):
-            names = tuple("xyz"[k] if len(names) <= 3 else f"x{k}" for k in range(len(names)))
-        declared = {name: {"edges": own} for name, own in zip(names, edges, strict=True)}
-        return read_axes(declared, "signal, histogram axes")
-    if signal.form == "column" or signal.by_row:
-        (values,) = signal.columns(signal.spec["column"])
-    elif signal.form == "values":
-        values = as_numbers(signal.spec["values"], signal.label)
-    else:
+    if not signal.is_binned:
         raise InputError(
             "There are no observables. Add `observables`, such as {x: {range: [0, 1]}}, "
             "or give the signal as a histogram or as one number per bin."
         )
-    if values.ndim != 1 or not len(values):
+    histogram = signal.histogram()
+    if histogram.is_list and (histogram.values.ndim == 1 or histogram.has_axes):
+        enforce_bins(histogram.values.size, "signal")
+        if histogram.values.size:
+            return (Axis("bin", np.arange(histogram.values.size + 1.0)),)
+    if histogram.is_list:
         raise InputError("signal: give a flat list with one number per bin, or add `observables`.")
-    enforce_bins(len(values), "signal")
-    return (Axis("bin", np.arange(len(values) + 1.0)),)
+    # A table's variable with one bin only repeats a cut.
+    own = [bins for bins in histogram.axes if bins.size > 1 or histogram.rows is None]
+    own = own or list(histogram.axes[:1])
+    names = [bins.name for bins in own]
+    if not all(names) or len(set(names)) < len(names):
+        names = ["xyz"[k] if len(names) <= 3 else f"x{k}" for k in range(len(names))]
+    edges = (np.arange(b.size + 1) if b.edges is None or b.are_points else b.edges for b in own)
+    declared = {name: {"edges": each} for name, each in zip(names, edges, strict=True)}
+    axes = zip(read_axes(declared, "signal, histogram axes"), own, strict=True)
+    return tuple(SourceAxis(axis.name, axis.edges, title=bins.title) for axis, bins in axes)

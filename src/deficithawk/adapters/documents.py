@@ -20,14 +20,20 @@ _PLAIN_TAGS = {f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "
 _NOT_JSON_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 
 
-def read_document(path: Path, ledger: Ledger, *, name: str | None = None) -> Any:
-    """The content of a YAML or JSON file, gzipped or not, recorded in the ledger as `name`."""
+def read_document(
+    path: Path, ledger: Ledger, *, name: str | None = None, several: bool = False
+) -> Any:
+    """The content of a YAML or JSON file, gzipped or not, recorded in the ledger as `name`.
+
+    With `several`, the list of the documents that it holds.
+    """
     text = read_text(path, ledger, name=name)
     label = str(path)
     if not text or text.isspace():
         raise InputError(f"{label} is empty. Check that it was saved or copied in full.")
     try:
-        document = _parse(text, label, path.name.lower().removesuffix(".gz").endswith(".json"))
+        named_json = path.name.lower().removesuffix(".gz").endswith(".json")
+        document = _parse(text, label, named_json, several)
     except InputError:
         refuse_foreign_text(text, label)
         raise
@@ -38,18 +44,18 @@ def read_document(path: Path, ledger: Ledger, *, name: str | None = None) -> Any
     return document
 
 
-def _parse(text: str, label: str, named_json: bool) -> Any:
+def _parse(text: str, label: str, named_json: bool, several: bool) -> Any:
     if named_json or text[:1000].lstrip().startswith(("{", "[")):
         try:
-            return _parse_json(text, label)
+            return [_parse_json(text, label)] if several else _parse_json(text, label)
         except json.JSONDecodeError as error:
             if named_json:
                 raise InputError(_json_complaint(error, label)) from error
-    return parse_yaml(text, label)
+    return parse_yaml(text, label, several)
 
 
-def parse_yaml(text: str, label: str) -> Any:
-    """One YAML 1.2 document as plain lists, mappings, strings and numbers."""
+def parse_yaml(text: str, label: str, several: bool = False) -> Any:
+    """One YAML 1.2 document, or `several`, as plain lists, mappings, strings and numbers."""
     from ruamel.yaml import YAML, YAMLError
     from ruamel.yaml.constructor import SafeConstructor
 
@@ -65,7 +71,7 @@ def parse_yaml(text: str, label: str) -> Any:
     loader.Constructor = Constructor
     try:
         _check_yaml(YAML(typ="safe", pure=True).parse(text), label)
-        return loader.load(text)
+        return list(loader.load_all(text)) if several else loader.load(text)
     except InputError:
         raise
     # ruamel lets built-in errors through for malformed numbers, keys and directives.

@@ -8,7 +8,7 @@ from typing import Any
 
 from deficithawk.adapters.build import build_model, read_axes
 from deficithawk.adapters.ledger import Ledger
-from deficithawk.adapters.sources.contents import has_labels
+from deficithawk.adapters.sources.contents import follows_model
 from deficithawk.adapters.sources.forms import is_source_list
 from deficithawk.adapters.sources.source import Source
 from deficithawk.adapters.uncertainties import UNCERTAINTY_KEYS
@@ -94,9 +94,9 @@ class _Files(Reader):
         if not (observables := self.spec.get("observables")):
             return None
         space = Space.grid(read_axes(observables, "observables", self.base, ledger))
-        # Labelled bins are put in the order of the model's labels.
+        # Bins with labels are put in the order that the model gives these.
         data = Source.parse(self.data_source, "data", space.binned, self.base, Ledger())
-        return None if has_labels(data) else space
+        return None if follows_model(data, space.axes) else space
 
 
 @dataclass(frozen=True)

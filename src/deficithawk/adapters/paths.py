@@ -5,8 +5,11 @@ import os
 import re
 from pathlib import Path, PosixPath, WindowsPath
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from urllib.parse import unquote
 
+from deficithawk.adapters import formats
 from deficithawk.adapters.ledger import Ledger
+from deficithawk.adapters.tables.cells import parse_number
 from deficithawk.adapters.text import require_file
 from deficithawk.errors import InputError
 
@@ -37,6 +40,17 @@ class File(NamedTuple):
 
     path: Path
     name: str
+    format: formats.Format = formats.ROOT
+
+    @property
+    def partition(self) -> dict[str, Any]:
+        """The columns that a Parquet or Arrow file has in the names of its folders: run=7/."""
+        is_arrow = self.format.library == "pyarrow"
+        pairs = (unquote(folder).partition("=") for folder in Path(self.name).parent.parts)
+        texts = {key: text for key, equals, text in pairs if equals and is_arrow}
+        texts = {key: text.replace("__HIVE_DEFAULT_PARTITION__", "") for key, text in texts.items()}
+        numbers = {key: parse_number(text, ".") for key, text in texts.items()}
+        return {key: texts[key] if own is None else own for key, own in numbers.items()}
 
 
 def find_files(written: Any, base: Path, label: str, ledger: Ledger) -> list[File]:
@@ -62,16 +76,6 @@ def find_file(written: Any, base: Path, label: str, ledger: Ledger) -> File:
     if isinstance(first.path, Url):
         raise InputError(f"{label}: {_only_root(first.name)}")
     return first
-
-
-def is_root_file(path: Path) -> bool:
-    if isinstance(path, Url):
-        return True
-    try:
-        with path.open("rb") as stream:
-            return stream.read(5) == b"root\0" or path.suffix.lower() == ".root"
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
 
 
 def _identity(path: Path) -> object:
@@ -117,16 +121,34 @@ def _matches(pattern: str, base: Path, label: str) -> list[File]:
             f"{label}: give the file alone, as `path: {inside[1]}`, and {inside[2]!r} as its "
             "`tree` or `histogram`."
         )
-    if exists or not glob.has_magic(pattern):
-        files = [File(base / expanded, pattern)]
+    if os.path.isdir(base / expanded):  # noqa: PTH112
+        names = _parts_of(base / expanded, pattern, label)
+    elif exists or not glob.has_magic(pattern):
+        names = {pattern: base / expanded}
     else:
-        names = sorted(glob.glob(expanded, root_dir=base, recursive=True))  # noqa: PTH207
-        files = [File(base / name, name) for name in names if not (base / name).is_dir()]
-    if not files:
+        found = sorted(glob.glob(expanded, root_dir=base, recursive=True))  # noqa: PTH207
+        names = {name: base / name for name in found if not (base / name).is_dir()}
+    if not names:
         raise InputError(f"{label}: no file matches {pattern!r} in {base}. Correct the pattern.")
     try:
-        for file in files:
-            require_file(file.path)
+        for path in names.values():
+            require_file(path)
+        return [File(path, name, formats.recognise(path)) for name, path in names.items()]
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
-    return files
+
+
+def _parts_of(folder: Path, name: str, label: str) -> dict[str, Path]:
+    """The files of a Parquet or Arrow dataset. Those named from . or _ are its bookkeeping."""
+    found = sorted(glob.glob("**", root_dir=folder, recursive=True))  # noqa: PTH207
+    parts = [p for p in map(Path, found) if not any(step[0] == "_" for step in p.parts)]
+    names = {
+        (name / part).as_posix(): folder / part for part in parts if not (folder / part).is_dir()
+    }
+    strays = (own for own, path in names.items() if formats.recognise(path).library != "pyarrow")
+    if (stray := next(strays, None if names else "it")) is not None:
+        raise InputError(
+            f"{label}: {name} is a folder, and {stray} is not a Parquet or Arrow file. Give the "
+            f"path of a file, or a pattern such as {Path(name, '*.root').as_posix()}."
+        )
+    return names

@@ -8,6 +8,7 @@ import zlib
 from pathlib import Path
 
 from deficithawk import ceilings
+from deficithawk.adapters import formats
 from deficithawk.adapters.foreign import workspace_complaint
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.errors import InputError, suggest
@@ -19,14 +20,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
-}
-_BINARY_SIGNATURES = {
-    b"root\0": "a ROOT file",
-    b"PK\x03\x04": "a zip archive or a spreadsheet",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
-    b"\x89HDF": "an HDF5 file",
-    b"\x93NUMPY": "a NumPy file",
-    b"PAR1\x15": "a Parquet file",
 }
 _ROOT_REMEDY = (
     "Name it in an analysis file, as {path: ..., tree: ...} or {path: ..., histogram: ...}."
@@ -53,14 +46,6 @@ def require_file(path: Path) -> None:
     raise InputError(f"{path}: no such file. {hint}")
 
 
-def refuse_placeholder(head: bytes, label: str) -> None:
-    """Refuse what a failed download leaves in a file's place."""
-    if head.startswith(b"version https://git-lfs."):
-        raise InputError(f"{label} is only a Git LFS pointer. Fetch the file with `git lfs pull`.")
-    if head[:100].lstrip().lower().startswith((b"<!doctype html", b"<html")):
-        raise InputError(f"{label} is a web page. Download the raw file instead.")
-
-
 def read_text(
     path: Path, ledger: Ledger, *, name: str | None = None, encoding: str | None = None
 ) -> str:
@@ -71,7 +56,12 @@ def read_text(
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
-    refuse_placeholder(content, str(path))
+    if (kind := formats.binary_format(content[: formats.HEAD_BYTES], str(path))) is not None:
+        # Class names stand uncompressed in a ROOT file's keys, after their length.
+        if kind is formats.ROOT and b"\x0cRooWorkspace" in content:
+            raise InputError(workspace_complaint(str(path)))
+        remedy = _ROOT_REMEDY if kind is formats.ROOT else "Export it as text."
+        raise InputError(f"{path} is {kind.name}, but plain text is needed here. {remedy}")
     ledger.record(path, content, name=name)
     if content.startswith(b"\x1f\x8b"):
         content = _gunzip(content, path)
@@ -114,13 +104,6 @@ def _marked_encoding(content: bytes) -> str | None:
 
 
 def _decode(content: bytes, declared: str | None, path: Path, ledger: Ledger) -> str:
-    for signature, kind in _BINARY_SIGNATURES.items():
-        if content.startswith(signature):
-            # Class names stand uncompressed in a ROOT file's keys, after their length.
-            if signature == b"root\0" and b"\x0cRooWorkspace" in content:
-                raise InputError(workspace_complaint(str(path)))
-            remedy = _ROOT_REMEDY if signature == b"root\0" else "Export it as text."
-            raise InputError(f"{path} is {kind}, but plain text is needed here. {remedy}")
     encoding = declared or _marked_encoding(content)
     if encoding is not None:
         try:

@@ -2,6 +2,7 @@
 
 import gzip
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import awkward as ak
@@ -17,6 +18,7 @@ import deficithawk as dh
 from deficithawk.adapters.ledger import file_digest
 from deficithawk.errors import InputError
 
+FILES = Path(__file__).parents[1] / "files"
 E = {"e": {"edges": [0, 1, 2]}}
 UNBINNED = {"e": {"range": [0, 2]}}
 
@@ -187,7 +189,6 @@ def test_frames_that_pandas_wrote_to_hdf5(desk):
         ({"tree": "fixd"}, "Did you mean 'fixed'"),
         ({"tree": "fixed", "where": "run == 'a'"}, "to_parquet"),
         ({"tree": "table", "where": "when > 0"}, "datetime"),
-        ({"tree": "blosc"}, "hdf5plugin"),
     ]:
         with pytest.raises(InputError, match=cause):
             desk.data(E, {"path": "a.h5"} | keys)
@@ -272,3 +273,110 @@ def test_a_missing_extra_is_named(desk, monkeypatch, name, library, extra):
     monkeypatch.setitem(sys.modules, library, None)
     with pytest.raises(InputError, match=rf"deficithawk\[{extra}\]"):
         desk.data(E, name)
+
+
+def by_others(desk, name):
+    desk.write(name, gzip.decompress((FILES / f"by_others/{name}.gz").read_bytes()))
+    return {"path": name}
+
+
+@pytest.mark.parametrize("key", ["number", "blank", "numpy", "pair", "index", "levels"])
+def test_pandas_columns_beside_odd_names_and_in_the_index(desk, key):
+    assert desk.data(E, by_others(desk, "frames.h5") | {"dataset": key}).tolist() == [1, 2]
+
+
+def test_frames_that_cannot_be_read_leave_the_others_alone(desk):
+    source = by_others(desk, "frames.h5")
+    assert desk.data(E, source | {"dataset": "levels", "where": "run == 'a'"}).tolist() == [1, 1]
+    with pytest.raises(InputError, match="names of plain text"):
+        desk.data(E, source | {"dataset": "mixed"})
+
+
+def test_blosc_is_read_or_its_plugin_named(desk):
+    source = by_others(desk, "frames.h5") | {"dataset": "blosc"}
+    if find_spec("hdf5plugin"):
+        assert desk.data(E, source).tolist() == [1, 2]
+    else:
+        with pytest.raises(InputError, match="Install hdf5plugin"):
+            desk.data(E, source)
+
+
+def test_packed_netcdf(desk):
+    source = by_others(desk, "xarray.nc")
+    assert desk.data(UNBINNED, source | {"drop_invalid": True}).ravel().tolist() == [0.5, 1.5]
+    with pytest.raises(InputError, match="row 2"):
+        desk.data(E, source)
+
+
+def test_legends_lists(desk, rng):
+    source = {"path": FILES / "readers/lists.lh5", "where": "n == 1", "expr": {"e": "energy[0]"}}
+    assert desk.data({"e": {"range": [0, 9]}}, source).ravel().tolist() == [5, 8]
+    source = by_others(desk, "legend.lh5")
+    assert desk.data(E, source | {"where": "~ok"}).tolist() == [0, 1]
+    assert desk.data(E, source | {"expr": {"e": "deep[1][1]"}}).tolist() == [1, 1]
+    lists = ak.unflatten(rng.random(90_000), np.bincount(rng.integers(70_000, size=90_000)))
+    ends = np.cumsum(ak.num(lists).to_numpy()).astype(np.uint32)
+    write_hdf5(
+        desk.folder / "a.h5", {"p/cumulative_length": ends, "p/flattened_data": ak.ravel(lists)}
+    )
+    expected = np.histogram(ak.sum(lists, axis=1), [0, 1, 2])[0].tolist()
+    assert desk.data(E, {"path": "a.h5", "expr": {"e": "Sum$(p)"}}).tolist() == expected
+
+
+def test_what_polars_awkward_and_pandas_write_as_arrow(desk):
+    assert desk.data(E, {"path": FILES / "by_others/polars.arrow", "where": "run == 'b'"})[1] == 1
+    ak.to_feather(
+        ak.Array({name: NESTED[name] for name in ("mu", "met")}), desk.folder / "a.feather"
+    )
+    source = {"path": "a.feather", "expr": {"e": "met.x"}, "where": "Sum$(mu.q) > 0"}
+    assert desk.data(E, source).tolist() == [1, 1]
+    pd.DataFrame({"w": [2, 3]}).rename_axis("e").to_parquet(desk.folder / "a.parquet")
+    assert desk.yields(E, {"path": "a.parquet", "weight": "w"}).values.tolist() == [2, 3]
+
+
+def test_a_folder_of_parquet_files(desk):
+    table = pa.table(
+        {"e": [0.5, 1.5, 1.5, 1.5], "run": [7, 7, 8, 10], "mode": ["a b", "c", "a b", "c"]}
+    )
+    pq.write_to_dataset(table, desk.folder / "events", partition_cols=["run", "mode"])
+    desk.write("events/_SUCCESS", "")
+    for path in ("events", "events/**/*.parquet"):
+        assert desk.data(E, {"path": path, "where": "run < 9 && mode == 'a b'"}).tolist() == [1, 1]
+    assert desk.data({"run": {"edges": [7, 8, 11]}}, "events").tolist() == [2, 2]
+    desk.write("events/more.csv", "e\n1\n")
+    with pytest.raises(InputError, match=r"more\.csv is not a Parquet"):
+        desk.data(E, "events")
+
+
+@pytest.mark.parametrize(
+    ("stored", "rows", "cause"),
+    [
+        ({"x": [1.0] * 3}, 3, "'e' in b.h5, which is missing"),
+        ({"e": [1.0]}, 3, "too few"),
+        ({"e": [1.0] * 3}, 5, "do not fill"),
+    ],
+)
+def test_a_virtual_dataset_is_never_filled_up_with_zeros(desk, stored, rows, cause):
+    write_hdf5(desk.folder / "b.h5", stored | {"whole": [0.5, 1.5, 1.5]})
+    with h5py.File(desk.folder / "a.h5", "w") as file:
+        for name, size in (("e", rows), ("whole", 3)):
+            layout = h5py.VirtualLayout((size,), float)
+            layout[:3] = h5py.VirtualSource("b.h5", name, (3,))
+            file.create_virtual_dataset(name, layout)
+    assert desk.data(E, {"path": "a.h5", "expr": {"e": "whole"}}).tolist() == [1, 2]
+    with pytest.raises(InputError, match=cause):
+        desk.data(E, "a.h5")
+
+
+def test_arrays_past_the_limits_are_refused_unread(desk):
+    np.lib.format.open_memmap(desk.folder / "a.npy", "w+", np.uint8, (2, 20_000_000))
+    with h5py.File(desk.folder / "a.h5", "w") as file:
+        file.create_dataset("wide/e", (70_000, 5_000_000), float, chunks=(1, 1000))
+        file.create_dataset("h", (100_000, 100_000), float, chunks=(100, 100))
+    for source, cause in [
+        ("a.npy", "numbers in a row: 20,000,000 is past"),
+        ({"path": "a.h5", "dataset": "wide", "expr": {"e": "e[0]"}}, "row: 5,000,000 is past"),
+        ({"path": "a.h5", "histogram": "h"}, "10,000,000,000 is past"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            desk.data(E, source)

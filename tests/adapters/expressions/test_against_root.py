@@ -8,8 +8,8 @@ import pytest
 
 from deficithawk.adapters.expressions.expression import Expression
 from deficithawk.adapters.ledger import Ledger
+from deficithawk.adapters.opening import open_table
 from deficithawk.adapters.paths import File
-from deficithawk.adapters.root.reading import read_branches
 from deficithawk.errors import InputError
 
 FILES = Path(__file__).parents[1] / "files"
@@ -61,7 +61,10 @@ OURS = {text: values for group in DIFFERENT.values() for text, values in group.i
 def evaluate():
     names = {name for text in ROOTS if text not in REFUSED for name in Expression(text, "").names}
     file = File(FILES / "formula.root", "formula.root")
-    ((_, _, columns),) = read_branches(file, "t", sorted(names - {"Entry$"}), "", Ledger())
+    branches = sorted(names - {"Entry$"})
+    with open_table(file, {"tree": "t"}, branches, "", Ledger()) as table:
+        ((_, arrays),) = table.chunks([*map(table.key, branches)])
+    columns = dict(zip(branches, arrays, strict=True))
 
     def values(text):
         outcome = Expression(text, "").outcome(columns | {"Entry$": np.arange(5)}, 5)

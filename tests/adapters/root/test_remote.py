@@ -19,12 +19,15 @@ import numpy as np
 import pytest
 import uproot
 
+from deficithawk.adapters.opening import open_table
+from deficithawk.adapters.paths import find_files
 from deficithawk.adapters.root import remote
 from deficithawk.errors import InputError
 
 X = {"x": {"bins": 4, "range": [0, 1]}}
 EVENTS = np.random.default_rng(3).uniform(size=(4, 40_000))
 COUNTS = np.histogram(EVENTS[0], 4, (0, 1))[0].tolist()
+REDIRECTS = {"/moved.root": "/a.root?credential=a%2Fb%3A", "/loop.root": "/loop.root"}
 SOURCES = [{"tree": "tree"}, {"tree": "rntuple"}, {"histogram": "h"}]
 
 
@@ -65,6 +68,12 @@ class Handler(BaseHTTPRequestHandler):
         server = self.server
         server.paths.append(self.path)
         fault = server.fault if len(server.paths) > server.healthy else None
+        if self.path in REDIRECTS:
+            self.send_response(302)
+            self.send_header("Location", REDIRECTS[self.path])
+            self.send_header("Content-Length", "0")
+            self.end_headers()
+            return
         path = server.folder / self.path.partition("?")[0].lstrip("/")
         if fault == "drop" or not path.exists() or fault == "error":
             self.close_connection = True
@@ -81,6 +90,7 @@ class Handler(BaseHTTPRequestHandler):
         body = body[:-1] if fault == "short" else body
         self.send_response(200 if fault == "no ranges" else 206)
         if fault != "no ranges":
+            last = min(last, len(content) - 1)
             self.send_header("Content-Range", f"bytes {start}-{last}/{len(content)}")
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
@@ -147,6 +157,12 @@ def test_a_fault_at_any_request_is_an_error(desk, folder, tree, fault):
                 desk.data(X, {"path": f"{server.url}/a.root", "tree": tree})
 
 
+def test_a_redirect_keeps_its_signature(desk, folder):
+    with serving(folder) as server:
+        assert desk.data(X, {"path": f"{server.url}/moved.root", "tree": "tree"}).tolist() == COUNTS
+    assert set(server.paths) == {"/moved.root", REDIRECTS["/moved.root"]}
+
+
 def test_a_file_that_changes_is_an_error(desk, folder):
     with serving(folder, "replaced", healthy=3) as server, pytest.raises(InputError) as caught:
         desk.data(X, {"path": f"{server.url}/a.root", "tree": "tree"})
@@ -158,6 +174,7 @@ def test_a_file_that_changes_is_an_error(desk, folder):
     [
         ({"path": "/cut.root"}, "is truncated"),
         ({"path": "/login.root"}, "web page"),
+        ({"path": "/loop.root"}, "too many redirects"),
         ({"path": "/a.csv"}, "only ROOT files"),
         ({"path": "/a", "column": 0}, "only ROOT files"),
         ({"path": "/*.root"}, "List the files"),
@@ -246,8 +263,10 @@ def test_xrootd(desk, folder):
         with pytest.raises(InputError, match=r"(?i)no such file"):
             desk.data(X, f"{url}/absent.root")
         shutil.copy(folder / "a.root", folder / "shrinks.root")
-        connection = remote.connect(f"{url}/shrinks.root", "data")
-        os.truncate(folder / "shrinks.root", 1000)
-        with pytest.raises(InputError, match="1,000 bytes came where 2,000"):
-            connection.read([(0, 2000)])
-        connection.close()
+        (file,) = find_files(f"{url}/shrinks.root", desk.folder, "data", desk.ledger)
+        with (
+            pytest.raises(InputError, match="could not be transferred"),
+            open_table(file, {"tree": "tree"}, [], "data", desk.ledger) as table,
+        ):
+            os.truncate(folder / "shrinks.root", 100_000)
+            list(table.chunks([table.key("c")]))

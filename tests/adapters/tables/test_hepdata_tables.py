@@ -1,10 +1,21 @@
+import csv
+import gzip
+import io
+import json
+import re
+import tarfile
+from pathlib import Path
+
 import hepdata_lib
 import numpy as np
 import pytest
+from ruamel.yaml import YAML
+from scipy import stats
 
 import deficithawk as dh
 from deficithawk.errors import InputError
 
+FILES = Path(__file__).parents[1] / "files"
 # As the site writes it: a block for each dependent variable.
 BLOCKS = """\
 #: table_doi: 10.17182/hepdata.0.v1/t1
@@ -57,8 +68,8 @@ def test_values_errors_and_edges(desk, name, text):
     (axis,) = desk.model(None, {"path": name, "histogram": "ttbar"}).space.axes
     assert (axis.name, axis.edges.tolist()) == ("M", [10, 20, 40])
     assert not desk.ledger.warnings
-    assert desk.yields({"m": {"edges": [1, 2, 4]}}, ttbar).variances.tolist() == [4, 25]
-    assert desk.warned("rows are taken in order")
+    with pytest.raises(InputError, match="edge 1 of 'm' is not an edge"):
+        desk.yields({"m": {"edges": [1, 2, 4]}}, ttbar)
     for keys, cause in [
         ({}, "Add `column`"),
         ({"column": "Events"}, "2 columns are called"),
@@ -77,7 +88,7 @@ def test_values_errors_and_edges(desk, name, text):
         ("t.csv", BLOCKS.replace("40.0,10.0,", "40.0,-,"), "row 2"),
         ("t.yaml", DOCUMENT.replace("symerror: 2", "symerror: big"), "no number"),
         ("t.yaml", DOCUMENT.replace("header: {name: Events}", "head: 1"), "HEPData's format"),
-        ("t.yaml", "comment: a\n---\nname: T\ndata_file: t1.yaml\n", "data_file"),
+        ("t.yaml", "comment: a\n---\nname: T\ndata_file: t1.yaml\n", "t1.yaml: no such file"),
         ("t.yaml", "version: 1\n", "not a HEPData table"),
     ],
 )
@@ -133,3 +144,98 @@ def test_a_column_implies_bin_and_a_histogram_its_own_axis(public_data):
         data, signal = ({"path": path, key: name} for name in ("Data", "GGM 900 600 1.5"))
         found = dh.upper_limit(data, signal=signal, regions={observable: "below"})
         assert found.upper_limit == expected.upper_limit
+
+
+def resaved(text, mark):
+    """As a spreadsheet writes it: with rows of one length, and with decimal commas beside `;`."""
+    rows = list(csv.reader(text.splitlines()))
+    width, output = max(map(len, rows)), io.StringIO()
+    for row in rows:
+        cells = [re.sub(r"^(-?\d+)\.", r"\1,", cell) if mark == ";" else cell for cell in row]
+        csv.writer(output, delimiter=mark).writerow(cells + [""] * (width - len(row)))
+    return output.getvalue().encode("utf-16" if mark == "\t" else "utf-8-sig")
+
+
+def as_the_site_gives_it(table):
+    x, y = table["independent_variables"], table["dependent_variables"]
+    headers = [" [".join(own["header"].values()) + "]" * (len(own["header"]) - 1) for own in x + y]
+    hidden = {"errors": [{"symerror": 0, "hide": True}]}
+    rows = [
+        {"x": [own["values"][k] for own in x], "y": [hidden | own["values"][k] for own in y]}
+        for k in range(4)
+    ]
+    spans = [{"colspan": 1, "group": k, **own["qualifiers"][0]} for k, own in enumerate(y)]
+    headers = [{"name": name, "colspan": 1} for name in headers]
+    return {"headers": headers, "qualifiers": {"Process": spans}, "values": rows, "x_count": 2}
+
+
+@pytest.mark.parametrize(
+    "form", ["record", "submission", "json", "yields.csv", "packed.csv", "root", "gzip", *",;\t"]
+)
+def test_each_form_of_one_table(desk, form):
+    """The CSV and ROOT files come from HEPData's own converter."""
+    record, exported = FILES / "readers/yields.yaml", (FILES / "by_root/yields.csv").read_text()
+    _, table, _ = YAML(typ="safe").load_all(record)
+    names, keys = ["Data", "m = (600, 300)"], {"path": "t.csv"}
+    if form == "record":
+        keys = {"path": str(record), "dataset": "Plane"}
+    elif form == "submission":
+        desk.write("plane.yaml", json.dumps(table))
+        keys = {"path": desk.write("submission.yaml", "comment: a\n---\ndata_file: plane.yaml\n")}
+    elif form == "json":
+        keys = {"path": desk.write("t.json", json.dumps(as_the_site_gives_it(table)))}
+    elif form == "root":
+        names, keys = (
+            ["Plane/Hist2D_y1", "Plane/Hist2D_y2"],
+            {"path": FILES / "by_root/yields.root"},
+        )
+    elif form.endswith(".csv"):
+        keys = {"path": FILES / "by_root" / form}
+    else:
+        desk.write(
+            "t.csv", gzip.compress(exported.encode()) if form == "gzip" else resaved(exported, form)
+        )
+    observables = {"met": {"edges": [200, 400, 800]}, "ht": {"edges": [0, 1e3, 2e3], "unit": "GeV"}}
+    data, rate = (keys | {"histogram": name} for name in names)
+    assert desk.data(observables, data).tolist() == [1, 2, 3, 4]
+    found = desk.yields(observables, rate)
+    assert (found.values.tolist(), found.variances.tolist()) == ([1, 2, 3, 4], [0.25, 25, 1, 4])
+    assert desk.yields(observables, rate | {"errors": "stat"}).variances[1] == 16
+
+
+def test_only_a_hash_and_a_colon_start_a_note(desk):
+    data, signal = (
+        {"path": str(FILES / "readers/eta.csv"), "column": n} for n in ("Data", "Signal")
+    )
+    found = dh.upper_limit(data, signal=signal, regions="full")
+    assert found.upper_limit == pytest.approx(stats.gamma.ppf(0.9, 12) / 2.2)
+    desk.write("t.csv", "#: name: T\nChannel,N\nee,1\n#mu#mu,2\n")
+    assert desk.model(None, {"path": "t.csv", "column": "N"}).signal.tolist() == [1, 2]
+
+
+def test_qualifiers_with_commas_and_positions(desk):
+    met, source = {"met": {"edges": [200, 300, 500]}}, {"path": FILES / "readers/qualifier.csv"}
+    for column in ("m = (600, 100)", 4):
+        assert desk.data(met, source | {"column": column}).tolist() == [3, 4]
+    with pytest.raises(InputError, match="'MET LOW', which holds bins"):
+        desk.data(met, source | {"column": 1})
+
+
+@pytest.mark.parametrize(
+    "rows",
+    ["Data\n3\n4\n\nSignal,e +,e -\n1,1,-1\n2,1,-1\n", "Data\n3\n4\n", "Data,Signal\n3,1\n4,2\n"],
+)
+def test_csv_without_an_independent_variable(desk, rows):
+    desk.write("t.csv", "#: name: T\n#: data_file: t.yaml\n" + rows)
+    assert desk.data(M, {"path": "t.csv", "column": "Data"}).tolist() == [3, 4]
+
+
+def test_what_is_not_one_table_is_named(desk):
+    with pytest.raises(InputError, match=r"`dataset`.*'Plane', 'Regions'"):
+        desk.data(M, str(FILES / "readers/yields.yaml"))
+    desk.write("t.yoda", "BEGIN YODA_ESTIMATE1D_V3 /REF/d01-x01-y01\n")
+    with tarfile.open(desk.folder / "t.tar.gz", "w:gz") as archive:
+        archive.add(desk.folder / "t.yoda", "t.yoda")
+    for name, cause in (("t.yoda", "download the YAML"), ("t.tar.gz", "Unpack it")):
+        with pytest.raises(InputError, match=cause):
+            desk.data(M, name)

@@ -1,5 +1,6 @@
 """Named arrays as tables, whether they are in an HDF5 file, a NumPy file or memory."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
@@ -7,12 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from deficithawk import ceilings
+from deficithawk.adapters.tables.table import Chunk, Table
 from deficithawk.errors import InputError, suggest
 
 # Arrays by their path in a file. Each has a `shape` and a `dtype`, and is read by slicing.
 Arrays = Mapping[str, Any]
 
 _CHUNK_ROWS = 65_536
+_CHUNK_BYTES = 64_000_000
+# The one column of a table whose names cannot be read. Reading it says why.
+UNREADABLE = "<unreadable>"
 # Names that say nothing of what a lone array holds.
 _ANONYMOUS = ("", "arr_0", "data", "events")
 
@@ -37,23 +43,23 @@ class SharedRows:
     """Rows that several columns are cut from. The last slice is kept, so each is read once."""
 
     def __init__(self, array: Any) -> None:
-        self._array = array
+        self.array = array
         self._last: tuple[slice | None, Any] = (None, None)
 
     def __getitem__(self, span: slice) -> Any:
         if self._last[0] != span:
-            self._last = span, self._array[span]
+            self._last = span, self.array[span]
         return self._last[1]
 
 
 def from_objects(values: Any) -> Any:
     """An array that may hold Python objects as one of numbers, of text, or of lists."""
-    if not isinstance(values, np.ndarray) or values.dtype.kind not in "OS" or values.ndim != 1:
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "OSU" or values.ndim != 1:
         return values
     first = next((value for value in values if value is not None), None)
     if isinstance(first, str | bytes):
-        texts = [v.decode(errors="replace") if isinstance(v, bytes) else v for v in values]
-        return np.array(["" if text is None else text for text in texts], dtype=object)
+        texts = ["" if value is None else as_text(value) for value in values]
+        return np.array(texts, dtype=object)
     if isinstance(first, np.ndarray | list | tuple):
         import awkward as ak
 
@@ -83,10 +89,10 @@ def fields_of(array: Any) -> dict[str, Column]:
 
 class _Records:
     def __init__(self, column: Column, dtype: np.dtype) -> None:
-        self._column, self.shape, self.dtype = column, column.shape, dtype
+        self.array, self.shape, self.dtype = column, column.shape, dtype
 
     def __getitem__(self, span: slice) -> Any:
-        return self._column[span]
+        return self.array[span]
 
 
 def columns_under(arrays: Arrays, group: str) -> dict[str, Any]:
@@ -103,50 +109,89 @@ def columns_under(arrays: Arrays, group: str) -> dict[str, Any]:
     return columns
 
 
-class ArrayTable:
+class ArrayTable(Table):
     """One table among a file's arrays: a group of columns, records, or rows of plain numbers.
 
-    Attributes
-    ----------
-    bare_shape
-        The shape of an array that does not name its columns, which are then col0, col1, ...
+    An array that does not name its columns has col0, col1, ...
     """
 
     def __init__(self, arrays: Arrays, inside: str | None, wanted: Sequence[Any], label: str):
-        path = _only_table(arrays, wanted, label) if inside is None else inside.strip("/")
+        if "" in arrays or inside is None:
+            inside = _only_table(arrays, [name for name in wanted if isinstance(name, str)], label)
+        path = inside.strip("/")
         self.label = f"{label}, {path}" if path else label
-        self.bare_shape: tuple[int, ...] | None = None
-        self.columns = _columns_at(arrays, path)
+        self.columns = _columns_at(arrays, path, self.label)
         if not self.columns:
             known = dict.fromkeys([*_tables(arrays), *arrays])
             raise InputError(
                 f"{label} has no dataset {inside!r}. {suggest(path, filter(None, known))}"
             )
-        if path in arrays and not arrays[path].dtype.names:
-            self.bare_shape = tuple(arrays[path].shape)
+        if UNREADABLE in self.columns:
+            self.columns[UNREADABLE][:]
         self.names = list(self.columns)
+        self.is_records = path in arrays and bool(arrays[path].dtype.names)
+        self.is_unnamed = path in arrays and not self.is_records
+        self.width = len(self.names) if self.is_unnamed and len(arrays[path].shape) == 2 else 1
 
-    def chunks(self, names: Sequence[str]) -> Iterator[tuple[int, dict[str, Any]]]:
-        """The number of rows and the named columns of each chunk."""
-        lengths = {name: self.columns[name].shape[0] for name in names or self.names[:1]}
+    def find(self, column: str | int) -> Any:
+        dotted = column.strip("/").replace("/", ".") if isinstance(column, str) else column
+        return super().find(column) or super().find(dotted)
+
+    def missing(self, column: str | int) -> InputError:
+        if self.is_unnamed or len(self.names) > 1:
+            return super().missing(column)
+        hint = f"To take that array as it is, add `dataset: {self.names[0]}`."
+        return InputError(f"{super().missing(column)} {hint}")
+
+    def header(self, column: str | int) -> str:
+        name = self.key(column)
+        unit = attribute(self.columns[name], "units", "unit")
+        return f"{name} [{unit}]" if unit else name
+
+    def chunks(self, keys: Sequence[str]) -> Iterator[Chunk]:
+        lengths = {name: self.columns[name].shape[0] for name in keys or self.names[:1]}
         if len(set(lengths.values())) > 1:
             raise InputError(f"{self.label}: its columns differ in length: {lengths}.")
-        rows = max(lengths.values())
-        for start in range(0, rows, _CHUNK_ROWS):
-            span = slice(start, min(start + _CHUNK_ROWS, rows))
-            yield span.stop - start, {n: from_objects(self.columns[n][span]) for n in names}
+        stored = (original(self.columns[name]) for name in lengths)
+        row_bytes = max(math.prod(own.shape[1:]) * own.dtype.itemsize for own in stored)
+        _enforce_width(row_bytes / 8, self.label)
+        rows, step = max(lengths.values()), min(_CHUNK_ROWS, _CHUNK_BYTES // max(row_bytes, 1))
+        for start in range(0, rows, step):
+            span = slice(start, min(start + step, rows))
+            yield range(start, span.stop), [from_objects(self.columns[key][span]) for key in keys]
 
 
-def _columns_at(arrays: Arrays, path: str) -> dict[str, Any]:
+def original(column: Any) -> Any:
+    """The array in the file that a column is taken from."""
+    return original(column.array) if hasattr(column, "array") else column
+
+
+def attribute(column: Any, *names: str) -> str:
+    """The text of the first of these HDF5 attributes that an array has."""
+    stored = getattr(original(column), "attrs", {})
+    return as_text(next((stored[name] for name in names if name in stored), ""))
+
+
+def as_text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _enforce_width(numbers: float, label: str) -> None:
+    remedy = "Each row is one event: transpose the array, or give each column its own."
+    ceilings.enforce(numbers, ceilings.ROW_NUMBERS, f"{label}, numbers in a row", remedy)
+
+
+def _columns_at(arrays: Arrays, path: str, label: str) -> dict[str, Any]:
     if path not in arrays:
         return columns_under(arrays, path)
     array = arrays[path]
     if array.dtype.names:
         return dict(fields_of(array))
     if len(array.shape) != 2:
-        own_name = path.rpartition("/")[2]
-        return {"col0": array} | ({own_name: array} if own_name else {})
+        own = path.rpartition("/")[2]
+        return {"col0": array} | ({own: array, **columns_under(arrays, path)} if own else {})
     rows, width = array.shape
+    _enforce_width(width, label)
     shared = SharedRows(array)
     return {f"col{k}": Column(shared, (rows,), itemgetter((..., k))) for k in range(width)}
 
@@ -154,7 +199,8 @@ def _columns_at(arrays: Arrays, path: str) -> dict[str, Any]:
 def _tables(arrays: Arrays) -> list[str]:
     """Each record array, and each group that holds plain ones."""
     paths = (p if array.dtype.names else p.rpartition("/")[0] for p, array in arrays.items())
-    return list(dict.fromkeys(paths))
+    # A group that stands for a list per event is a column.
+    return [p for p in dict.fromkeys(paths) if p not in arrays or arrays[p].dtype.names or not p]
 
 
 def _only_table(arrays: Arrays, wanted: Sequence[Any], label: str) -> str:
@@ -162,7 +208,8 @@ def _only_table(arrays: Arrays, wanted: Sequence[Any], label: str) -> str:
     if not arrays:
         raise InputError(f"{label} holds no array. If there are no events, store an empty one.")
     tables = _tables(arrays)
-    fitting = [path for path in tables if set(wanted) <= set(_columns_at(arrays, path))]
+    wanted = [name.strip("/").replace("/", ".") for name in wanted]
+    fitting = [path for path in tables if set(wanted) <= set(_columns_at(arrays, path, label))]
     if len(fitting) == 1:
         return fitting[0]
     if len(arrays) == 1:

@@ -3,8 +3,14 @@
 import re
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
+from deficithawk.adapters import formats
+from deficithawk.adapters.paths import File
+from deficithawk.adapters.tables.table import Chunk, Table
 from deficithawk.errors import InputError
 
 _BATCH_ROWS = 262_144
@@ -19,7 +25,9 @@ def leaf_names(fields: Any) -> dict[str, tuple[str, ...]]:
 
     names: dict[str, tuple[str, ...]] = {}
     for field in fields:
-        kind = field.type.value_type if _is_list(field.type) else field.type
+        kind = getattr(field.type, "storage_type", field.type)  # awkward writes extension types.
+        while _is_list(kind):
+            kind = getattr(kind.value_type, "storage_type", kind.value_type)
         if pa.types.is_struct(kind):
             inner = leaf_names(kind).items()
             names |= {f"{field.name}.{name}": (field.name, *steps) for name, steps in inner}
@@ -45,7 +53,10 @@ def from_arrow(array: Any, members: Sequence[str] = ()) -> Any:
     if isinstance(array, pa.ExtensionArray):
         array = array.storage
     if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
+        # pyarrow cannot pick from the string views that polars writes.
+        words = array.dictionary
+        words = words.cast(pa.large_string()) if words.type == pa.string_view() else words
+        array = words.take(array.indices)
     kind = array.type
     if _is_list(kind):
         import awkward as ak
@@ -64,10 +75,16 @@ def from_arrow(array: Any, members: Sequence[str] = ()) -> Any:
     return array.to_numpy(zero_copy_only=False)
 
 
-class ArrowTable:
-    """A Parquet, Arrow or Feather file, which is one table."""
+@contextmanager
+def open_table(file: File, label: str) -> Iterator[Table]:
+    import pyarrow as pa
 
-    bare_shape = None
+    with pa.OSFile(str(file.path)) as stream:
+        yield ArrowTable(stream, file.format is formats.PARQUET, label)
+
+
+class ArrowTable(Table):
+    """A Parquet, Arrow or Feather file, which is one table."""
 
     def __init__(self, stream: Any, is_parquet: bool, label: str) -> None:
         import pyarrow as pa
@@ -91,29 +108,39 @@ class ArrowTable:
             if stream.read_at(8, stream.size() - 8) != _END_OF_STREAM:
                 raise InputError(f"{label} is truncated, or its writer was not closed.")
         self._steps = leaf_names(self._schema)
-        self.names = list(self._steps)
+        # pandas stores an index of evenly spaced integers as no more than its start and step.
+        indices = (self._schema.pandas_metadata or {}).get("index_columns", [])
+        self._ranges = {
+            own["name"]: own for own in indices if isinstance(own, dict) and own["name"]
+        }
+        self.names = list(dict.fromkeys([*self._steps, *self._ranges]))
 
-    def chunks(self, names: Sequence[str]) -> Iterator[tuple[int, dict[str, Any]]]:
-        """The number of rows and the named columns of each chunk."""
-        steps = {name: self._steps[name] for name in names or self.names[:1]}
+    def chunks(self, keys: Sequence[str]) -> Iterator[Chunk]:
+        stored = [name for name in keys if name in self._steps] or self.names[:1]
+        steps = {name: self._steps[name] for name in stored}
         for first, *_ in steps.values():
             if self._schema.names.count(first) > 1:
                 raise InputError(f"{self.label}: several columns are called {first!r}. Rename one.")
         batches = self._arrow_batches if self._parquet is None else self._parquet_batches
         coming = batches(steps)
 
-        def read() -> tuple[int, dict[str, Any]] | None:
-            batch = next(coming, None)
-            if batch is None:
+        def column(name: str, batch: Any, start: int) -> Any:
+            if name in steps:
+                return from_arrow(batch[steps[name][0]], steps[name][1:])
+            index = self._ranges[name]
+            return index["start"] + index["step"] * np.arange(start, start + batch.num_rows)
+
+        def read(start: int) -> Chunk | None:
+            if (batch := next(coming, None)) is None:
                 return None
-            columns = {n: from_arrow(batch[steps[n][0]], steps[n][1:]) for n in names}
-            return batch.num_rows, columns
+            return range(start, start + batch.num_rows), [column(key, batch, start) for key in keys]
 
         # The next chunk is decoded while the caller works on this one.
         with ThreadPoolExecutor(1) as background:
-            pending = background.submit(read)
+            pending, rows = background.submit(read, 0), 0
             while (chunk := pending.result()) is not None:
-                pending = background.submit(read)
+                rows += len(chunk[0])
+                pending = background.submit(read, rows)
                 yield chunk
 
     def _parquet_batches(self, steps: dict[str, tuple[str, ...]]) -> Iterator[Any]:

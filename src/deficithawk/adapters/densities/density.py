@@ -9,6 +9,7 @@ import numpy as np
 from deficithawk.adapters.axes import as_numbers
 from deficithawk.adapters.expressions.expression import Expression
 from deficithawk.adapters.sources.source import Source
+from deficithawk.adapters.tables.headers import require_unit
 from deficithawk.errors import InputError, suggest
 from deficithawk.model.arrays import Floats
 
@@ -29,12 +30,13 @@ class Density:
     label: str
 
 
-def read_density(source: Source, observables: Sequence[str]) -> Density:
+def read_density(source: Source, observables: Mapping[str, str | None]) -> Density:
+    """`observables` has the unit of each."""
     if source.form == "spectrum":
         return _spectrum(source, observables)
     pdf, label = source.spec["pdf"], f"{source.label}.pdf"
     if callable(pdf):
-        return Density(_checked_callable(pdf, observables, label), tuple(observables), {}, label)
+        return Density(_checked_callable(pdf, [*observables], label), tuple(observables), {}, label)
     if not isinstance(pdf, str | int | float | np.generic):
         raise InputError(f"{label}: give an expression or a function, not a {type(pdf).__name__}.")
     expression = Expression(str(pdf), label, variables=observables)
@@ -75,27 +77,31 @@ def _checked_callable(
     return evaluate
 
 
-def _spectrum(source: Source, observables: Sequence[str]) -> Density:
+def _spectrum(source: Source, observables: Mapping[str, str | None]) -> Density:
     label = f"{source.label}.spectrum"
     # A workspace's built-in observables come first, and give way to a declared one.
-    declared = [name for name in observables if name not in ("channel", "bin")] or observables[-1:]
+    declared = [name for name in observables if name not in ("channel", "bin")] or [*observables][
+        -1:
+    ]
     if len(declared) != 1:
         raise InputError(
             f"{label}: a spectrum describes one observable, and there are {len(declared)}. "
             "Use a histogram or a `pdf`."
         )
     (name,) = declared
-    x, y = _spectrum_points(source, label)
+    x, y = _spectrum_points(source, observables[name], label)
     return Density(lambda at: np.interp(at[name], x, y, left=0, right=0), (name,), {name: x}, label)
 
 
-def _spectrum_points(source: Source, label: str) -> tuple[Floats, Floats]:
+def _spectrum_points(source: Source, unit: str | None, label: str) -> tuple[Floats, Floats]:
     spec = source.spec["spectrum"]
     if not isinstance(spec, Mapping) or set(spec) != {"x", "y"}:
         raise InputError(f"{label}: give `x` and `y`.")
     are_columns = [isinstance(spec[key], str | int) for key in "xy"]
     if all(are_columns):
-        x, y = source.columns(spec["x"], spec["y"])
+        with source.table([spec["x"], spec["y"]]) as table:
+            require_unit(table.header(spec["x"]), unit, table.label)
+            x, y = table.numbers([spec["x"], spec["y"]])
     elif any(are_columns) or "path" in source.spec:
         raise InputError(f"{label}: give either two columns and a `path`, or two lists.")
     else:

@@ -7,10 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from deficithawk.adapters.axes import enforce_bins, even_edges
+from deficithawk.adapters.binned.alignment import axis_order
+from deficithawk.adapters.binned.histogram import Histogram, sums_by
+from deficithawk.adapters.binned.pieces import ends_on
 from deficithawk.adapters.densities.density import Density
 from deficithawk.adapters.densities.integrals import TOLERANCE, merge_edges
 from deficithawk.adapters.densities.quadrature import Integrand, narrowest
-from deficithawk.adapters.histograms import Histogram
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.model.arrays import Floats
 from deficithawk.model.space import Axis
@@ -50,13 +52,19 @@ def fine_axes(
 
 def histogram_marginals(histogram: Histogram, axes: Sequence[Axis], label: str) -> list[Density]:
     """A histogram's projections on the unbinned axes, which is all that the grid needs of it."""
-    histogram = histogram.ordered_like(axes, label)
-    contents = np.maximum(histogram.values, 0)
-    return [
-        step_density(axis.name, edges, np.moveaxis(contents, k, 0), label)
-        for k, (axis, edges) in enumerate(zip(axes, histogram.edges, strict=True))
-        if not axis.binned
-    ]
+    if not histogram.has_axes:
+        return []
+    shapes, order = [], axis_order(histogram, axes, label, lambda _: None)
+    for k, axis in zip(order, axes, strict=True):
+        if not axis.binned and histogram.axes[k].are_ranges:
+            ends = ends_on(histogram.axes[k], axis, label)
+            is_closed = np.isfinite(ends).all(axis=0) & (ends[0] < ends[1])
+            contents = histogram.projection(k, np.fmax(histogram.values, 0))[is_closed]
+            edges = np.union1d(ends[:, is_closed], axis.edges if not is_closed.any() else [])
+            place = np.searchsorted(edges, ends[0, is_closed])
+            contents = sums_by(place, contents, len(edges) - 1)
+            shapes.append(step_density(axis.name, edges, contents, label))
+    return shapes
 
 
 def step_density(name: str, edges: Floats, contents: Floats, label: str) -> Density:

@@ -19,17 +19,21 @@ class Branches:
         self._tree, self._label = tree, label
         self._is_rntuple = hasattr(tree, "cluster_summaries")
         self._aliases: dict[str, str] = {} if self._is_rntuple else tree.aliases
-        self._readers: dict[str, Reader] = {}
+        self._readers: dict[str, Reader | None] = {}
         self.used: list[Any] = []
 
-    def reader(self, name: str, within: tuple[str, ...] = ()) -> Reader:
+    def find(self, name: str, within: tuple[str, ...] = ()) -> Reader | None:
         """`within` are the aliases whose definitions led to this name."""
         if name not in self._readers:
-            found = self._find(name) or self._alias(name, within) or self._member(name)
-            if found is None:
-                raise self._unknown(name)
-            self._readers[name] = found
+            self._readers[name] = (
+                self._find(name) or self._alias(name, within) or self._member(name)
+            )
         return self._readers[name]
+
+    def reader(self, name: str, within: tuple[str, ...] = ()) -> Reader:
+        if (found := self.find(name, within)) is None:
+            raise self.unknown(name)
+        return found
 
     def _find(self, name: str) -> Reader | None:
         import uproot
@@ -73,14 +77,14 @@ class Branches:
         import uproot
 
         # Plain numbers need no awkward array.
-        is_flat = not self._is_rntuple and type(branch.interpretation) is uproot.AsDtype
-        library = "np" if is_flat else "ak"
+        layout = None if self._is_rntuple else _interpretation(branch, self._label)
+        is_flat = type(layout) is uproot.AsDtype
+        options = {"library": "np" if is_flat else "ak", "array_cache": None}
+        options |= {} if layout is None else {"interpretation": layout}
         self.used.append(branch)
 
         def read(start: int, stop: int) -> Any:
-            column = branch.array(
-                entry_start=start, entry_stop=stop, library=library, array_cache=None
-            )
+            column = branch.array(entry_start=start, entry_stop=stop, **options)
             if len(column) != stop - start:
                 raise InputError(
                     f"{self._label}: the branch {name!r} does not have an entry for every event. "
@@ -155,13 +159,42 @@ class Branches:
                     if len(leaves) > 1 or leaf != path:
                         yield f"{path}.{leaf}", branch, (leaf,) if len(leaves) > 1 else ()
 
-    def _unknown(self, name: str) -> InputError:
+    def unknown(self, name: str) -> InputError:
         paths = [path for path, *_ in self._listing]
         meant = [path for path in paths if path.endswith("." + name)]
         hint = suggest("", meant) if meant else suggest(name, [*paths, *self._aliases])
-        if not self._is_rntuple and self._tree.member("fFriends", none_if_missing=True):
-            hint += " Friend trees are not read: copy their branches into this tree."
         return InputError(f"{self._label} has no branch {name!r}. {hint}")
+
+
+def _interpretation(branch: Any, label: str) -> Any:
+    """uproot's own, but for Float16_t and Double32_t, whose packing it often misreads."""
+    import uproot
+
+    found = branch.interpretation
+    is_list = isinstance(found, uproot.AsJagged)
+    inner = found.content if is_list else found
+    is_packed = isinstance(inner, uproot.interpretation.numerical.TruncatedNumerical)
+    is_narrowed = (
+        type(inner) is uproot.AsDtype and inner.from_dtype.itemsize < inner.to_dtype.itemsize
+    )
+    if not (is_packed or is_narrowed):
+        return found
+    is_half, shape = isinstance(inner, uproot.AsFloat16), inner.to_dtype.shape
+    title = (getattr(branch, "streamer", None) or branch.member("fLeaves")[0]).member("fTitle")
+    stated = re.search(r"\[([^][,]+),([^][,]+)(?:,\s*(\d+))?\s*\]", title)
+    ends = (
+        (re.sub("(two|2)pi", "2*pi", end.lower()) for end in stated.group(1, 2)) if stated else "00"
+    )
+    low, high = (float(Expression(end, label).outcome({}, 1).values[0]) for end in ends)
+    bits = int(stated[3]) if stated and stated[3] and 2 <= int(stated[3]) <= 32 else 32
+    if low >= high:
+        # Without a range, ROOT keeps up to 14 bits of the mantissa, and else falls back on these.
+        low, high, bits = 0, 0, bits if bits < 15 else 12 if is_half else 0
+    if bits:
+        inner = (uproot.AsFloat16 if is_half else uproot.AsDouble32)(low, high, bits, shape)
+    else:
+        inner = uproot.AsDtype((">f4", shape), ("f8", shape))
+    return uproot.AsJagged(inner, found.header_bytes) if is_list else inner
 
 
 def _bare(name: str) -> str:

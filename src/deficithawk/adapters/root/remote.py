@@ -1,190 +1,108 @@
-"""Byte ranges of a file on a web or XRootD server. Every answer is whole, or an error."""
+"""A ROOT file on a web or XRootD server, read by uproot. Every answer is whole, or an error."""
 
-import asyncio
+import importlib
 import re
 import ssl
-import tempfile
-from collections.abc import Coroutine, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from importlib import import_module
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import IO, Any
 
 from deficithawk.errors import InputError
 
-Span = tuple[int, int]
-
 # Seconds that a server may stay silent.
 PATIENCE = 60
-_AT_ONCE = 8
 
 
 class TransferError(InputError):
     """The server did not deliver. Unlike other faults of an input, this one may pass."""
 
 
-class Remote:
-    """An open file. Subclasses set `size`, and supply `_fetch` and `close`."""
+class _Answers:
+    """Checks each answer of a web server, as fsspec would take any for the range that was asked.
 
-    size: int
+    A server that knows no ranges sends the whole file at the first request. It goes into `copy`.
+    """
 
-    def __init__(self, label: str) -> None:
-        self._label = label
+    def __init__(self, copy: IO[bytes]) -> None:
+        self.copy, self.size = copy, -1
 
-    def read(self, spans: Sequence[Span]) -> list[bytes]:
-        pieces = self._fetch(spans)
-        for (start, stop), piece in zip(spans, pieces, strict=True):
-            if len(piece) != stop - start:
-                raise self.failure(f"{len(piece):,} bytes came where {stop - start:,} were due")
-        return pieces
-
-    def failure(self, cause: str) -> TransferError:
-        return TransferError(
-            f"{self._label} could not be transferred: {cause}. Check the address and your "
-            "access to it, and try again."
-        )
-
-    def close(self) -> None:
-        raise NotImplementedError
-
-    def _fetch(self, spans: Sequence[Span]) -> list[bytes]:
-        raise NotImplementedError
-
-    def _library(self, name: str) -> Any:
-        try:
-            return import_module(name)
-        except ImportError as error:
-            raise InputError(
-                f"{self._label}: reading this URL needs {name.partition('.')[0]}. Install it with "
-                "`pip install 'deficithawk[remote]'`, or download the file and give its path."
-            ) from error
-
-
-def connect(url: str, label: str) -> Remote:
-    return (_Web if url.lower().startswith("http") else _XRootD)(url, label)
-
-
-class _Web(Remote):
-    """fsspec's own HTTP files take any answer for the range that was asked, so this checks."""
-
-    def __init__(self, url: str, label: str) -> None:
-        super().__init__(label)
-        self._aiohttp = self._library("aiohttp")
-        # Signed addresses must reach the server letter for letter.
-        self._url = self._library("yarl").URL(url, encoded="%" in url and " " not in url)
-        self._loop = self._library("fsspec.asyn").get_loop()
-        self._session: Any = None
-        self._copy: IO[bytes] | None = None
-        try:
-            self._run(self._open())
-        except BaseException:
-            self.close()
-            raise
-
-    def close(self) -> None:
-        if self._session is not None:
-            self._run(self._session.close())
-        if self._copy is not None:
-            self._copy.close()
-
-    def _fetch(self, spans: Sequence[Span]) -> list[bytes]:
-        async def fetch_all() -> list[Any]:
-            return await asyncio.gather(*(self._get(*s) for s in spans), return_exceptions=True)
-
-        pieces = self._run(fetch_all())
-        for piece in pieces:
-            if isinstance(piece, BaseException):
-                raise self._explained(piece) from piece
-        return pieces
-
-    def _run(self, coroutine: Coroutine[Any, Any, Any]) -> Any:
-        future = asyncio.run_coroutine_threadsafe(coroutine, self._loop)
-        try:
-            return future.result()
-        except Exception as error:
-            raise self._explained(error) from error
-        finally:
-            future.cancel()
-
-    def _explained(self, error: BaseException) -> TransferError:
-        if isinstance(error, TransferError):
-            return error
-        if isinstance(error, TimeoutError):
-            return self.failure(f"the server was silent for {PATIENCE} s")
-        if isinstance(error, self._aiohttp.ClientPayloadError):
-            return self.failure("the answer broke off")
-        # The text of other errors can hold the address with its token.
-        if isinstance(error, self._aiohttp.ClientResponseError):
-            return self.failure(f"the server answered {error.status} {error.message}".strip())
-        return self.failure(str(error)[:200] if isinstance(error, OSError) else _words(error))
-
-    async def _open(self) -> None:
-        http = self._aiohttp
-        self._session = http.ClientSession(
-            connector=http.TCPConnector(limit=_AT_ONCE, ssl=ssl.create_default_context()),
-            timeout=http.ClientTimeout(sock_connect=PATIENCE, sock_read=PATIENCE),
-            headers={"Accept-Encoding": "identity"},
-            trust_env=True,
-        )
-        async with self._request(0, 1) as response:
-            if response.status == 416:
-                raise self.failure("the file is empty")
-            response.raise_for_status()
-            if response.status == 206:
-                self.size = self._stated_range(response)[2]
-                await response.read()
-                return
-            # A server that knows no ranges sends the whole file, so it is kept.
-            self._copy = tempfile.TemporaryFile()  # noqa: SIM115
+    async def __call__(self, response: Any) -> None:
+        if response.status == 416:
+            raise ConnectionError("the file is empty, or shorter than it says")
+        response.raise_for_status()
+        if response.status == 200 and self.size < 0:
             async for piece in response.content.iter_chunked(2**20):
-                self._copy.write(piece)
-            self.size = self._copy.tell()
-
-    async def _get(self, start: int, stop: int) -> bytes:
-        if self._copy is not None:
-            self._copy.seek(start)
-            return self._copy.read(stop - start)
-        async with self._request(start, stop) as response:
-            response.raise_for_status()
-            is_whole = response.status == 200 and (start, stop) == (0, self.size)
-            if not is_whole and self._stated_range(response) != (start, stop, self.size):
-                raise self.failure("the server sent another part, or the file changed meanwhile")
-            return bytes(await response.read())
-
-    def _request(self, start: int, stop: int) -> Any:
-        return self._session.get(self._url, headers={"Range": f"bytes={start}-{stop - 1}"})
-
-    def _stated_range(self, response: Any) -> tuple[int, int, int]:
+                self.copy.write(piece)
+            self.size = self.copy.tell()
+            return
         stated = re.fullmatch(r"bytes (\d+)-(\d+)/(\d+)", response.headers.get("Content-Range", ""))
-        if stated is None:
-            raise self.failure("the server did not say which part it sent")
-        return int(stated[1]), int(stated[2]) + 1, int(stated[3])
+        self.size = int(stated[3]) if stated and self.size < 0 else self.size
+        start, last = map(int, re.findall(r"\d+", response.request_info.headers["Range"]))
+        # uproot asks past the end when it guesses the length of a header.
+        due = start, min(last, self.size - 1), self.size
+        sent = tuple(map(int, stated.groups())) if stated else (0, self.size - 1, self.size)
+        if sent != due:
+            raise ConnectionError("the server sent another part, or the file changed meanwhile")
+        if (count := len(await response.read())) != due[1] + 1 - start:
+            raise ConnectionError(f"{count:,} bytes came where {due[1] + 1 - start:,} were due")
 
 
-class _XRootD(Remote):
-    def __init__(self, url: str, label: str) -> None:
-        super().__init__(label)
-        self._file = self._library("XRootD.client").File()
-        self._checked(self._file.open(url, timeout=PATIENCE))
-        self.size = self._checked(self._file.stat(timeout=PATIENCE)).size
+@contextmanager
+def connected(url: str, copy: IO[bytes], label: str) -> Iterator[tuple[Any, int]]:
+    """uproot's source for a file, and its size. Faults of the transfer become TransferErrors."""
+    import uproot
 
-    def close(self) -> None:
-        self._file.close(timeout=1)
+    is_web = url.lower().startswith("http")
+    name = "aiohttp" if is_web else "XRootD.client"
+    try:
+        library = importlib.import_module(name)
+    except ImportError as error:
+        raise InputError(
+            f"{label}: reading this URL needs {name.partition('.')[0]}. Install it with "
+            "`pip install 'deficithawk[remote]'`, or download the file and give its path."
+        ) from error
+    try:
+        if not is_web:
+            options = {"num_workers": 4, "use_threads": True, "timeout": PATIENCE}
+            with uproot.MultithreadedXRootDSource(url, **options) as source:
+                yield source, source.num_bytes
+            return
+        answers = _Answers(copy)
+        with uproot.source.fsspec.FSSpecSource(
+            url, **_web_options(url, library, answers)
+        ) as source:
+            source.chunk(0, 1)
+            whole = uproot.ObjectSource(copy, use_threads=False) if copy.tell() else source
+            yield whole, answers.size
+    except (OSError, getattr(library, "ClientError", OSError)) as error:
+        raise TransferError(
+            f"{label} could not be transferred: {_cause(error, url)}. Check the address and your "
+            "access to it, and try again."
+        ) from error
 
-    def _fetch(self, spans: Sequence[Span]) -> list[bytes]:
-        def get(span: Span) -> bytes:
-            start, stop = span
-            return bytes(self._checked(self._file.read(start, stop - start, timeout=PATIENCE)))
 
-        with ThreadPoolExecutor(_AT_ONCE) as pool:
-            return list(pool.map(get, spans))
+def _web_options(url: str, aiohttp: Any, answers: _Answers) -> dict[str, Any]:
+    patience = aiohttp.ClientTimeout(sock_connect=PATIENCE, sock_read=PATIENCE)
+    return {
+        # Signed addresses must reach the server letter for letter, also after a redirect.
+        "encoded": "%" in url and " " not in url,
+        "client_kwargs": {"timeout": patience, "trust_env": True, "requote_redirect_url": False},
+        "headers": {"Accept-Encoding": "identity"},
+        "ssl": ssl.create_default_context(),
+        "raise_for_status": answers,
+        "skip_instance_cache": True,
+    }
 
-    def _checked(self, answer: tuple[Any, Any]) -> Any:
-        status, content = answer
-        if not status.ok:
-            raise self.failure(" ".join(status.message.split())[:200].rstrip("."))
-        return content
 
-
-def _words(error: BaseException) -> str:
-    """ServerDisconnectedError as "server disconnected error"."""
+def _cause(error: BaseException, url: str) -> str:
+    """In words that leave out the address, which may hold a token."""
+    if getattr(error, "coalesced_read", False) and error.__cause__ is not None:
+        error = error.__cause__
+    if isinstance(error, TimeoutError):
+        return f"the server was silent for {PATIENCE} s"
+    if status := getattr(error, "status", None):
+        return f"the server answered {status} {getattr(error, 'message', '')}".strip()
+    if isinstance(error, OSError):
+        return " ".join(str(error).partition(url)[0].split())[:200].removesuffix(" in file")
+    # TooManyRedirects as "too many redirects".
     return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(error).__name__).lower()

@@ -2,32 +2,25 @@
 
 import math
 import re
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from deficithawk.adapters.axes import enforce_bins
-from deficithawk.adapters.categories import Categories
+from deficithawk.adapters.binned.histogram import Bins, Histogram
 from deficithawk.adapters.foreign import root_class_remedy
+from deficithawk.adapters.root.trees import HISTOGRAMS
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats
 
-CLASSES = re.compile("TH[123][CSILFD]")
 # The content at which a bin stops counting, by the last letter of the class.
 _FULL = {"C": 2**7 - 1, "S": 2**15 - 1, "I": 2**31 - 1, "F": 2**24}
 
 
-class Stored(NamedTuple):
-    edges: tuple[Floats, ...]
-    named: tuple[Categories, ...]
-    values: Floats
-    variances: Floats
-    flow: float
-
-
-def read(histogram: Any, label: str) -> Stored:
+def read(histogram: Any, label: str) -> Histogram:
     kind = histogram.classname
-    if not CLASSES.fullmatch(kind):
+    if not HISTOGRAMS.fullmatch(kind):
         raise InputError(f"{label}: this is a {kind}, not a histogram. {root_class_remedy(kind)}")
     values = np.array(histogram.values(flow=True), dtype=np.float64)
     # Without stored errors, ROOT takes the size of a negative content for its variance.
@@ -38,29 +31,30 @@ def read(histogram: Any, label: str) -> Stored:
             f"{label}: a bin of this {kind} stopped counting at {_FULL[kind[-1]]:,}, the most "
             f"that it can hold. Fill a {kind[:-1]}D instead."
         )
-    edges = [np.array(axis.edges(), dtype=np.float64) for axis in histogram.axes]
-    named = [Categories(_labels(axis)) for axis in histogram.axes]
+    axes, bins = [], []
     weights, *coordinates = _buffered_entries(histogram).T
-    bins = []
-    for k, (axis, x) in enumerate(zip(histogram.axes, coordinates, strict=True)):
+    for axis, x in zip(histogram.axes, coordinates, strict=True):
+        # ROOT calls the axes of every histogram xaxis, yaxis and zaxis.
+        name, title = re.sub("^[xyz]axis$", "", axis.member("fName")), axis.member("fTitle")
         if axis.member("fXmax") > axis.member("fXmin"):
-            bins.append(np.searchsorted(edges[k], x, side="right"))
+            edges = np.array(axis.edges(), dtype=np.float64)
+            axes.append(replace(Bins.between(edges, name, title), labels=_labels(axis)))
+            bins.append(np.searchsorted(edges, x, side="right"))
             continue
         # ROOT would choose a range on first use. The entries fit any, so they are kept apart.
         points, inverse = np.unique(x, return_inverse=True)
         points = points if len(points) else np.zeros(1)
-        edges[k], named[k] = np.arange(len(points) + 1.0), Categories(None, tuple(points.tolist()))
+        axes.append(Bins(len(points), np.array([points, points]), None, name, title))
         bins.append(inverse + 1)
-    if any(own.is_auto_ranged for own in named):
-        enforce_bins(math.prod(len(own) - 1 for own in edges), f"{label}, auto-ranged")
-        values, variances = np.zeros((2, *(len(own) + 1 for own in edges)))
+    if any(own.are_points for own in axes):
+        enforce_bins(math.prod(own.size for own in axes), f"{label}, auto-ranged")
+        values, variances = np.zeros((2, *(own.size + 2 for own in axes)))
     np.add.at(values, tuple(bins), weights)
     np.add.at(variances, tuple(bins), weights**2)
     inside = (slice(1, -1),) * values.ndim
     outside = values.copy()
     outside[inside] = 0
-    flow = float(np.nansum(outside))
-    return Stored(tuple(edges), tuple(named), values[inside], variances[inside], flow)
+    return Histogram(tuple(axes), values[inside], variances[inside], float(np.nansum(outside)))
 
 
 def _labels(axis: Any) -> tuple[str, ...] | None:

@@ -1,18 +1,21 @@
 """What a source holds in each cell of a space, before it is judged as yields or as data."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from deficithawk.adapters import categories
-from deficithawk.adapters.axes import as_numbers
+from deficithawk.adapters import formats
+from deficithawk.adapters.binned import alignment, pieces
+from deficithawk.adapters.binned.alignment import Contents, SourceAxis
+from deficithawk.adapters.binned.histogram import Histogram
 from deficithawk.adapters.densities.density import read_density
 from deficithawk.adapters.densities.integrals import cell_integrals
-from deficithawk.adapters.histograms import Histogram
+from deficithawk.adapters.opening import open_file
 from deficithawk.adapters.sources.binning import Binner
 from deficithawk.adapters.sources.events import Selection
+from deficithawk.adapters.sources.forms import SELECTION
 from deficithawk.adapters.sources.source import Source, Sum
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats
@@ -20,51 +23,51 @@ from deficithawk.model.space import Axis, Space
 from deficithawk.model.split import Split
 
 
-@dataclass(frozen=True)
-class Contents:
-    """`variances` are sums of squared Monte Carlo weights, where those are known."""
-
-    values: Floats
-    variances: Floats | None = None
-    outside: float = 0.0
-
-
-def grid_axes(source: Source, space: Space) -> tuple[Axis, ...]:
-    if len(space.channels) > 1:
-        raise InputError(
-            f"{source.label}: this cannot be sorted into several channels. Give one number for "
-            f"each of the {space.size} bins, as `values` or a `column`."
-        )
-    return space.axes
+def histogram_on(source: Source, axes: Sequence[Axis]) -> Histogram:
+    """A binned source as it is read for these observables; none for several channels."""
+    are_named = axes and not alignment.only_counts(axes)
+    return source.histogram([axis.name for axis in axes] if are_named else [])
 
 
 def labelled_axes(
     axes: Sequence[Axis], sources: Sequence[Source], declared: bool
 ) -> tuple[Axis, ...]:
-    """`axes` with the bin labels of the first histogram among `sources` that has any.
+    """`axes` with what the first of `sources` to name its bins says of them.
 
-    Every other histogram is then matched to them by name. Axes that were not `declared` are
-    those of the first source.
+    Every other source is then matched to that. Axes that were not `declared` are those of the
+    first source.
     """
     result = list(axes)
     for source in _leaves(sources):
-        if source.form != "histogram" or len(source.histogram.edges) != len(axes):
+        if not source.is_binned or not (histogram := histogram_on(source, axes)).has_axes:
             continue
-        histogram = source.histogram.ordered_like(axes, source.label)
         is_origin = not declared and source is sources[0]
-        for k, own in enumerate(histogram.categories):
-            if own.is_auto_ranged and (is_origin or not axes[k].binned):
-                raise categories.needs_bins(source.label)
-            if result[k].labels is None and (is_origin or not own.lie_within(axes[k])):
-                result[k] = replace(result[k], labels=histogram.labels_on(k, result[k]))
+        if histogram.is_auto_ranged and (is_origin or not all(axis.binned for axis in axes)):
+            raise pieces.needs_bins(source.label)
+        if alignment.goes_by_entry(histogram, Space.grid(tuple(result))) or (
+            is_origin and histogram.is_list
+        ):
+            if not alignment.entries_of(result[0]) and histogram.values.size == axes[0].size:
+                (bins, *others), own = histogram.axes, result[0]
+                labels = None if others or bins.size < own.size else bins.labels
+                result[0] = SourceAxis(own.name, own.edges, own.unit, True, labels, histogram)
+            continue
+        for place, k in enumerate(alignment.axis_order(histogram, axes, source.label, source.warn)):
+            bins, axis = histogram.axes[k], result[place]
+            are_numbers = bins.are_points and np.all(
+                (axis.edges[0] <= bins.ends) & (bins.ends < axis.edges[-1])
+            )
+            if axis.labels is None and (is_origin or not are_numbers):
+                result[place] = replace(axis, labels=pieces.labels_on(bins, axis))
     return tuple(result)
 
 
-def has_labels(source: Source) -> bool:
-    """Whether the order of its bins is known only once the model's labels are."""
-    return any(
-        part.form == "histogram" and any(part.histogram.labels) for part in _leaves([source])
-    )
+def follows_model(source: Source, axes: Sequence[Axis]) -> bool:
+    """Whether the order of its bins is known only once the model's sources are read."""
+    found = [histogram_on(part, axes) for part in _leaves([source]) if part.is_binned]
+    if alignment.only_counts(axes):
+        return any(histogram.has_axes for histogram in found)
+    return any(bins.labels for histogram in found for bins in histogram.axes)
 
 
 def _leaves(sources: Sequence[Source]) -> Iterator[Source]:
@@ -73,17 +76,19 @@ def _leaves(sources: Sequence[Source]) -> Iterator[Source]:
 
 
 def select_events(source: Source, space: Space, observables: Mapping[str, Any] | None) -> Selection:
-    axes = grid_axes(source, space)
+    axes = alignment.grid_axes(space, source.label)
     for axis in axes:
-        categories.refuse_numbers(axis, source.label)
+        pieces.refuse_numbers(axis, source.label)
     declared = observables or {}
     declared = declared.get(space.channels[0].name or "", declared)
-    return Selection(source, {a.name: declared.get(a.name, {}).get("expr") for a in axes})
+    definitions = {axis.name: declared.get(axis.name, {}).get("expr") for axis in axes}
+    return Selection(source, definitions, {axis.name: axis.unit for axis in axes if axis.unit})
 
 
 def event_contents(
     source: Source, space: Space, observables: Mapping[str, Any] | None, split: Split | None = None
 ) -> Contents:
+    _refuse_bins_as_events(source, space)
     selection = select_events(source, space, observables)
     binner = Binner(space.axes)
     # The extra last cell collects the events outside the range.
@@ -102,43 +107,46 @@ def event_contents(
     return Contents(sums[:-1], variances[:-1], float(sums[-1]))
 
 
-def histogram_contents(histogram: Histogram, source: Source, space: Space) -> Contents:
+def _refuse_bins_as_events(source: Source, space: Space) -> None:
+    if source.form != "path" or set(source.spec) & SELECTION:
+        return
+    if (file := source.files[0]).format not in formats.OF_ARRAYS:
+        return
+    with open_file(file, source.spec, [], source.label, source.ledger) as arrays:
+        path = source.spec.get("tree", "").strip("/") if len(arrays) != 1 else next(iter(arrays))
+        if path not in arrays or arrays[path].dtype.names:
+            return
+        is_named = path.rpartition("/")[2] in space.observables
+        if not is_named and arrays[path].shape in ((space.size,), space.channels[0].shape):
+            raise InputError(
+                f"{source.label}: the array in {file.name} has as many numbers as there are "
+                f"bins. If it has one for each, give `histogram: {path or 'true'}`. "
+                "If they are events, add `where: true`."
+            )
+
+
+def own_histogram(source: Source, space: Space) -> Histogram:
+    return histogram_on(source, space.axes if len(space.channels) == 1 else ())
+
+
+def binned_contents(histogram: Histogram, source: Source, space: Space) -> Contents:
     # The errors of an unweighted histogram mean something only if it counts simulated events.
     counts_events = source.is_rescaled and not np.any(histogram.values % 1)
-    has_variances = histogram.is_weighted or counts_events
-    if not _goes_by_position(histogram, space):
-        histogram = histogram.rebinned(grid_axes(source, space), source.label, source.warn)
-    variances = histogram.variances if has_variances else None
-    return Contents(
-        histogram.values.ravel(), None if variances is None else variances.ravel(), histogram.flow
-    )
+    if not (histogram.stated_errors or histogram.is_weighted or counts_events):
+        histogram = replace(histogram, variances=None)
+    return alignment.align(histogram, space, source.label, source.warn)
 
 
 def density_contents(source: Source, space: Space) -> Contents:
-    return Contents(cell_integrals(read_density(source, space.observables), space, source.ledger))
+    units = {name: getattr(space.axis(name), "unit", None) for name in space.observables}
+    return Contents(cell_integrals(read_density(source, units), space, source.ledger))
 
 
-def listed_contents(source: Source, space: Space) -> Contents:
-    """One number per bin, inline or from a table."""
-    if not space.binned:
-        raise InputError(
-            f"{source.label}: `{source.form}` gives one number per bin, but an observable is "
-            "unbinned. Give it `bins` or `edges`."
-        )
-    if source.form == "column":
-        (values,) = source.columns(source.spec["column"])
-    else:
-        values = as_numbers(source.spec["values"], source.label)
-    shapes = [(space.size,), *(c.shape for c in space.channels if len(space.channels) == 1)]
-    if values.shape not in shapes:
-        given, needed = (" x ".join(map(str, shape or [1])) for shape in (values.shape, shapes[-1]))
-        raise InputError(
-            f"{source.label}: the binnings do not match: it has {given} number(s) for {needed} "
-            "bin(s). Give a list with one number per bin, or give these as `events`."
-        )
-    values = values.ravel()
-    refuse_cells(~np.isfinite(values), values, source, space, "Give a finite number.")
-    return Contents(values)
+def refuse_negative(histogram: Histogram, slack: float, source: Source, remedy: str) -> None:
+    """Judged on its own bins: merging them could hide a negative one."""
+    if len(negative := np.flatnonzero(histogram.values < -slack)):
+        where = histogram.describe(int(negative[0]))
+        raise InputError(f"{source.label}: {where} of the histogram is negative. {remedy}")
 
 
 def refuse_cells(bad: Any, values: Floats, source: Source, space: Space, remedy: str) -> None:
@@ -147,18 +155,3 @@ def refuse_cells(bad: Any, values: Floats, source: Source, space: Space, remedy:
         raise InputError(
             f"{source.label}: {space.describe_cell(cell)} is {values[cell]:g}. {remedy}"
         )
-
-
-def _goes_by_position(histogram: Histogram, space: Space) -> bool:
-    if histogram.values.size != space.size or not _is_indexed(space):
-        return False
-    has_labels = len(space.channels) == 1 and space.axes[0].labels and any(histogram.labels)
-    return not (has_labels or any(own.is_auto_ranged for own in histogram.categories))
-
-
-def _is_indexed(space: Space) -> bool:
-    """Whether bins are known only by their number, so that no edges can be compared."""
-    if len(space.channels) > 1:
-        return True
-    axis, *others = space.axes
-    return not others and axis.name == "bin" and np.array_equal(axis.edges, range(axis.size + 1))

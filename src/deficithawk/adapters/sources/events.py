@@ -23,7 +23,9 @@ _ENTRY = "Entry$"
 class Selection:
     """The events of a source that pass its cut. `definitions` gives each observable's `expr`."""
 
-    def __init__(self, source: Source, definitions: Mapping[str, str | None]) -> None:
+    def __init__(
+        self, source: Source, definitions: Mapping[str, str | None], units: Mapping[str, str] = {}
+    ) -> None:
         self._source = source
         self._arrays: dict[str, Any] = {}
         own = source.spec.get("expr", {})
@@ -37,6 +39,8 @@ class Selection:
             name: self._expression(own.get(name) or text or f"`{name}`", f"{source.label}, {name}")
             for name, text in definitions.items()
         }
+        # Of the columns that are an observable as they stand.
+        self._units = {self._observables[k].text.strip("` "): unit for k, unit in units.items()}
         self._where, self._weight = self._optional("where"), self._optional("weight")
         used = (*self._observables.values(), self._where, self._weight)
         self._counts_entries = any(_ENTRY in expression.names for expression in used if expression)
@@ -70,7 +74,7 @@ class Selection:
         source = self._source
         try:
             if source.form == "path":
-                return next(rows.file_blocks(source, [name], []), None) is not None
+                return next(rows.file_blocks(source, [name], [], {}), None) is not None
             named = rows.named_columns(source.spec["events"], [name], source.label)
         except TransferError:
             raise
@@ -100,7 +104,7 @@ class Selection:
         source = self._source
         names = self._names(self._where, self._weight)
         if source.form == "path":
-            return rows.file_blocks(source, names, self._names())
+            return rows.file_blocks(source, names, self._names(), self._units)
         label = f"{source.label}.events"
         columns = rows.named_columns(source.spec["events"], names, label)
         if columns is None:
@@ -110,7 +114,7 @@ class Selection:
         lengths = {name: len(column) for name, column in columns.items()}
         if len(set(lengths.values())) != 1:
             raise InputError(f"{label}: give every column one entry per event, not {lengths}.")
-        return rows.memory_blocks(columns, range(max(lengths.values())), "event")
+        return Block(columns, range(max(lengths.values())), "event").in_parts()
 
     def _take_columns_as_observables(self) -> None:
         for name, expression in self._observables.items():

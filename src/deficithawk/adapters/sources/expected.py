@@ -1,17 +1,16 @@
 """A source as expected events per cell: a signal or a background."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from deficithawk import ceilings
+from deficithawk.adapters.binned.alignment import Contents
 from deficithawk.adapters.densities.density import Density, read_density
 from deficithawk.adapters.densities.fine_grid import histogram_marginals
 from deficithawk.adapters.rounding.allowance import least_yields
 from deficithawk.adapters.sources import contents
-from deficithawk.adapters.sources.contents import Contents
 from deficithawk.adapters.sources.simulated import simulated_contents, simulated_shapes
 from deficithawk.adapters.sources.source import Source, Sum
 from deficithawk.errors import InputError
@@ -46,7 +45,7 @@ def expected_yields(
 def _scaled(
     source: Source, space: Space, observables: Mapping[str, Any] | None, is_signal: bool
 ) -> Contents:
-    found = _contents(source.read_in(space), space, observables, is_signal)
+    found = _contents(source, space, observables, is_signal)
     floored = _floored(found.values, source, space, is_signal)
     factor = source.factor(float(floored.sum()))
     with np.errstate(over="ignore", invalid="ignore"):
@@ -71,10 +70,10 @@ def shapes_of(
         return [shape for part in source.parts for shape in shapes_of(part, axes, observables)]
     if source.has_events and observables is not None:
         return simulated_shapes(source, axes, observables)
-    if source.form == "histogram":
-        return histogram_marginals(source.histogram, axes, source.label)
+    if source.is_binned:
+        return histogram_marginals(contents.histogram_on(source, axes), axes, source.label)
     if source.form in ("pdf", "spectrum"):
-        return [read_density(source, [axis.name for axis in axes])]
+        return [read_density(source, {axis.name: axis.unit for axis in axes})]
     return []
 
 
@@ -90,19 +89,17 @@ def _contents(
         return simulated_contents(source, space, observables, is_signal)
     if source.has_events:
         return contents.event_contents(source, space, observables)
-    if source.form == "histogram":
-        found = contents.histogram_contents(source.histogram, source, space)
-        if source.stated_variances is None:
-            return found
-        stated = replace(source.histogram, values=source.stated_variances, variances=None)
-        return replace(found, variances=contents.histogram_contents(stated, source, space).values)
-    if source.form in ("pdf", "spectrum"):
+    if not source.is_binned:
         return contents.density_contents(source, space)
-    found = contents.listed_contents(source, space)
+    histogram = contents.own_histogram(source, space)
+    # Only the weights of a histogram's events can make a bin negative.
+    is_stated = histogram.rows is not None or not histogram.has_axes
     remedy = "Expected events cannot be negative: set it to 0."
-    contents.refuse_cells(found.values < 0, found.values, source, space, remedy)
-    variances = source.stated_variances
-    return found if variances is None else replace(found, variances=variances.ravel())
+    if is_stated and histogram.has_axes:
+        contents.refuse_negative(histogram, 0, source, remedy)
+    found = contents.binned_contents(histogram, source, space)
+    contents.refuse_cells(is_stated & (found.values < 0), found.values, source, space, remedy)
+    return found
 
 
 def _floored(values: Floats, source: Source, space: Space, is_signal: bool) -> Floats:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from deficithawk.adapters.axes import as_numbers
+from deficithawk.adapters.binned.objects import is_histogram, is_numpy_histogram
 from deficithawk.adapters.columnar import memory
-from deficithawk.adapters.histograms import is_histogram, is_numpy_histogram
 from deficithawk.adapters.tables.delimited import OPTIONS as TEXT_OPTIONS
 from deficithawk.errors import InputError
 
@@ -16,13 +16,13 @@ SELECTION = {"where", "weight", "expr", "drop_invalid"}
 # Each form is named after the key that marks it, and takes these others besides.
 _FORMS: dict[str, set[str]] = {
     "sum": set(),
-    "histogram": {"path"},
-    "column": {"path", "tree", "low", "high", "errors", *TEXT_OPTIONS},
+    "histogram": {"path", "tree", "errors", "expr"},
+    "column": {"path", "tree", "low", "high", "errors", "expr", *TEXT_OPTIONS},
     "spectrum": {"path", "tree", *TEXT_OPTIONS},
     "values": {"errors"},
     "pdf": set(),
     "events": SELECTION,
-    "path": {"tree", *SELECTION, *TEXT_OPTIONS},
+    "path": {"tree", "friends", *SELECTION, *TEXT_OPTIONS},
 }
 _KEYS = set(_FORMS).union(*_FORMS.values(), {"scale", "total", "dataset"})
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from deficithawk import ceilings
+from deficithawk.adapters.binned.alignment import Contents, goes_by_entry
 from deficithawk.adapters.rounding.columns import from_spread_columns
 from deficithawk.adapters.rounding.combs import is_comb
 from deficithawk.adapters.rounding.recognition import has_ties
 from deficithawk.adapters.sources import contents
-from deficithawk.adapters.sources.contents import Contents
 from deficithawk.adapters.sources.source import Source, Sum
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats
@@ -28,7 +28,6 @@ def observed_data(
 ) -> Data:
     if isinstance(source, Sum):
         return _joined(source, space, observables, split)
-    source = source.read_in(space)
     if "weight" in source.spec:
         raise InputError(
             f"{source.label}: weighted data is not Poisson distributed. Remove `weight`, "
@@ -52,7 +51,7 @@ def observed_data(
     _enforce_total(counts, source)
     whole = np.rint(counts) + 0.0
     is_whole = np.abs(counts - whole) <= _WHOLE_WITHIN
-    if split is not None and not source.has_events and source.form != "histogram":
+    if split is not None and not (source.has_events or _has_own_grid(source, space)):
         return Data(counts=split.thin(counts))
     if not is_whole.all():
         source.warn(
@@ -67,6 +66,11 @@ def _joined(
 ) -> Data:
     if source.is_rescaled:
         raise InputError(f"{source.label}: observed events cannot be rescaled as a `sum`.")
+    if space.binned and len(space.channels) == 1:
+        # The parts must agree with each other even if the model gives its bins no names.
+        tables = [p for p in source.parts if p.is_binned and not _has_codes(p, space)]
+        axes = contents.labelled_axes(space.axes, tables, declared=True)
+        space = Space((replace(space.channels[0], axes=axes),))
     parts = [
         observed_data(part, space, observables, split and split.of_part(k))
         for k, part in enumerate(source.parts)
@@ -78,6 +82,10 @@ def _joined(
     events = np.concatenate([part.events for part in parts if part.events is not None])
     _enforce_events(len(events), source)
     return Data(events=events)
+
+
+def _has_codes(source: Source, space: Space) -> bool:
+    return any(own.are_points and own.labels for own in contents.own_histogram(source, space).axes)
 
 
 def _warn_of_combs(counts: Floats, source: Source, space: Space) -> None:
@@ -107,27 +115,31 @@ def _contents(
         return contents.event_contents(source, space, observables, split)
     if source.form in ("pdf", "spectrum"):
         return contents.density_contents(source, space)
-    if source.form != "histogram":
-        return contents.listed_contents(source, space)
-    histogram = source.histogram
-    # Judged on its own bins: rebinning could hide a negative one.
-    if len(negative := np.argwhere(histogram.values < -_WHOLE_WITHIN)):
-        where = ", ".join(map(str, negative[0]))
-        raise InputError(
-            f"{source.label}: bin {where} of the histogram is negative. {_NOT_NEGATIVE}"
-        )
+    histogram = contents.own_histogram(source, space)
+    if histogram.has_axes:
+        contents.refuse_negative(histogram, _WHOLE_WITHIN, source, _NOT_NEGATIVE)
     if histogram.is_weighted:
         raise InputError(
             f"{source.label}: the histogram is weighted or scaled (its variances are not its "
             "counts), and such data is not Poisson distributed. Give the raw counts, or give an "
             "Asimov data set as `values`."
         )
-    if split is not None:
-        _enforce_total(histogram.values, source)
-        thinned = split.thin(np.append(histogram.values, max(histogram.flow, 0)))
-        values = thinned[:-1].reshape(histogram.values.shape)
-        histogram = replace(histogram, values=values, variances=None, flow=float(thinned[-1]))
-    return contents.histogram_contents(histogram, source, space)
+    if split is not None and _has_own_grid(source, space):
+        order, values = histogram.grid_order, histogram.values.copy()
+        counts = np.append(np.nan_to_num(values.flat[order]), max(histogram.flow, 0))
+        _enforce_total(counts, source)
+        *thinned, flow = split.thin(counts)
+        values.flat[order] = thinned + 0 * values.flat[order]  # A missing number stays missing.
+        histogram = replace(histogram, values=values, variances=None, flow=float(flow))
+    return contents.binned_contents(histogram, source, space)
+
+
+def _has_own_grid(source: Source, space: Space) -> bool:
+    """A split deals such counts out on their own bins, which outlast a change of observables."""
+    if not source.is_binned:
+        return False
+    histogram = contents.own_histogram(source, space)
+    return not (histogram.is_list and goes_by_entry(histogram, space))
 
 
 def _events(

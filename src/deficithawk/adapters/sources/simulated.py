@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from deficithawk.adapters.binned.alignment import Contents
 from deficithawk.adapters.densities.blocks import flat_in_blocks
 from deficithawk.adapters.densities.density import Density
 from deficithawk.adapters.densities.fine_grid import step_density
 from deficithawk.adapters.rounding.places import generator_for
 from deficithawk.adapters.rounding.recognition import find_steps
 from deficithawk.adapters.sources.binning import Binner
-from deficithawk.adapters.sources.contents import Contents, select_events
+from deficithawk.adapters.sources.contents import select_events
 from deficithawk.adapters.sources.source import Source
 from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.space import Axis, Space

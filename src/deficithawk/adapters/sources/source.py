@@ -1,43 +1,36 @@
 """A source as the user gave it, sorted into one of the forms that can be read."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from deficithawk.adapters.axes import as_numbers, joined_edges
-from deficithawk.adapters.columnar import files as binary
-from deficithawk.adapters.histograms import Histogram, from_numpy, from_uhi, is_numpy_histogram
+from deficithawk.adapters import formats
+from deficithawk.adapters.axes import as_numbers
+from deficithawk.adapters.binned.histogram import Histogram, per_bin
+from deficithawk.adapters.binned.matching import called
+from deficithawk.adapters.binned.objects import from_object
+from deficithawk.adapters.binned.stored import stored_histogram
 from deficithawk.adapters.ledger import Ledger
-from deficithawk.adapters.paths import File, find_file, find_files, is_root_file
-from deficithawk.adapters.root import reading as root
+from deficithawk.adapters.opening import open_table
+from deficithawk.adapters.paths import File, find_file, find_files
 from deficithawk.adapters.sources import forms
-from deficithawk.adapters.sources.templates import HepGrid, stored_columns, stored_template
-from deficithawk.adapters.tables import delimited as tables
-from deficithawk.adapters.tables.hepdata import HepTable, is_document, is_hepdata, read_hepdata
-from deficithawk.errors import InputError
-from deficithawk.model.arrays import Floats
-from deficithawk.model.space import Space
+from deficithawk.errors import InputError, suggest
 
 
 @dataclass(frozen=True)
 class Source:
-    """`form` is the key of `spec` that says what it holds; `path` stands for events in files.
-
-    A table that brings the edges of its bins has the form `histogram`.
-    """
+    """`form` is the key of `spec` that says what it holds; `path` stands for events in files."""
 
     form: str
     spec: Mapping[str, Any]
     label: str
     base: Path
     ledger: Ledger
-    hepdata: HepTable | None = None
-    # Given as a `column`: its edges serve declared observables, and imply none.
-    by_row: bool = False
+    _histograms: dict[tuple[str, ...], Histogram] = field(default_factory=dict, init=False)
 
     @classmethod
     def parse(cls, given: Any, label: str, binned: bool, base: Path, ledger: Ledger) -> "Source":
@@ -48,74 +41,24 @@ class Source:
             parts = [cls.parse(item, f"{label}[{k}]", binned, base, ledger) for k, item in items]
             return Sum(form, spec, label, Path(base), ledger, parts=tuple(parts))
         source = cls(form, spec, label, Path(base), ledger)
-        source = source._as_its_file_has_it() if "path" in spec else source
-        return replace(source, form="histogram") if "low" in spec else source
+        return replace(source, form="histogram") if source._is_published_table() else source
 
-    def _as_its_file_has_it(self) -> "Source":
-        """Outside ROOT files, whether bins come with edges depends on the file and not the key."""
-        file, spec = self.files[0], dict(self.spec)
-        if is_root_file(file.path):
-            return self
-        name = spec.pop("histogram", None)
-        as_column = {"column": name if isinstance(name, str) else None} | spec
-        if (kind := binary.format_of(file)) is not None:
-            if stray := sorted(tables.OPTIONS & set(spec)):
-                raise InputError(f"{self.label}: `{stray[0]}` is for text tables. Remove it.")
-            if self.form != "histogram" or (
-                kind in binary.OF_ARRAYS
-                and isinstance(
-                    stored_template(file, kind, name, self.label, self.ledger), Histogram
-                )
-            ):
-                return self
-            return replace(self, form="column", spec=as_column)
-        if not is_hepdata(file) or tables.OPTIONS & set(spec):
-            return self
-        table = read_hepdata(file, self.label, self.ledger)
-        if self.form == "spectrum":
-            return replace(self, hepdata=table)
-        if self.form == "path" and not (table.bins or is_document(file)):
-            return self  # A published list of events.
-        if stray := sorted(forms.SELECTION & set(spec)):
-            raise InputError(f"{self.label}: `{stray[0]}` is for events, and {file.name} has bins.")
-        form = "histogram" if HepGrid(table).edges else "column"
-        by_row = self.form == "column" and "low" not in spec
-        return replace(self, form=form, spec=as_column, hepdata=table, by_row=by_row)
+    def _is_published_table(self) -> bool:
+        """Whether this is just the path of a HEPData table, and that is no list of events."""
+        if self.form != "path" or self.files[0].format not in formats.HEPDATA:
+            return False
+        if self.files[0].format is formats.HEPDATA_CSV:
+            with self.table([]) as table:
+                if not getattr(table, "has_bins", False):
+                    return False
+        if stray := sorted({"where", "weight", "drop_invalid", "friends"} & set(self.spec)):
+            name = self.files[0].name
+            raise InputError(f"{self.label}: `{stray[0]}` is for events, and {name} has bins.")
+        return True
 
-    def read_in(self, space: Space) -> "Source":
-        """The source in the form that it has on these bins."""
-        if self.form == "path" and space.binned:
-            self._refuse_bins_as_events(space)
-        if self.by_row and space.observables == ["bin"]:
-            return replace(self, form="column")
-        if self._hep_grid is None or not space.binned or len(self.histogram.edges) > 1:
-            return self
-        (edges,), (axis, *others) = self.histogram.edges, space.channels[0].axes
-        if len(edges) - 1 != space.size:
-            return self
-        if not others and len(space.channels) == 1 and axis.name != "bin":
-            if np.allclose(edges, axis.edges, rtol=1e-6, atol=1e-6 * np.diff(edges).min()):
-                return self
-            self.warn(f"its edges are not those of {axis.name!r}. Its rows are taken in order.")
-        return replace(self, form="column")
-
-    def _refuse_bins_as_events(self, space: Space) -> None:
-        file = self.files[0]
-        if set(self.spec) & forms.SELECTION or is_root_file(file.path):
-            return
-        if (kind := binary.format_of(file)) not in binary.OF_ARRAYS:
-            return
-        with binary.open_arrays(file, kind, self.label, self.ledger) as arrays:
-            path = self.spec.get("tree", "").strip("/") if len(arrays) != 1 else next(iter(arrays))
-            if path not in arrays or arrays[path].dtype.names:
-                return
-            is_named = path.rpartition("/")[2] in space.observables
-            if not is_named and arrays[path].shape in ((space.size,), space.channels[0].shape):
-                raise InputError(
-                    f"{self.label}: the array in {file.name} has as many numbers as there are "
-                    f"bins. If it has one for each, give `histogram: {path or 'true'}`. "
-                    "If they are events, add `where: true`."
-                )
+    @property
+    def is_binned(self) -> bool:
+        return self.form in ("histogram", "column", "values")
 
     @property
     def has_events(self) -> bool:
@@ -129,73 +72,62 @@ class Source:
     def files(self) -> list[File]:
         return find_files(self.spec["path"], self.base, self.label, self.ledger)
 
-    @cached_property
-    def histogram(self) -> Histogram:
-        """The histogram on its own bins; those of several files are added."""
-        if "low" in self.spec:
-            low, high, values = self.columns(*(self.spec[k] for k in ("low", "high", "column")))
-            if values.ndim > 1:
-                raise InputError(f"{self.label}: with `low` and `high`, give one bin in each row.")
-            edges = joined_edges(low, high, self.label)
-            if not (len(values) and np.isfinite(edges).all() and np.all(np.diff(edges) > 0)):
-                raise InputError(f"{self.label}: list bins with finite edges, in rising order.")
-            if not np.all(np.isfinite(values) & (values >= 0)):
-                raise InputError(f"{self.label}: `column` must hold finite numbers, 0 or more.")
-            return Histogram(("",), (edges,), values, None, 0.0)
-        if self._hep_grid is not None:
-            grid, (values,) = self._hep_grid, self.columns(self.spec["column"])
-            if np.any(values < 0):
-                raise InputError(f"{self.label}: `column` must hold finite numbers, 0 or more.")
-            return Histogram(grid.names, grid.edges, grid.arranged(values), None, 0.0)
-        given = self.spec["histogram"]
-        if "path" not in self.spec:
-            return (from_numpy if is_numpy_histogram(given) else from_uhi)(given, self.label)
-        parts = (self._stored_histogram(file, given) for file in self.files)
-        total = reduce(lambda first, second: first.plus(second, self.label), parts)
+    def histogram(self, observables: Sequence[str] = ()) -> Histogram:
+        """A binned source on its own axes. A table's columns may be named after `observables`."""
+        renamed = self.spec.get("expr", {})
+        # Only a plain table or array is read differently for other observables.
+        is_plain = "path" in self.spec and self.files[0].format not in (
+            formats.ROOT,
+            *formats.HEPDATA,
+        )
+        names = tuple(renamed.get(name, name).strip("`") for name in observables if is_plain)
+        if names not in self._histograms:
+            self._histograms[names] = self._named(self._with_listed_errors(self._read(names)))
+        return self._histograms[names]
+
+    def _read(self, observables: Sequence[str]) -> Histogram:
+        if self.form == "values":
+            return Histogram.listing(as_numbers(self.spec["values"], self.label))
+        if "path" not in self.spec and self.form == "histogram":
+            return from_object(self.spec["histogram"], self.label)
+        is_sum = self.form == "histogram" and self.files[0].format not in formats.HEPDATA
+        parts = []
+        for file in self.files if is_sum else [self._only_file()]:
+            found, header = stored_histogram(file, self.spec, observables, self.label, self.ledger)
+            parts.append(per_bin(found, header, self.is_rescaled, self.label, self.warn))
         self.warn_of_copies()
-        return total
+        return reduce(lambda first, second: first.plus(second, self.label), parts)
 
-    def _stored_histogram(self, file: File, name: Any) -> Histogram:
-        kind = None if is_root_file(file.path) else binary.format_of(file)
-        if kind not in binary.OF_ARRAYS:
-            return root.read_histogram(file, name, self.label, self.ledger)
-        found = stored_template(file, kind, name, self.label, self.ledger)
-        if not isinstance(found, Histogram):
-            raise InputError(f"{self.label}: {file.name} lacks the edges that the first file has.")
-        return found
+    def _with_listed_errors(self, histogram: Histogram) -> Histogram:
+        given = self.spec.get("errors")
+        if given is None or (isinstance(given, str | int) and histogram.stated_errors):
+            return histogram
+        errors = as_numbers(given, f"{self.label}.errors")
+        if errors.shape != histogram.values.shape or not np.isfinite(errors).all():
+            raise InputError(f"{self.label}.errors: give one finite number for each value.")
+        return replace(histogram, variances=errors**2, stated_errors=True)
 
-    @cached_property
-    def _hep_grid(self) -> HepGrid | None:
-        if self.hepdata is None or self.form != "histogram" or "low" in self.spec:
-            return None
-        return HepGrid(self.hepdata)
+    def _named(self, histogram: Histogram) -> Histogram:
+        """With the axes that `expr` names called after their observables."""
+        axes = list(histogram.axes)
+        for observable, name in self.spec.get("expr", {}).items():
+            if len(found := called(name.strip("`"), histogram.axes)) != 1:
+                hint = suggest(
+                    name, filter(None, (own.name or own.title for own in histogram.axes))
+                )
+                raise InputError(f"{self.label}.expr: {name!r} is none of its axes. {hint}")
+            axes[found[0]] = replace(axes[found[0]], name=observable)
+        return replace(histogram, axes=tuple(axes))
 
-    @cached_property
-    def stated_variances(self) -> Floats | None:
-        """The squares of `errors` or of a HEPData table's own, shaped like the values."""
-        given, table = self.spec.get("errors"), self.hepdata
-        if table is not None and "column" in self.spec and isinstance(given, str | None):
-            found = table.variances(table.variable(self.spec["column"]), given)
-        elif given is None:
-            return None
-        elif isinstance(given, str | int) and "column" in self.spec:
-            found = self.columns(self.spec["column"], given)[1] ** 2
-        else:
-            found = as_numbers(given, f"{self.label}.errors") ** 2
-            values = self.columns(self.spec["column"])[0] if "column" in self.spec else None
-            values = as_numbers(self.spec["values"], self.label) if values is None else values
-            if found.shape != values.shape or not np.isfinite(found).all():
-                raise InputError(f"{self.label}.errors: give one finite number for each value.")
-        return found if found is None or self._hep_grid is None else self._hep_grid.arranged(found)
-
-    def columns(self, *columns: Any) -> list[Floats]:
-        """Whole columns of the source's one table."""
+    def _only_file(self) -> File:
         if "path" not in self.spec:
             raise InputError(f"{self.label}: add the `path` of the table with these columns.")
-        file = find_file(self.spec["path"], self.base, self.label, self.ledger)
-        if self.hepdata is not None:
-            return [self.hepdata.numbers(self.hepdata.variable(column)) for column in columns]
-        return read_columns(file, columns, self.spec, self.label, self.ledger)
+        return find_file(self.spec["path"], self.base, self.label, self.ledger)
+
+    def table(self, wanted: Sequence[Any]) -> Any:
+        """Opens the table of the source's first file, which is to have the `wanted` columns."""
+        file = self.files[0] if self.form == "path" else self._only_file()
+        return open_table(file, self.spec, wanted, self.label, self.ledger)
 
     def factor(self, inside: float) -> float:
         """What `scale` or `total` multiplies by, given the sum inside the observables' range."""
@@ -238,17 +170,3 @@ class Sum(Source):
         specs = [repr(part.spec) for part in self.parts if "path" in part.spec]
         if len(set(specs)) < len(specs):
             self.warn("a source is listed more than once, and each is counted.")
-
-
-def read_columns(
-    file: File, columns: Sequence[Any], options: Mapping[str, Any], label: str, ledger: Ledger
-) -> list[Floats]:
-    """Whole columns of a text table or a binary one, in which every number must be finite."""
-    if (kind := binary.format_of(file)) is not None:
-        return stored_columns(file, kind, columns, options, label, ledger)
-    if "tree" in options:
-        raise InputError(
-            f"{label}: {file.name} has no `tree` or `dataset` with one row per bin. For events, "
-            "remove `column`, and give the observable an `expr`."
-        )
-    return tables.Table(*file, columns, options, label, ledger).numbers(columns)

@@ -5,19 +5,19 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from deficithawk import ceilings
 from deficithawk.adapters.ledger import Ledger
+from deficithawk.adapters.paths import File
 from deficithawk.adapters.tables.broken_cells import join_broken_cells
 from deficithawk.adapters.tables.cells import BOOLEANS, is_number, parse_number, without_comment
 from deficithawk.adapters.tables.layout import Line, detect_layout, matching_columns
+from deficithawk.adapters.tables.table import Chunk, Table
 from deficithawk.adapters.text import read_text
-from deficithawk.errors import InputError, suggest
-from deficithawk.model.arrays import Floats
+from deficithawk.errors import InputError
 
 OPTIONS = frozenset({"delimiter", "decimal", "encoding", "header"})
 
@@ -27,24 +27,24 @@ _SAMPLE_CHARACTERS = 30_000
 _POSITION = re.compile(r"col([0-9]{1,6})")
 
 
-class Table:
+class TextTable(Table):
     """A table file. Knowing the `wanted` column names helps to tell its header from a title."""
+
+    row_word = "line"
 
     def __init__(
         self,
-        path: Path,
-        name: str,
-        wanted: Sequence[str | int],
+        file: File,
+        wanted: Sequence[Any],
         options: Mapping[str, Any],
         label: str,
         ledger: Ledger,
     ) -> None:
-        self.name = name
-        self.label = f"{label}: {name}"
+        self.label = label
         self._ledger = ledger
         # Thousands separators are read only once the user has said which mark is the decimal one.
         self._grouping = "decimal" in options
-        self._text = read_text(path, ledger, name=name, encoding=options.get("encoding"))
+        self._text = read_text(file.path, ledger, name=file.name, encoding=options.get("encoding"))
         if not self._text or self._text.isspace():
             raise InputError(
                 f"{self.label} is empty. If there really are no events, give the file a header."
@@ -52,6 +52,11 @@ class Table:
         names = [column for column in wanted if isinstance(column, str)]
         self._text = join_broken_cells(self._text, self.label)
         self.layout = detect_layout(self._sample(), names, options, self.label)
+        self.names, self.width = self.layout.names, self.layout.width
+        # Text with no rows below it, such as a failed download, must not pass for zero events.
+        self.is_unnamed = not self.names or (
+            self.layout.has_title_for_header and self.layout.has_rows
+        )
         if skipped := self.layout.skipped:
             ledger.warn(
                 f"{self.label}: {len(skipped)} line(s) of text above the numbers were skipped, "
@@ -73,41 +78,19 @@ class Table:
             column = int(position[1])
         return int(column) if 0 <= column < self.layout.width else None
 
-    def position(self, column: str | int) -> int:
-        """Like `find`, but refuses a column that is not there."""
-        position = self.find(column)
-        if position is not None:
-            return position
-        if self.layout.names:
-            hint = suggest(column, self.layout.names)
-        else:
-            hint = (
-                f"It has {self.layout.width} column(s) and no header: add one, "
-                "or call the columns col0, col1 and so on."
-            )
-        raise InputError(f"{self.label} has no column {column!r}. {hint}")
+    def missing(self, column: str | int) -> InputError:
+        if self.names:
+            return super().missing(column)
+        return InputError(
+            f"{self.label} has no column {column!r}. It has {self.width} column(s) and no header: "
+            "add one, or call the columns col0, col1 and so on."
+        )
 
-    def blocks(self, positions: Sequence[int]) -> Iterator[tuple[list[int], list[np.ndarray]]]:
-        """The line numbers and the chosen columns, for a block of rows at a time."""
+    def chunks(self, keys: Sequence[int]) -> Iterator[Chunk]:
         for block in self._line_blocks():
             lines, rows = self._rows(block)
             if rows:
-                yield lines, [self._column([row[k] for row in rows], k, lines) for k in positions]
-
-    def numbers(self, columns: Sequence[str | int]) -> list[Floats]:
-        """Whole columns, in which every cell must be a finite number."""
-        positions = [self.position(column) for column in columns]
-        parts: list[list[Floats]] = [[np.empty(0)] for _ in columns]
-        for lines, arrays in self.blocks(positions):
-            for column, array, part in zip(columns, arrays, parts, strict=True):
-                bad = np.flatnonzero(~np.isfinite(array)) if array.dtype != object else [0]
-                if len(bad):
-                    raise InputError(
-                        f"{self.label}, line {lines[bad[0]]}: column {column!r} needs a finite "
-                        "number in every row. Fill in this one."
-                    )
-                part.append(array)
-        return [np.concatenate(part) for part in parts]
+                yield lines, [self._column([row[k] for row in rows], k, lines) for k in keys]
 
     def _line_blocks(self) -> Iterator[list[Line]]:
         start, number = 0, 1

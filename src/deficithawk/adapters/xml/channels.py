@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from deficithawk.adapters.histograms import Histogram
+from deficithawk.adapters.binned.histogram import Histogram
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.xml.elements import Element, Reference
 from deficithawk.adapters.xml.parameters import Parameters
@@ -73,7 +73,7 @@ class ChannelReader:
         """The contents of an element's histogram, the last axis fastest."""
         reference = element.reference(side)
         histogram, first = self._histograms[reference], self._first
-        if any(own.is_auto_ranged for own in histogram.categories):
+        if histogram.is_auto_ranged:
             raise element.fault(f"{reference.name!r} is auto-ranged. Give it a range.")
         if histogram.values.shape != first.values.shape:
             given, needed = (" x ".join(map(str, h.values.shape)) for h in (histogram, first))
@@ -81,7 +81,8 @@ class ChannelReader:
                 f"{reference.name!r} has {given} bins, but the channel's first sample has "
                 f"{needed}. Rebin them alike."
             )
-        if any(a and b and a != b for a, b in zip(histogram.labels, first.labels, strict=True)):
+        labels = ([bins.labels for bins in own.axes] for own in (histogram, first))
+        if any(a and b and a != b for a, b in zip(*labels, strict=True)):
             raise element.fault(
                 f"the bins of {reference.name!r} are labelled otherwise than those of the first "
                 "sample, and HistFactory goes by their position. Put them in one order."

@@ -8,10 +8,10 @@ import re
 from pathlib import Path
 from typing import Any
 
-from deficithawk.adapters.histograms import Histogram
+from deficithawk.adapters.binned.histogram import Histogram
+from deficithawk.adapters.binned.stored import read_histograms
 from deficithawk.adapters.ledger import Ledger, display_name
 from deficithawk.adapters.paths import File, find_files
-from deficithawk.adapters.root.reading import read_histograms
 from deficithawk.adapters.xml.channels import ChannelReader
 from deficithawk.adapters.xml.elements import Element, Reference, read_element
 from deficithawk.adapters.xml.parameters import Parameters

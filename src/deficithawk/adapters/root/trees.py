@@ -1,80 +1,98 @@
-"""ROOT files through uproot: histograms, and raw branches of TTrees and RNTuples in chunks."""
+"""The objects of a ROOT file by name, and the raw branches of its TTrees and RNTuples in chunks."""
 
+import re
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import accumulate, pairwise
+from pathlib import PurePosixPath
 from typing import Any
 
 from deficithawk.adapters.foreign import root_class_remedy, workspace_complaint
-from deficithawk.adapters.histograms import Histogram, from_uhi
 from deficithawk.adapters.ledger import Ledger
-from deficithawk.adapters.paths import File
-from deficithawk.adapters.root import th1
-from deficithawk.adapters.root.branches import Branches
-from deficithawk.adapters.root.files import opened
+from deficithawk.adapters.root.branches import Branches, Reader
+from deficithawk.adapters.tables.table import Chunk, Friend, Table
 from deficithawk.errors import InputError, suggest
 
+HISTOGRAMS = re.compile("TH[123][CSILFD]")
 _TREES = ("TTree", "TNtuple", "ROOT::RNTuple", "ROOT::Experimental::RNTuple")
 _CHUNK_ENTRIES = 500_000
 
 
-def read_histogram(file: File, name: str, label: str, ledger: Ledger) -> Histogram:
-    return read_histograms(file, [name], label, ledger)[0]
-
-
-def read_histograms(
-    file: File, names: Sequence[str], label: str, ledger: Ledger
-) -> list[Histogram]:
-    label = f"{label}: {file.name}"
-    with opened(file, label, ledger) as directory:
-        kinds = directory.classnames(cycle=False)
-        return [
-            from_uhi(_get(directory, kinds, name, "histogram", label), f"{label}, {name}")
-            for name in names
-        ]
-
-
-def read_branches(
-    file: File, tree_name: str | None, names: Sequence[str], label: str, ledger: Ledger
-) -> Iterator[tuple[int, int, dict[str, Any]]]:
-    """The first entry, the end and the named branches of each chunk of a tree.
-
-    uproot is given no expression and no cut: it would pass the one to `eval`, and ignore the
+class Tree(Table):
+    """uproot is given no expression and no cut: it would pass the one to `eval`, and ignore the
     other on an RNTuple.
     """
-    label = f"{label}: {file.name}"
-    with opened(file, label, ledger) as directory, ThreadPoolExecutor(1) as background:
-        tree = _get(directory, directory.classnames(cycle=False), tree_name, "tree", label)
-        if (weight := tree.member("fWeight", none_if_missing=True)) not in (None, 1):
+
+    row_word = "entry"
+
+    def __init__(self, directory: Any, name: str | None, label: str, ledger: Ledger) -> None:
+        self._directory, self.label, self.names = directory, label, []
+        self._tree = get_object(directory, name, "tree", label)
+        self._branches = Branches(self._tree, label)
+        if (weight := self._tree.member("fWeight", none_if_missing=True)) not in (None, 1):
             ledger.warn(
                 f"{label}: the tree has a weight of {weight:g} (from SetWeight), which is not "
                 "applied. If it should be, put it into `weight` or `scale`."
             )
-        branches = Branches(tree, label)
-        readers = {name: branches.reader(name) for name in names}
 
-        def read(start: int, stop: int) -> tuple[int, int, dict[str, Any]]:
-            return start, stop, {name: reader(start, stop) for name, reader in readers.items()}
+    def find(self, column: str | int) -> Reader | None:
+        return self._branches.find(str(column))
+
+    def missing(self, column: str | int) -> InputError:
+        return self._branches.unknown(str(column))
+
+    def header(self, column: str | int) -> str:
+        return str(column)
+
+    def chunks(self, keys: Sequence[Reader]) -> Iterator[Chunk]:
+        def read(start: int, stop: int) -> Chunk:
+            return range(start, stop), [reader(start, stop) for reader in keys]
 
         # The next chunk is decompressed while the caller works on this one.
-        ready = None
-        for span in pairwise(_chunk_edges(tree, branches.used)):
-            coming = background.submit(read, *span)
+        with ThreadPoolExecutor(1) as background:
+            ready = None
+            for span in pairwise(_chunk_edges(self._tree, self._branches.used)):
+                coming = background.submit(read, *span)
+                if ready is not None:
+                    yield ready.result()
+                ready = coming
             if ready is not None:
                 yield ready.result()
-            ready = coming
-        if ready is not None:
-            yield ready.result()
+
+    def friends(self) -> dict[str, Friend]:
+        """Those of AddFriend, and any other tree of the file whose name is written out."""
+        kinds = self._directory.classnames(cycle=False)
+        trees = [path for path, kind in kinds.items() if _key_for(kind) == "tree"]
+        found = {PurePosixPath(path).name: Friend("", path, needs_prefix=True) for path in trees}
+        for element in self._late_member("fFriends") or []:
+            alias, path, tree = (str(element.member(m)) for m in ("fName", "fTitle", "fTreeName"))
+            found[alias] = Friend(path, tree if path or tree not in found else found[tree].tree)
+        return found
+
+    @property
+    def has_index(self) -> bool:
+        return self._late_member("fTreeIndex") is not None
+
+    def _late_member(self, name: str) -> Any:
+        """uproot stops short of a tree's last members, which can hold objects of any class."""
+        if hasattr(self._tree, "cluster_summaries"):
+            return None
+        file = self._directory.file
+        file.options["minimal_ttree_metadata"] = False
+        file.object_cache = None
+        return self._directory[self._tree.object_path].member(name, none_if_missing=True)
 
 
 def _key_for(kind: str) -> str | None:
     """The key of a source that names an object of this class."""
-    if th1.CLASSES.fullmatch(kind):
+    if HISTOGRAMS.fullmatch(kind):
         return "histogram"
     return "tree" if kind.startswith(_TREES) else None
 
 
-def _get(directory: Any, kinds: dict[str, str], name: str | None, key: str, label: str) -> Any:
+def get_object(directory: Any, name: str | None, key: str, label: str) -> Any:
+    """The `tree` or `histogram`, as `key` says, of this name; or the file's only one."""
+    kinds = directory.classnames(cycle=False)
     fitting = [found for found, kind in kinds.items() if _key_for(kind) == key]
     bare = str(name).strip("/").partition(";")[0]
     if name is None and len(fitting) == 1:

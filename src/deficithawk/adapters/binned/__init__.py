@@ -1,0 +1,1 @@
+"""Numbers per bin from any format, and their alignment with the observables."""

@@ -1,0 +1,84 @@
+"""The one place where a file's format is recognised."""
+
+import re
+import zlib
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from deficithawk.errors import InputError
+
+HEAD_BYTES = 2048
+
+
+class Format(NamedTuple):
+    """`library` reads it, and the package's `extra` installs that. Text needs neither."""
+
+    name: str
+    signatures: tuple[bytes, ...] = ()
+    suffixes: tuple[str, ...] = ()
+    library: str = ""
+    extra: str = ""
+
+
+_ARROW_SIGNATURES = (b"ARROW1", b"FEA1", b"\xff\xff\xff\xff")
+ROOT = Format("a ROOT file", (b"root\0",), (".root",), "uproot")
+PARQUET = Format("Parquet", (b"PAR1\x15",), (".parquet", ".parq", ".pq"), "pyarrow", "parquet")
+ARROW = Format("Arrow", _ARROW_SIGNATURES, (".arrow", ".feather", ".arrows"), "pyarrow", "parquet")
+HDF5 = Format("HDF5", (b"\x89HDF",), (".h5", ".hdf5", ".hdf", ".lh5"), "h5py", "hdf5")
+NUMPY = Format("NumPy", (b"\x93NUMPY",), (".npy", ".npz"), "numpy")
+HEPDATA_CSV = Format("HEPData's CSV")
+DOCUMENT = Format("YAML or JSON", suffixes=(".yaml", ".yml", ".json"))
+TEXT = Format("a text table")
+
+BINARY = (ROOT, PARQUET, ARROW, HDF5, NUMPY)
+# These hold any number of arrays by name.
+OF_ARRAYS = (HDF5, NUMPY)
+HEPDATA = (HEPDATA_CSV, DOCUMENT)
+
+_HEPDATA_NOTE = re.compile(rb'^\W{0,3}"?#: (?:table_doi|name|description|data_file):', re.MULTILINE)
+# What is never read, by a pattern at the start of its unpacked bytes.
+_UNUSABLE = {
+    rb"version https://git-lfs\.": "only a Git LFS pointer. Fetch the file with `git lfs pull`.",
+    rb"(?i)\s*<(!doctype )?html": "a web page. Download the raw file instead.",
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a zip archive or a spreadsheet. Unpack or export it.",
+    rb"(?s).{257}ustar": "a tar archive. Unpack it, and give the path of a file in it.",
+    rb"(?:#.*\n|\s)*(# )?BEGIN YODA_": "in YODA's format. From HEPData, download the YAML instead.",
+    rb"CDF[\x01\x02\x05]": "in netCDF's classic format. Convert it with `nccopy -k nc4`.",
+}
+
+
+def recognise(path: Path) -> Format:
+    """By the file's content, or else by its name, so that a damaged file is not taken for text."""
+    try:
+        with path.open("rb") as stream:
+            head = stream.read(HEAD_BYTES)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+    if (kind := binary_format(head, str(path))) is not None:
+        return kind
+    # Without its zeros, UTF-16 looks like ASCII.
+    text, name = _unpacked(head).replace(b"\0", b"").replace(b"\r", b"\n"), path.name.lower()
+    if _HEPDATA_NOTE.search(text):
+        return HEPDATA_CSV
+    if name.removesuffix(".gz").endswith(DOCUMENT.suffixes):
+        # A plain table of numbers stays one, whatever its file is called.
+        return DOCUMENT if b":" in text or text.lstrip().startswith(b"#") else TEXT
+    return next((kind for kind in BINARY if name.endswith(kind.suffixes)), TEXT)
+
+
+def binary_format(head: bytes, label: str) -> Format | None:
+    """The format that a file's first bytes announce. One that is never read is refused."""
+    if head.startswith(b"PK\x03\x04") and b".npy" in head:
+        return NUMPY
+    kind = next((kind for kind in BINARY if head.startswith(kind.signatures)), None)
+    for pattern, complaint in _UNUSABLE.items():
+        if kind is None and re.match(pattern, _unpacked(head)):
+            raise InputError(f"{label} is {complaint}")
+    return kind
+
+
+def _unpacked(head: bytes) -> bytes:
+    with suppress(zlib.error):  # It is not gzipped.
+        return zlib.decompressobj(wbits=31).decompress(head, HEAD_BYTES)
+    return head
