@@ -1,4 +1,4 @@
-"""Each size limit under a cap of 2 GB: input at the limit must run, and past it be refused.
+"""Each size limit under a cap of 2 or 4 GB: input at the limit must run, and past it be refused.
 
 Every case is a process of its own. Name cases to run only those. Exits with 1 if one fails.
 """
@@ -18,6 +18,7 @@ import deficithawk as dh
 from deficithawk import ceilings
 
 CAP_BYTES = 2 * 2**30
+NEED_TWICE_THAT = ("sample_bins", "stored_bins")
 QUICK = {"workers": 1, "cache": False, "toys": 50, "method": "toys"}
 FLAT = {"observables": {"x": {"range": [0, 1]}}, "signal": {"pdf": "1", "total": 1}}
 ONE_BIN = {"observables": {"x": {"edges": [0, 1]}}, "signal": [1], "regions": "full"}
@@ -25,6 +26,30 @@ ONE_BIN = {"observables": {"x": {"edges": [0, 1]}}, "signal": [1], "regions": "f
 
 def bins(size, folder):
     dh.hypotest(5, np.zeros(size), signal=np.ones(size), regions={"bin": "all"}, **QUICK)
+
+
+def sample_bins(size, folder):
+    # 50 parts of two samples each.
+    cells = np.ones(math.ceil(size / 5000))
+    part = {"signal": cells, "backgrounds": {"b": cells}, "data": 0 * cells, "regions": "full"}
+    dh.hypotest(1e-5, None, {"combine": {f"run{k}": part for k in range(50)}}, **QUICK)
+
+
+def stored_bins(size, folder):
+    np.savez(folder / "a.npz", values=np.ones(size), edges=np.arange(size + 1.0))
+    signal = {"path": str(folder / "a.npz"), "histogram": True}
+    dh.inspect(observables={"x": {"edges": [0, size]}}, signal=signal, regions="full")
+
+
+def irregular_rows(size, folder):
+    rows = [f"{k},{k + 1},0,1,1" for k in range(size - 1)] + [f"0,{size - 1},1,2,1"]
+    (folder / "a.csv").write_text("\n".join(["x_low,x_high,y_low,y_high,n", *rows]))
+    dh.inspect(signal={"path": str(folder / "a.csv"), "column": "n"}, regions="full")
+
+
+def row_numbers(size, folder):
+    np.save(folder / "a.npy", np.zeros((500, size)))
+    dh.upper_limit({"path": str(folder / "a.npy"), "expr": {"x": "col7"}}, **ONE_BIN)
 
 
 def observables(size, folder):
@@ -132,6 +157,10 @@ CASES = {
     case.__name__: case
     for case in (
         bins,
+        sample_bins,
+        stored_bins,
+        irregular_rows,
+        row_numbers,
         observables,
         listed_regions,
         region_items,
@@ -163,7 +192,8 @@ def attempt(name: str, size: int) -> str:
 
 
 def check(name: str) -> int:
-    resource.setrlimit(resource.RLIMIT_AS, (CAP_BYTES, CAP_BYTES))
+    cap = CAP_BYTES * (2 if name in NEED_TWICE_THAT else 1)
+    resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
     warnings.simplefilter("ignore")
     size, start = int(getattr(ceilings, name.upper())), time.process_time()
     at = attempt(name, size)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import uproot
 
+import deficithawk as dh
 from deficithawk.adapters.build import read_yields
 from deficithawk.errors import InputError
 from deficithawk.model.space import Axis, Channel, Space
@@ -180,3 +181,13 @@ def test_refusals(desk, observables, signal, cause):
     with pytest.raises(InputError) as caught:
         desk.model(observables, signal)
     assert cause in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("parts", "bins", "cause"),
+    [(3, 600_000, "first 2 parts, number of bins"), (300, 3_000, "bins times samples")],
+)
+def test_a_combination_past_the_size_limits(parts, bins, cause):
+    part = {"observables": {"x": {"bins": bins, "range": [0, 1]}}, "signal": np.ones(bins)}
+    with pytest.raises(InputError, match=cause):
+        dh.inspect(combine={f"run{k}": part for k in range(parts)}, regions="full")

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from deficithawk.adapters.build import NoSignalError
-from deficithawk.adapters.combine.joining import joined, with_signal_times
+from deficithawk.adapters.combine.joining import enforce_size, joined, with_signal_times
 from deficithawk.adapters.combine.merge_settings import agreed_poi_name, completed, signal_factors
 from deficithawk.adapters.combine.overlap import Seen, Source, refuse_overlap
 from deficithawk.adapters.combine.parts import OwnSource, PartKeys, by_part
@@ -71,6 +71,7 @@ class CombinedInputs(Inputs):
             try:
                 with in_part(name):
                     found[name] = with_signal_times(inputs.model, factor)
+                enforce_size(found)
             except NoSignalError:
                 if not found and name == list(self._parts)[-1]:
                     raise

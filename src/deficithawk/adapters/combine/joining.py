@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from deficithawk import ceilings
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.histfactory import HistFactory, Terms
@@ -34,6 +35,16 @@ def with_signal_times(model: Model, factor: float) -> Model:
         samples=replace(samples, nominal=samples.nominal * scale, shifts=shifts),
         variances={row: each * scale[row, :size] ** 2 for row, each in model.variances.items()},
     )
+
+
+def enforce_size(models: Mapping[str, Model]) -> None:
+    """In the joined model, every sample has a yield in every part's cells."""
+    bins = sum(model.samples.size for model in models.values())
+    samples = sum(len(model.samples.samples) for model in models.values())
+    what = f"combine, with its first {len(models)} parts"
+    remedy = "Use coarser bins, bin unbinned observables, or merge parts that are alike."
+    ceilings.enforce(bins, ceilings.BINS, f"{what}, number of bins", remedy)
+    ceilings.enforce(bins * samples, ceilings.SAMPLE_BINS, f"{what}, bins times samples", remedy)
 
 
 def joined(models: Mapping[str, Model]) -> Model:
