@@ -47,6 +47,7 @@ ADDED_LATER = {
     "Hypotest": {"p_background", "cls", "cls_error"},
     "Limit": {"band", "pyhf_limit"},
     "Discovery": {"significance_error"},
+    "CoveragePoint": {"refused"},
 }
 
 

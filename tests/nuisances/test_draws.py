@@ -37,6 +37,16 @@ def follows(values, law):
     return stats.kstest(values, law.cdf).pvalue > 1e-3
 
 
+def follows_capped(values, law, best):
+    """With the high tail capped, and scaled so that the mean is the best estimate."""
+    low, median, high = law.ppf([0.05, 0.5, 0.95])
+    cap = median + min(2 * (high - median), 4 * (median - low))
+    scale = best / (law.expect(ub=cap) + cap * law.sf(cap))
+    below = values[values < 0.97 * cap * scale] / scale
+    fits = stats.kstest(below, lambda x: law.cdf(x) / law.cdf(0.97 * cap)).pvalue > 1e-3
+    return fits and values.max() == pytest.approx(cap * scale, rel=0.03)
+
+
 @pytest.mark.parametrize("shape", [0.2, 1, 3.5, 1e6])
 def test_gamma_draws(shape):
     assert follows(
@@ -80,10 +90,9 @@ def test_each_constraint_gives_its_law():
         }.items()
     }
     gaussian, poisson, skewed = drawn_backgrounds(workspace(channels)).T
-    assert follows(gaussian, stats.norm(50, 5))
-    assert follows(poisson, stats.gamma(4, scale=12.5))
-    # Scaled down, so that the mean is the best estimate.
-    assert follows(skewed, stats.lognorm(np.log(2), scale=50 * np.exp(-(np.log(2) ** 2) / 2)))
+    assert follows_capped(gaussian, stats.norm(50, 5), 50)
+    assert follows_capped(poisson, stats.gamma(4, scale=12.5), 50)
+    assert follows_capped(skewed, stats.lognorm(np.log(2), scale=50), 50)
 
 
 @pytest.mark.parametrize("count", [1, 4, 1e6])
@@ -95,7 +104,9 @@ def test_an_off_region_gives_a_gamma_law_whatever_else_scales_both(count):
     }
     spec = workspace(channels, {"CR": [count]})
     drawn = drawn_backgrounds(spec, control="CR", channels="SR")[:, 0]
-    assert follows(drawn * count / 2 / drawn.mean(), stats.gamma(count, scale=0.5))
+    drawn_shape = drawn * count / 2 / drawn.mean()
+    law = stats.gamma(count, scale=0.5)
+    assert follows(drawn_shape, law) if count > 100 else follows_capped(drawn, law, count / 2)
     assert drawn.mean() == pytest.approx(count / 2, rel=0.03 / count**0.5)
 
 

@@ -120,16 +120,6 @@ def test_the_expected_limit_is_close_to_pyhfs():
     assert found.median == pytest.approx(1.96 * np.sqrt(10 * 11_000) / 1000, rel=0.08)
 
 
-def test_one_sided_variations_warn_and_skewed_ones_do_not():
-    def with_variation(change):
-        return limit(
-            workspace({"SR": [signal([1]), sample("b", [5], change)]}, {"SR": [5]}), toys=500
-        )
-
-    assert warned(with_variation(histosys("x", [8], [8])), "lopsided")
-    assert not warned(with_variation(normsys("x", 0.5, 2)), "lopsided")
-
-
 def test_a_core_chooses_its_control_channels_from_the_model():
     spec = on_off(200)
     result = dh.discover(None, spec, core="full", regions="full", workers=1, toys=1000)
@@ -163,11 +153,11 @@ def test_the_leak_follows_the_signals_uncertainties():
             "SR": [signal([2], *in_signal_region), sample("b", [1e4], FREE)],
             "CR": [signal([1], *in_control), sample("b", [1e4], FREE)],
         }
-        return limit(workspace(channels, {"SR": [2e4], "CR": [1e4]}), control=["CR"])
+        return limit(workspace(channels, {"SR": [4e4], "CR": [3e4]}), control=["CR"])
 
     def expected(error):
         def p_value(s):
-            return stats.norm.cdf(1e4, s, np.sqrt(2e4 + s + (error * s) ** 2))
+            return stats.norm.cdf(1e4, s, np.sqrt(6e4 + s + (error * s) ** 2))
 
         return optimize.brentq(lambda s: p_value(s) - 0.1, 1e4, 1e5)
 

@@ -251,5 +251,6 @@ def _with_chosen_control(model: Model, core: list[Product], inputs: Inputs) -> M
         truth = model.assigned(model.samples.implied(model.samples.auxdata))
         counts = np.maximum(model.samples.split(truth)[1].sum(axis=0), 0)
     note = f"The core's {listed(list(chosen))} measures the free factors, as `control` would."
-    control = Control(tuple(chosen), cells, counts * cells)
+    channel = np.where(cells, np.argmax(list(chosen.values()), axis=0), -1)
+    control = Control(tuple(chosen), channel, counts * cells)
     return replace(model, control=control, notes=(*model.notes, note))

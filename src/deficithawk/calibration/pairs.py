@@ -78,6 +78,8 @@ class PairSampler:
                     rows = pairs[first - start :][: batch.size, side]
                     rows[:, 0], rows[:, 1] = tested.values(batch), shares
                     first += batch.size
+        if variations is not None:
+            pairs[variations.draws.failures(key, start, stop), :, 0] = np.nan
         return pairs
 
 

@@ -74,10 +74,12 @@ class HawkSampler:
         hawk = self.hawk
         tested = hawk.at(0 if self.at_zero else strength)
         rates = hawk.rates_at(strength)
-        batches = Drawer(rates, hawk.regions, hawk.yields.space).batches(
-            stream_key(seed, "calibration"), start, stop
-        )
-        return np.concatenate([tested.values(batch) for batch in batches])
+        key = stream_key(seed, "calibration")
+        batches = Drawer(rates, hawk.regions, hawk.yields.space).batches(key, start, stop)
+        values = np.concatenate([tested.values(batch) for batch in batches])
+        if rates.variations is not None:
+            values[rates.variations.draws.failures(key, start, stop)] = np.nan
+        return values
 
 
 class Toys:

@@ -5,6 +5,7 @@ import numpy as np
 from deficithawk.calibration.simulated import ToyCalibration
 from deficithawk.calibration.weighted import WeightedToys
 from deficithawk.errors import InputError
+from deficithawk.inference.control_bound import ControlBound
 from deficithawk.inference.level import Level
 from deficithawk.inference.run import Calibration, Run
 from deficithawk.inference.search import lattice_above
@@ -41,6 +42,21 @@ def about_luck(
             "The limit is far below the expected one, under about a third of it: the data lies "
             "well below the known background. Check that background, and consider `cls: true` "
             "or `power_constraint: true`."
+        )
+
+
+def about_control_bound(level: Level, strength: float, run: Run) -> None:
+    if not isinstance(level, ControlBound) or strength < min(level.start, level.ceiling):
+        return
+    if strength >= level.ceiling * (1 - 1e-6):
+        run.warn(
+            f"This result comes from the control channel {level.channel!r} alone: a higher signal "
+            "would put more events there than were seen. Consider testing that channel instead."
+        )
+    else:
+        run.warn(
+            "A signal of this size could be all the events of a control channel, so the regions "
+            "were tested at half of alpha. Control channels with less signal would avoid that."
         )
 
 

@@ -1,5 +1,7 @@
 """The share of alpha that the upper limit may spend at each strength."""
 
+import math
+
 # Below this, what is left of alpha is rounding: the strength is never excluded.
 SATURATED = 1e-9
 
@@ -9,6 +11,8 @@ class Level:
 
     # Whether `lowest` is a guarantee, and free of Monte Carlo error.
     exact = True
+    # Every higher strength is excluded, whatever the hawk finds.
+    ceiling = math.inf
 
     def __init__(self, alpha: float) -> None:
         self.alpha = alpha

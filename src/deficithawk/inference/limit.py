@@ -10,6 +10,7 @@ from deficithawk.calibration.exact.calibrations import ExactCalibration
 from deficithawk.calibration.simulated import ToyCalibration, binomial_error
 from deficithawk.calibration.weighted import WeightedToys
 from deficithawk.inference import cautions
+from deficithawk.inference.control_bound import with_control_bound
 from deficithawk.inference.describe import describe_all, describe_region, region_cautions
 from deficithawk.inference.impacts import with_impacts
 from deficithawk.inference.level import SATURATED, Level
@@ -48,12 +49,14 @@ def hypotest(hawk: Hawk, data: Data, poi: float, run: Run) -> Hypotest:
         )
         details |= {"p_background": p_background, "cls": judged, "cls_error": error}
         cautions.about_depth(calibration, strength, value, run)
+    level = with_control_bound(hawk, Level(run.alpha))
+    cautions.about_control_bound(level, strength, run)
     return Hypotest(
         poi=poi,
         statistic=_finite(hawk.reported(value)),
         p_value=p,
         p_value_error=binomial_error(p, calibration.count) if run.cls else error,
-        excluded=judged <= run.alpha,
+        excluded=judged <= level.at(strength) or strength > level.ceiling,
         **details,
         **run.tally(calibration),
     )
@@ -75,7 +78,9 @@ def thresholds(hawk: Hawk, pois: Sequence[float], run: Run) -> Thresholds:
 def upper_limit(hawk: Hawk, data: Data, level: Level, run: Run, pictures: bool = True) -> Limit:
     """Without `pictures`, what only plots need is left out."""
     observed = Datasets.observed(data, hawk.yields.space, hawk.regions.scanned)
+    level = with_control_bound(hawk, level)
     found = find_limit(hawk, observed, level, run)
+    cautions.about_control_bound(level, found.strength, run)
     strength, error = found.strength, found.error
     if run.power_constraint:
         floor, floor_error = power_floor(hawk, level, run)

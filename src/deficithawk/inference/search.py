@@ -149,6 +149,8 @@ def climb(
     under, over, value, levelled = 0, 0, math.inf, math.inf
     while 2.0**octaves <= min(ceilings.EXPECTED_EVENTS, 2**12 * top):
         strength, before = 2.0**octaves, value
+        if strength >= level.ceiling:
+            return min(top, level.ceiling)
         try:
             value = statistic(strength)
             p = _rough_p_value(calibration, strength, value, level.alpha / 20)
@@ -261,6 +263,8 @@ class _Descent:
         low, high = self._highest(loose[1] or top, 0) if loose[0] else loose
         if not low:
             return 0.0, sum(loose) / 4, 1.0
+        if low == self.level.ceiling:
+            return low, (low - sum(self._highest(low, 2)) / 2) / 2, 1.0
         strict = self._highest(high, 2)
         strength = (low + high) / 2
         spread = max(sum(loose) / 2 - strength, strength - sum(strict) / 2) / 2
@@ -300,7 +304,9 @@ class _Descent:
         """An accepted strength and the excluded one just above it; zeros if none is accepted."""
         start = high
         while self._accepted(high, sigmas):
-            high *= 2**0.25
+            if high == self.level.ceiling:
+                return high, high
+            high = min(high * 2**0.25, self.level.ceiling)
             if self.hawk.yields.hybrid and high > 1000 * start:
                 raise _never_excluded(self._judge(high).p)
             ceilings.enforce(high, ceilings.EXPECTED_EVENTS, "Signal events", "Use more toys.")

@@ -210,6 +210,14 @@ class HistFactory:
             factors=moved(self.factors, in_events=False),
         )
 
+    def signal_alone(self) -> "HistFactory":
+        """The model without the entries that the POI does not act on."""
+        own = self.signal_entries
+        shifts, scales = (
+            terms.where(own.flat[terms.entry]) for terms in (self.shifts, self.scales)
+        )
+        return replace(self, nominal=self.nominal * own, shifts=shifts, scales=scales)
+
     def without_signal(self, cells: Mask) -> "HistFactory":
         """The model with these cells held at their yields for POI = 0."""
         gone = self.signal_entries & cells

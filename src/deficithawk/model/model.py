@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from deficithawk.model.arrays import Floats, Mask
+from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.data import Data
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.model.space import Space
@@ -16,15 +16,20 @@ from deficithawk.model.space import Space
 class Control:
     """Cells that are trusted to hold no unknown background, and that measure the known ones.
 
-    `cells` and `counts` run over all the cells of the samples. `counts` is zero elsewhere.
+    `channel` and `counts` run over all the cells of the samples. `channel` is each cell's place
+    in `names`, or -1 outside the control channels, where `counts` is zero.
     `background_errors` has, for each staterror that the signal shares, the relative errors of the
     backgrounds alone.
     """
 
     names: tuple[str, ...]
-    cells: Mask
+    channel: Ints
     counts: Floats
     background_errors: Mapping[str, Floats] = field(default_factory=dict)
+
+    @cached_property
+    def cells(self) -> Mask:
+        return self.channel >= 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +51,9 @@ class Model:
         Parameter values, by name, that simulated studies draw from in place of the best fit.
     notes
         Sentences for the record of how uncertainties were treated.
+    signal_errors
+        Per cell of the space: the relative Monte Carlo error of a signal that has no modifier of
+        its own for it, but shares a staterror with the backgrounds.
     """
 
     space: Space
@@ -56,6 +64,7 @@ class Model:
     held: frozenset[str] = frozenset()
     truth: Mapping[str, Floats] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    signal_errors: Floats | None = None
 
     @cached_property
     def _nominal(self) -> tuple[Floats, Floats]:

@@ -11,7 +11,7 @@ from deficithawk.model.spread import Spread
 
 
 class Factors(NamedTuple):
-    """Yields over their means: a row for each draw, and a column for each kind of cell.
+    """Yields over their best estimates: a row for each draw, and a column for each kind of cell.
 
     Single precision halves the memory of the many draws that a search keeps.
     """
@@ -41,6 +41,10 @@ class Draws(Protocol):
 
     def block(self, key: np.uint64, number: int) -> Factors: ...
 
+    def failures(self, key: np.uint64, start: int, stop: int) -> Ints:
+        """The rows, counted from `start`, whose control fit failed. They mean nothing."""
+        ...
+
     def variances_by_source(self, signal: Floats, background: Floats) -> dict[str, float]:
         """What each uncertainty alone does to the sum of the factors, with these weights."""
         ...
@@ -48,15 +52,30 @@ class Draws(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Variations:
-    """`column` is each cell's column in the draws. The two spreads are of the factors per cell,
-    and a row of `shared` means the same source of uncertainty in both. `largest_error` is that of
-    any column's factor."""
+    """How the yields of each cell vary.
+
+    Attributes
+    ----------
+    column
+        Each cell's column in the `draws`.
+    signal, background
+        The spreads of the factors per cell. A row of `shared` is one source of uncertainty in both.
+    largest_error
+        That of any column's factor.
+    signal_noise
+        The relative variance of the signal's shape: 1 / m for a bin with m simulated events.
+    signal_inflation
+        The share by which a signal of POI = 1 in the control channels raises the estimate of the
+        signal itself, through the parameters that those channels measure.
+    """
 
     draws: Draws
     column: Ints
     signal: Spread
     background: Spread
     largest_error: float
+    signal_noise: Floats
+    signal_inflation: Floats
 
     def spread(self, signal: Floats, background: Floats) -> Spread:
         """Of the total yields, when these are the means."""

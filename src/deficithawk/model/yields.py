@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deficithawk.model.arrays import Floats, Mask
+from deficithawk.model.control_signal import ControlSignal
 from deficithawk.model.space import Space
 from deficithawk.model.spread import Spread
 from deficithawk.model.variations import Variations
@@ -58,6 +59,8 @@ class Yields:
     leak, overstated_cells
         The background that a signal of POI = 1 in the control channels fakes. It has been taken
         off `signal`, which is not enough in the overstated cells.
+    control_signal
+        The signal in the control channels, if they have any.
     frozen
         How the nuisance parameters were treated, as plain JSON.
     """
@@ -79,6 +82,7 @@ class Yields:
     control_cells: Mask | None = None
     leak: Floats | float = 0.0
     overstated_cells: Mask | None = None
+    control_signal: ControlSignal | None = None
     frozen: Mapping[str, Any] | None = None
     warnings: tuple[str, ...] = ()
 
@@ -109,7 +113,8 @@ class Yields:
     @property
     def quiet(self) -> Rates:
         """Experiments without signal or unknown background."""
-        return Rates(np.zeros(self.space.size), self.expected_background, 0.0, self.toy_variations)
+        background = self.background if self.hybrid else self.expected_background
+        return Rates(np.zeros(self.space.size), background, 0.0, self.toy_variations)
 
     def signal_at(self, poi: float) -> Floats:
         return poi * self.signal if self.growth is None else self.growth(poi)

@@ -9,9 +9,6 @@ from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.yields import Yields
 from deficithawk.nuisances.estimate import Estimate
 
-# A bias of this many sigmas turns 10% of false exclusions into 14%.
-_NOTABLE_BIAS = 0.2
-
 
 def about_control(estimate: Estimate, gross: Floats, net: Floats) -> tuple[list[str], list[str]]:
     """Notes and warnings. `net` is the signal once the background that it fakes is taken off."""
@@ -39,27 +36,6 @@ def about_control(estimate: Estimate, gross: Floats, net: Floats) -> tuple[list[
     if lost > 0.1:
         warnings.append(f"{notes[-1]} Cleaner control channels would give a stronger limit.")
     return notes, warnings
-
-
-def about_lopsided(yields: Yields, medians: Floats, untested: Mask) -> list[str]:
-    """Skewed variations leave the median at the best estimate. One-sided ones do not."""
-    cells = np.flatnonzero((yields.signal > 0) & ~untested)
-    if yields.variations is None or not len(cells):
-        return []
-    signal, background = _scale_of_limit(yields) * yields.signal, yields.expected_background
-    ratio = medians[: len(signal)] / np.where(yields.signal > 0, yields.expected_signal, np.inf)
-    bias = signal * (ratio - 1) + medians[len(signal) :] - background
-    spread = yields.variations.spread(signal, background)
-    weights = signal / np.maximum(signal + background + spread.variances, 1e-300) * ~untested
-    noise = math.sqrt((weights**2 * (signal + background)).sum() + spread.variance(weights))
-    if (weights * bias).sum() < _NOTABLE_BIAS * noise:
-        return []
-    worst = yields.space.describe_cell(int(np.argmax(weights * bias)))
-    return [
-        f"The systematic variations are lopsided: in {worst}, most of them raise the yield. Like "
-        "a profile likelihood, the hawk can then exclude a true signal too often. `coverage` "
-        "measures that. CLs lessens it, and so does making one-sided variations symmetric."
-    ]
 
 
 def about_frozen(yields: Yields, mode: str, sigmas: float, alpha: float, cells: Mask) -> list[str]:

@@ -62,9 +62,13 @@ class ControlFit:
         # Events in a cell without background say nothing about the backgrounds.
         cells = control.cells & (samples.live & ~samples.signal_entries).any(axis=0)
         own, self.counts = samples.select(cells), control.counts[cells]
-        (self.best,) = _converged(
-            fit_backgrounds(samples, cells, control.counts[None], samples.auxdata[None], True)
-        )
+        observed = control.counts[None], samples.auxdata[None]
+        (self.best,) = fit_backgrounds(samples, cells, *observed, thorough=True)
+        if np.isnan(self.best).any():
+            raise ComputationError(
+                "The fit of the `control` channels did not converge. Check that the backgrounds "
+                "can explain their counts, or give the free factors values with `fix`."
+            )
         self.linked: Mask = own.acting & ~samples.fixed
         self.linked[samples.poi] = False
 
@@ -130,21 +134,12 @@ class ControlFit:
     def refit(self, parameters: Floats, counts: Floats) -> Floats:
         """The fit to other auxiliary data, given as what they imply, and to other counts.
 
-        Each column is one toy.
+        Each column is one toy, and has NaN if its fit fails.
         """
         fitted, own = parameters.copy(), self._refits.parameters
         moved = self.linked[own]
-        fitted[own[moved]] = _converged(self._refits(parameters, counts))[moved]
+        fitted[own[moved]] = self._refits(parameters, counts)[moved]
         return fitted
-
-
-def _converged(best: Floats) -> Floats:
-    if np.isnan(best).any():
-        raise ComputationError(
-            "The fit of the `control` channels did not converge. Check that the backgrounds "
-            "can explain their counts, or give the free factors values with `fix`."
-        )
-    return best
 
 
 def _widths_without_signal(own: HistFactory, background: Floats, control: Control) -> Floats:

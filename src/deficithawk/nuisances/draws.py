@@ -1,40 +1,64 @@
 """Yields drawn from what the auxiliary data and the control channels say of them."""
 
-import hashlib
 from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from deficithawk.digests import digest
+from deficithawk.errors import ComputationError, InputError
 from deficithawk.jit import lean
-from deficithawk.model.arrays import Floats, Mask
+from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.model.spread import Spread
 from deficithawk.model.variations import Factors
+from deficithawk.nuisances.components import leading_components
 from deficithawk.nuisances.control import ControlFit, Leak
 from deficithawk.nuisances.evaluate import Evaluator
 from deficithawk.nuisances.laws import Laws
+from deficithawk.nuisances.lopsided import Responses
 
 CONTROL_COUNTS = "control counts"
 # Raise this with any change to how toys with varied yields are drawn or scored.
-_RECIPE = 1
+_RECIPE = 2
 _REMEMBERED_BYTES = 50e6
-_MOST_SHARED = 24
+# A yield's draws are capped this many times as far above their median as their 95% quantile is, or
+# as their 5% quantile is below it. For a Gaussian the first is 3.3 sigma. The second acts where a
+# few huge draws would otherwise set the mean. Lowering a draw is safe for an upper limit.
+_CAP_BY_HIGH_TAIL, _CAP_BY_LOW_TAIL = 2, 4
 
 
 class Moments(NamedTuple):
-    """Per column, the signal's and then the background's. `spread` is of the factors."""
+    """Of the draws, per column: the signal's and then the background's.
 
-    means: Floats
-    medians: Floats
+    Attributes
+    ----------
+    caps
+        No draw lies above these.
+    centres
+        The larger of the mean and the median. A factor is a draw over its centre.
+    spread
+        That of the factors.
+    """
+
+    caps: Floats
+    centres: Floats
     spread: Spread
 
 
 class YieldDraws:
-    """The signal at POI = 1 and the background in each cell of `samples`, over their means.
+    """The signal at POI = 1 and the background in each cell of `samples`, as factors.
 
     The signal is what `leak` leaves of it. As a difference, it can be far less certain.
+
+    Parameters
+    ----------
+    samples
+        With the auxiliary data as they were measured.
+    centre, control
+        The best parameters and the control fit, with the auxiliary data of the `lopsided`
+        parameters at 0. Those act through their `Responses` alone.
     """
 
     def __init__(
@@ -42,9 +66,10 @@ class YieldDraws:
         samples: HistFactory,
         centre: Floats,
         control: ControlFit | None,
-        leak: Leak | None = None,
+        leak: Leak | None,
+        lopsided: Mask,
     ) -> None:
-        self.samples, self.control, self.leak = samples, control, leak
+        self.samples, self.control, self.leak, self._centre = samples, control, leak, centre
         linked = np.zeros(len(centre), bool) if control is None else control.linked
         varied = (samples.acting | linked) & ~samples.fixed
         varied[samples.poi] = False
@@ -62,10 +87,13 @@ class YieldDraws:
             varied[terms.parameter[is_signal[terms.entry]]].any()
             for terms in (samples.shifts, samples.scales, samples.factors)
         )
+        self._lopsided = np.flatnonzero(lopsided & varied)
         numbers = samples.size + len(self.laws.keys) / 2
         self.block_size = 2 ** int(np.clip(np.log2(1e5 / numbers), 3, 10))
         self.seconds = 4e-9 * numbers
+        self._design_size = 2048 if numbers <= 256 else 2 * int(np.clip(2e6 / numbers, 8, 256))
         self._remembered: dict[tuple[int, int], Factors] = {}
+        self._failed: dict[tuple[int, int], Ints] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k != "_ones"} | {"_remembered": {}}
@@ -76,18 +104,17 @@ class YieldDraws:
         arrays = [samples.nominal, samples.signal_entries, *self.laws]
         for terms in (samples.shifts, samples.scales, samples.factors):
             arrays += [getattr(terms, field.name) for field in fields(terms)]
-        digest = hashlib.sha256(f"{_RECIPE} {samples.shift_code} {samples.scale_code}".encode())
         # The moments stand for the control channels' own yields and modifiers.
-        for array in (*arrays, self.moments.means, self.moments.spread.shared):
-            digest.update(np.ascontiguousarray(array).tobytes())
-        return digest.hexdigest()
+        arrays += [self.moments.centres, self.moments.spread.shared]
+        return digest(f"{_RECIPE} {samples.shift_code} {samples.scale_code}", *arrays)
 
     def block(self, key: np.uint64, number: int) -> Factors:
         """The draws do not depend on the POI, so a search uses each block many times."""
         factors = self._remembered.get((int(key), number))
         if factors is None:
             values = self.laws.draw(key, number * self.block_size, self.block_size)
-            factors = self._factors(self._fitted(values))
+            factors, failed = self._factors(values)
+            self._failed[int(key), number] = np.flatnonzero(failed) + number * self.block_size
             size = factors.background.nbytes * (1 + self._signal_varies)
             # The first blocks are wanted at every strength, and the latest again at once.
             if len(self._remembered) * size >= _REMEMBERED_BYTES:
@@ -95,22 +122,52 @@ class YieldDraws:
             self._remembered[int(key), number] = factors
         return factors
 
+    def failures(self, key: np.uint64, start: int, stop: int) -> Ints:
+        blocks = range(start // self.block_size, -(-stop // self.block_size))
+        for number in blocks:
+            if (int(key), number) not in self._failed:
+                self.block(key, number)
+        failed = np.concatenate([np.empty(0, int), *(self._failed[int(key), k] for k in blocks)])
+        return failed[(start <= failed) & (failed < stop)] - start
+
+    @cached_property
+    def kept(self) -> Floats:
+        """Per column, the share of the best estimate at `centre` that the hawk may count on.
+
+        It follows the auxiliary data of the lopsided parameters. An estimate that is an outlier
+        among its own draws is capped like them.
+        """
+        best = self._floored(self._centre[:, None].copy())[0]
+        shares = np.ones(len(best))
+        shares[self._responses.columns] += self._responses(self.laws.means[:, None])[0]
+        above = best * shares > self.moments.caps * (1 + 1e-9)
+        return np.maximum(np.divide(self.moments.caps, best, out=shares, where=above), 0)
+
     @cached_property
     def moments(self) -> Moments:
-        size = self.samples.size + len(self.laws.keys) // 2
-        count = 2048 if size <= 256 else 2 * int(np.clip(2e6 / size, 8, 256))
-        parameters = self._fitted(self.laws.stratified(count))
-        yields = self._yields(parameters)
-        means = yields.mean(axis=0)
-        scale = np.divide(1, means, out=np.zeros(len(means)), where=means > 0)
+        values = self.laws.stratified(self._design_size)
+        parameters, failed = self._fitted(values)
+        if failed.mean() > 0.5:
+            raise ComputationError(
+                "The fit of the `control` channels fails in most toys. Check that the backgrounds "
+                "can explain their counts, or give the free factors values with `fix`."
+            )
+        values, parameters = values[:, ~failed], parameters[:, ~failed]
+        yields = self._yields(parameters, values)
+        with np.errstate(invalid="ignore"):
+            low, medians, high = np.quantile(yields, [0.05, 0.5, 0.95], axis=0)
+        if not (high < 1e290).all():
+            raise InputError("The uncertainties make the yields overflow. Check their sizes.")
+        reach = np.minimum(_CAP_BY_HIGH_TAIL * (high - medians), _CAP_BY_LOW_TAIL * (medians - low))
+        caps = medians + reach
+        centres = np.maximum(np.minimum(yields, caps).mean(axis=0), medians)
+        together = factors = _over(yields, caps, centres, np.float64)
         # Parameters of single cells are kept apart: they need no row of their own.
-        together, local = yields, self._local
-        if local.any():
+        if (local := self._local).any():
             parameters[local] = self.laws.means[: len(local)][local, None]
-            together = self._yields(parameters)
-        shared, rest = _leading_components((together - together.mean(axis=0)) * scale)
-        own = rest + ((yields - together) * scale).var(axis=0)
-        return Moments(means, np.median(yields, axis=0), Spread(shared, own))
+            together = _over(self._yields(parameters, values), caps, centres, np.float64)
+        shared, rest = leading_components(together - together.mean(axis=0))
+        return Moments(caps, centres, Spread(shared, rest + (factors - together).var(axis=0)))
 
     def variances_by_source(self, signal: Floats, background: Floats) -> dict[str, float]:
         spans = dict(self.samples.groups)
@@ -126,7 +183,7 @@ class YieldDraws:
             return {}
         values, weights = np.hstack(list(designs.values())), np.append(signal, background)
         sums = [
-            np.einsum("kc,c->k", np.hstack(self._factors(self._fitted(part))), weights)
+            np.einsum("kc,c->k", np.hstack(self._factors(part, shifted=False)[0]), weights)
             for part in np.array_split(values, -(-values.shape[1] // self.block_size), axis=1)
         ]
         ends = np.cumsum([design.shape[1] for design in designs.values()])
@@ -147,83 +204,97 @@ class YieldDraws:
         local[samples.shifts.parameter] = local[samples.scales.parameter] = False
         return local if self.control is None else local & ~self.control.linked
 
-    def _fitted(self, values: Floats) -> Floats:
+    @cached_property
+    def _responses(self) -> Responses:
+        def predict(values: Floats) -> Floats:
+            parameters, failed = self._refitted(values)
+            # A failed fit is taken on the safe side: that parameter may remove everything.
+            return self._floored(parameters) * ~failed[:, None]
+
+        centre = self.laws.means.copy()
+        centre[self._lopsided] = 0
+        return Responses.tabulated(self._lopsided, centre, predict)
+
+    @cached_property
+    def _response_offsets(self) -> Floats:
+        """What centres the summed responses on their best estimate.
+
+        Many variations that each lower a yield on both sides would otherwise leave none of it.
+        """
+        draws = self._responses(self.laws.stratified(self._design_size))
+        centres = np.maximum(draws.mean(axis=0), np.median(draws, axis=0))
+        return np.maximum(self._responses(self.laws.means[:, None])[0] - centres, 0)
+
+    def _refitted(self, values: Floats) -> tuple[Floats, Mask]:
+        """The parameters that each column of `values` leads to, and whether its fit failed."""
         parameters, counts = np.vsplit(values, [len(self.samples.inits)])
-        return parameters if self.control is None else self.control.refit(parameters, counts)
+        if self.control is None:
+            return parameters, np.zeros(values.shape[1], bool)
+        parameters = self.control.refit(parameters, counts)
+        failed = np.isnan(parameters.sum(axis=0))
+        parameters[:, failed] = self._centre[:, None]
+        return parameters, failed
 
-    def _yields(self, parameters: Floats) -> Floats:
+    def _fitted(self, values: Floats) -> tuple[Floats, Mask]:
+        """`_refitted`, without the auxiliary data of the lopsided parameters."""
+        values = values.copy()
+        values[self._lopsided] = 0
+        return self._refitted(values)
+
+    def _floored(self, parameters: Floats, with_signal: bool = True) -> Floats:
         """A row per draw: the signal in each cell, and then the background."""
-        return np.maximum(np.hstack(self._unfloored(parameters)), 0)
-
-    def _unfloored(self, parameters: Floats) -> tuple[Floats, Floats]:
+        size = self.samples.size
+        yields = np.empty((parameters.shape[1], 2 * size))
         poi = parameters[self.samples.poi]
         poi[:] = 1
-        signal, background = self._signal(parameters), self._background(parameters)
-        if self.leak is not None:
-            signal[:, self.leak.cells] -= self.leak(parameters)
-        if self.samples.linear:
-            return signal, background
-        # What the entries with the POI hold at POI = 0 is background.
-        poi[:] = 0
-        at_zero = self._signal(parameters)
-        return signal - at_zero, background + at_zero
+        yields[:, :size] = self._signal(parameters) if with_signal else 0
+        yields[:, size:] = self._background(parameters)
+        with np.errstate(invalid="ignore"):
+            if self.leak is not None:
+                yields[:, self.leak.cells] -= self.leak(parameters)
+            if not self.samples.linear:
+                # What the entries with the POI hold at POI = 0 is background.
+                poi[:] = 0
+                at_zero = self._signal(parameters)
+                yields += np.hstack([-at_zero, at_zero])
+        # This also makes 0 of what overflow leaves undefined.
+        return np.fmax(yields, 0, out=yields)
 
-    def _factors(self, parameters: Floats) -> Factors:
-        """For at most a block of draws."""
-        signal_means, background_means = self.moments.means.reshape(2, -1)
-        if self._signal_varies:
-            signal, background = self._unfloored(parameters)
-            return Factors(_over(signal, signal_means), _over(background, background_means))
-        background = self._background(parameters)
-        return Factors(self._ones.signal[: len(background)], _over(background, background_means))
+    def _yields(
+        self, parameters: Floats, values: Floats, shifted: bool = True, with_signal: bool = True
+    ) -> Floats:
+        """`_floored`, times what the lopsided parameters' `values` do."""
+        yields = self._floored(parameters, with_signal)
+        if len(columns := self._responses.columns):
+            changes = self._responses(values) + (self._response_offsets if shifted else 0)
+            yields[:, columns] *= np.maximum(1 + changes, 1e-300)
+        return yields
+
+    def _factors(self, values: Floats, shifted: bool = True) -> tuple[Factors, Mask]:
+        """For at most a block of draws; and whose control fit failed."""
+        (parameters, failed), size = self._fitted(values), self.samples.size
+        yields = self._yields(parameters, values, shifted, self._signal_varies)
+        caps, centres, _ = self.moments
+        background = _over(yields[:, size:], caps[size:], centres[size:], np.float32)
+        if not self._signal_varies:
+            return Factors(self._ones.signal[: len(background)], background), failed
+        signal = _over(yields[:, :size], caps[:size], centres[:size], np.float32)
+        return Factors(signal, background), failed
 
     @cached_property
     def _ones(self) -> Factors:
         return Factors.ones(self.block_size, self.samples.size)
 
 
-def _over(yields: Floats, means: Floats) -> np.ndarray:
-    factors = np.empty(yields.shape, np.float32)
-    _divide(yields, means, factors)
+def _over(yields: Floats, caps: Floats, centres: Floats, precision: type) -> np.ndarray:
+    factors: np.ndarray = np.empty(yields.shape, precision)
+    _divide(yields, caps, centres, factors)
     return factors
 
 
 @lean
-def _divide(yields: Floats, means: Floats, factors: np.ndarray) -> None:
-    """Each row is floored at 0."""
+def _divide(yields: Floats, caps: Floats, centres: Floats, factors: np.ndarray) -> None:
     for k in range(len(yields)):
         row, out = yields[k], factors[k]
-        for cell in range(len(means)):
-            out[cell] = max(row[cell], 0.0) / means[cell] if means[cell] > 0 else 1.0
-
-
-def _leading_components(deviations: Floats) -> tuple[Floats, Floats]:
-    """A few rows whose squares make up most of the columns' covariance, and the variance left."""
-    variances = (deviations**2).mean(axis=0)
-    variances[variances < 1e-24] = 0
-    widths = np.sqrt(variances)
-    scaled = deviations / np.where(widths > 0, widths, np.inf) / np.sqrt(len(deviations))
-    probes = _MOST_SHARED + 8
-    if scaled.shape[1] > probes:
-        # A randomised range finder (Halko, Martinsson and Tropp, 2011), with fixed probes.
-        basis = np.random.default_rng(0).standard_normal((probes, scaled.shape[1]))
-        for _ in range(2):
-            reached = _orthonormal(np.einsum("pc,kc->pk", basis, scaled))
-            basis = np.einsum("pk,kc->pc", reached, scaled)
-        values, vectors = np.linalg.eigh(np.einsum("pc,qc->pq", basis, basis))
-        rows = np.einsum("pq,pc->qc", vectors, basis)
-    else:
-        values, vectors = np.linalg.eigh(np.einsum("kc,kd->cd", scaled, scaled))
-        rows = (vectors * np.sqrt(np.maximum(values, 0))).T
-    kept = np.flatnonzero(values > max(1e-4 * values.max(initial=0), 1e-9))[::-1][:_MOST_SHARED]
-    shared = rows[kept] * widths
-    # A fixed sign, since an eigenvector has none.
-    shared *= np.where(shared.sum(axis=1) < 0, -1.0, 1.0)[:, None]
-    return shared, np.maximum(variances - (shared**2).sum(axis=0), 0)
-
-
-def _orthonormal(rows: Floats) -> Floats:
-    """Orthonormal rows that span the same space."""
-    values, vectors = np.linalg.eigh(np.einsum("pk,qk->pq", rows, rows))
-    kept = values > max(1e-13 * values.max(initial=0), 1e-300)
-    return np.einsum("pq,pk->qk", vectors[:, kept] / np.sqrt(values[kept]), rows)
+        for cell in range(len(centres)):
+            out[cell] = min(row[cell], caps[cell]) / centres[cell] if centres[cell] > 0 else 1.0

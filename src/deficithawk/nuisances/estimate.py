@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.model.model import Model
@@ -27,8 +28,18 @@ class Estimate:
     @cached_property
     def unknown(self) -> Mask:
         """The free factors that nothing determines."""
-        free = self.model.samples.free
-        return free if self.control is None else free & ~self.control.measured
+        samples = self.model.samples
+        unknown = samples.free if self.control is None else samples.free & ~self.control.measured
+        terms = samples.factors.where(unknown[samples.factors.parameter])
+        for row in np.flatnonzero((samples.signal_entries & samples.live).flat[terms.entry]):
+            sample = samples.samples[terms.entry[row] // samples.size]
+            name = samples.name_of(terms.parameter[row])
+            raise InputError(
+                f"The signal sample {sample!r} also has the free factor {name!r}, which no "
+                "`control` channel determines, so the POI has no upper limit. Name the channel "
+                "that measures the factor in `control`, or give its true value with `fix`."
+            )
+        return unknown
 
     @cached_property
     def centre(self) -> Floats:
@@ -74,12 +85,27 @@ class Estimate:
         return self.known.split(self.centre)
 
     @cached_property
+    def totals(self) -> tuple[Floats, Floats]:
+        """`by_sample`, summed over the samples. No total is negative."""
+        signal, background = (np.maximum(part.sum(axis=0), 0) for part in self.by_sample)
+        return signal, background
+
+    @cached_property
     def leak(self) -> Floats:
         """Per cell, the background that a signal of POI = 1 fakes by raising the control fit."""
         if self.control is None:
             return np.zeros(self.model.space.size)
         leak = self.control.leak(self.control.slopes(self.known, 0.0))
         return leak * ~self.model.control_cells[: len(leak)]
+
+    @cached_property
+    def signal_inflation(self) -> Floats:
+        """Per cell, the share by which that signal raises the estimate of the signal itself."""
+        known, signal = self.known, self.totals[0]
+        if self.control is None or not known.linear:
+            return np.zeros(len(signal))
+        raised = self.control.leak(self.control.slopes(known.signal_alone(), 1.0))
+        return raised / np.where(signal > 0, signal, np.inf)
 
     @property
     def unknown_cells(self) -> Mask:

@@ -1,7 +1,7 @@
 """Yields lowered by some sigmas of their uncertainty, for `nuisances: conservative`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,14 +23,7 @@ class Lowering:
     sigmas: float
 
     def signal(self, poi: float = 1.0) -> Floats:
-        samples = self.samples
-        # Leaving out the backgrounds' terms makes the many evaluations quick.
-        signal = samples.signal_entries
-        alone = replace(
-            samples,
-            shifts=samples.shifts.where(signal.flat[samples.shifts.entry]),
-            scales=samples.scales.where(signal.flat[samples.scales.entry]),
-        )
+        alone = self.samples.signal_alone()
         return self._lowered(
             lambda parameters: alone.split(parameters, poi)[0].sum(axis=0),
             lambda control: control.slopes(alone, poi) - control.slopes(alone, 0.0),

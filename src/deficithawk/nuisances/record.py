@@ -17,12 +17,11 @@ def record(
     parameters = _parameters(estimate, sigmas)
     if not parameters and not space.channel_names:
         return None
-    nominal = [part.sum(axis=0) for part in estimate.in_space.split(estimate.centre)]
     totals = {
         "signal": yields.signal,
         "background": yields.background,
-        "nominal_signal": nominal[0],
-        "nominal_background": nominal[1],
+        "nominal_signal": model.signal,
+        "nominal_background": model.background,
     }
     control = [] if model.control is None else list(model.control.names)
     floating = [k for k, v in parameters.items() if v["treatment"] in ("constrained", "control")]

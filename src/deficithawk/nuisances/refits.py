@@ -1,11 +1,11 @@
 """Fits of the control cells to fluctuated counts, which signals with one background share."""
 
-import hashlib
 from dataclasses import fields, replace
 from functools import cached_property
 
 import numpy as np
 
+from deficithawk.digests import digest
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.histfactory import HistFactory, Terms
 from deficithawk.profile.control import fit_backgrounds
@@ -13,7 +13,7 @@ from deficithawk.profile.control import fit_backgrounds
 _REMEMBERED_BYTES = 30e6
 
 # Of the latest backgrounds, by their digest: fitted parameters, by the digest of what was fitted.
-_remembered: dict[bytes, dict[bytes, Floats]] = {}
+_remembered: dict[str, dict[str, Floats]] = {}
 
 
 class Refits:
@@ -87,7 +87,7 @@ class Refits:
         if (known := _remembered.get(self._digest)) is None:
             _remembered.clear()
             known = _remembered[self._digest] = {}
-        key = _digest_of(auxdata.T, counts)
+        key = digest(auxdata.T, counts)
         if (fitted := known.get(key)) is None:
             fitted = fit_backgrounds(model, np.ones(model.size, bool), counts.T, auxdata).T
             # Every search starts from the first toys, so the earliest fits are the ones to keep.
@@ -96,17 +96,10 @@ class Refits:
         return fitted
 
     @cached_property
-    def _digest(self) -> bytes:
+    def _digest(self) -> str:
         model = self._model
         arrays = [model.nominal, model.inits, model.fixed, model.constrained]
         arrays += [model.widths, model.rates, model.auxdata]
         for terms in (model.shifts, model.scales, model.factors):
             arrays += [getattr(terms, field.name) for field in fields(terms)]
-        return _digest_of(np.array([model.shift_code, model.scale_code]), *arrays)
-
-
-def _digest_of(*arrays: np.ndarray) -> bytes:
-    digest = hashlib.sha256(repr([array.shape for array in arrays]).encode())
-    for array in arrays:
-        digest.update(array.tobytes())
-    return digest.digest()
+        return digest(f"{model.shift_code} {model.scale_code}", *arrays)

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deficithawk.errors import InputError
-from deficithawk.model.arrays import Floats, Ints
+from deficithawk.errors import ComputationError, InputError
+from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.model.model import Model
 from deficithawk.model.regrid import alike_cells, merged
@@ -14,13 +14,19 @@ from deficithawk.model.spread import Spread
 from deficithawk.model.variations import Variations
 from deficithawk.model.yields import Yields
 from deficithawk.nuisances import cautions
+from deficithawk.nuisances.control_signal import control_signal
 from deficithawk.nuisances.draws import YieldDraws
 from deficithawk.nuisances.estimate import Estimate
+from deficithawk.nuisances.lopsided import lopsided_parameters
 from deficithawk.nuisances.lowering import Lowering
 from deficithawk.nuisances.record import record
+from deficithawk.nuisances.signal_noise import signal_noise
 
 # A column costs a toy about as much as an event does, and more events show finer variations.
 _UNBINNED_COLUMNS = 256, 1024
+# A background of fewer events than this, or a smaller share of the highest signal, counts as none.
+# No test could see it, and ratios to it would overflow.
+_NEGLIGIBLE = 1e-100
 
 
 @dataclass(frozen=True)
@@ -48,45 +54,42 @@ class _Growth:
 
 def assumed_yields(model: Model, treatment: Treatment, described: bool = True) -> Yields:
     """Unless `described`, what only a result or a study needs is left out."""
-    estimate = Estimate(model)
-    known, size = estimate.known, model.space.size
-    best_signal, best_background = (np.maximum(part.sum(axis=0), 0) for part in estimate.by_sample)
-    signal, background, variations = best_signal, best_background, None
-    hybrid = treatment.mode == "hybrid"
-    medians = np.append(signal, background)
+    hybrid, size = treatment.mode == "hybrid", model.space.size
+    _check_signal_size(model)
+    lopsided = lopsided_parameters(model.samples)
+    estimate, anchored = _estimates(model, lopsided, hybrid)
+    best_signal, best_background = estimate.totals
+    variations, kept = None, np.ones((2, size))
     if model.has_nuisances and (hybrid or described):
-        variations, means, medians = _variations(estimate)
-        if hybrid:
-            # Skewed variations would otherwise add events that the best estimate does not have.
-            signal, background = (
-                np.minimum(signal, means[:size]),
-                np.minimum(background, means[size:]),
-            )
-    share = signal / np.where(best_signal > 0, best_signal, 1.0)
+        variations, shares = _variations(anchored, model.samples.auxdata, lopsided)
+        kept = shares if hybrid else kept
+    assumed = anchored if hybrid else estimate
+    known, leak = assumed.known, assumed.leak
+    signal, background, share = assumed.totals[0], assumed.totals[1] * kept[1], kept[0]
     if treatment.sigmas and model.has_nuisances:
-        lowering = Lowering(known, estimate.centre, estimate.control, treatment.sigmas)
+        lowering = Lowering(known, assumed.centre, assumed.control, treatment.sigmas)
         signal, background = lowering.signal(), lowering.background()
         share = share if known.linear else lowering.signal_share()
-    growth = None if known.linear else _Growth(known, estimate.centre, share)
+    growth = None if known.linear else _Growth(known, assumed.centre, share)
     gross = signal if growth is None else growth(1.0)
-    signal = np.maximum(gross - estimate.leak, 0)
-    if best_signal.any() and not signal.any():
-        raise InputError(
-            "no signal is left once its uncertainty, and any share of it in `control` channels, "
-            "is taken off. Lower `sigmas`, or choose control channels without signal."
-        )
+    signal = np.maximum(gross - leak, 0) * share if growth is None else gross
+    signal = np.where(signal > _NEGLIGIBLE * signal.max(), signal, 0.0)
+    background = np.where(background > _NEGLIGIBLE, background, 0.0)
+    if not signal.any() and (model.samples.signal_entries & model.samples.live)[:, :size].any():
+        raise InputError(_why_no_signal(treatment, leaked=bool(gross.any() and leak.any())))
 
     yields = Yields(
         space=model.space,
         signal=signal,
-        backgrounds=_shared_out(background, estimate),
+        backgrounds=_shared_out(background, assumed),
         growth=growth,
         variations=variations,
         hybrid=hybrid and variations is not None,
         best_signal=best_signal,
         best_background=best_background,
-        leak=estimate.leak,
-        overstated_cells=estimate.leak > gross + 1e-9 * estimate.leak.max(),
+        leak=leak,
+        overstated_cells=leak > gross + 1e-9 * leak.max(),
+        control_signal=control_signal(model, varied=treatment.mode != "nominal"),
     )
     if not described:
         return yields
@@ -107,9 +110,7 @@ def assumed_yields(model: Model, treatment: Treatment, described: bool = True) -
         unknown_cells=estimate.unknown_cells,
         control_cells=model.control_cells[:size],
     )
-    notes, warnings = cautions.about_control(estimate, gross, signal)
-    if hybrid:
-        warnings += cautions.about_lopsided(yields, medians, model.control_cells[:size])
+    notes, warnings = cautions.about_control(assumed, gross, np.maximum(gross - leak, 0))
     frozen = record(estimate, treatment.mode, treatment.sigmas, yields, notes)
     if frozen is not None:
         # The fine grid of an unbinned part is of no use to a reader.
@@ -118,11 +119,51 @@ def assumed_yields(model: Model, treatment: Treatment, described: bool = True) -
     return replace(yields, frozen=frozen, warnings=tuple(warnings))
 
 
-def _variations(estimate: Estimate) -> tuple[Variations | None, Floats, Floats]:
-    """With the draws' means and medians per cell: the signal's, and then the background's.
+def _check_signal_size(model: Model) -> None:
+    largest = float(np.abs(model.signal).max(initial=0))
+    if largest and not _NEGLIGIBLE <= largest <= 1 / _NEGLIGIBLE:
+        raise InputError(
+            f"signal: its highest bin has {largest:.3g} events at POI = 1, which is too extreme to "
+            "compute with. Give it for another POI, and state that as `poi.scale`."
+        )
 
-    The signal's include the best estimate of the leak.
-    """
+
+def _estimates(model: Model, lopsided: Mask, hybrid: bool) -> tuple[Estimate, Estimate]:
+    """The best estimate; and the one that the draws start from, in which the auxiliary data of
+    the lopsided parameters are 0. As published, they are 0 anyway."""
+    estimate, samples = Estimate(model), model.samples
+    auxdata = np.where(lopsided[samples.constrained], 0.0, samples.auxdata)
+    if np.array_equal(auxdata, samples.auxdata):
+        return estimate, estimate
+    anchored = Estimate(replace(model, samples=replace(samples, auxdata=auxdata)))
+    try:
+        _ = estimate.centre
+    except (ComputationError, InputError):
+        if not hybrid:
+            raise
+        # A hybrid limit does not rest on this fit.
+        return anchored, anchored
+    return estimate, anchored
+
+
+def _why_no_signal(treatment: Treatment, leaked: bool) -> str:
+    if leaked:
+        return (
+            "no signal is left once its share in the `control` channels is taken off: they would "
+            "mistake all of it for background. Choose control channels with less signal."
+        )
+    if treatment.sigmas:
+        return "no signal is left once its uncertainty is taken off. Lower `sigmas`."
+    return (
+        "no signal is left: the auxiliary data, or the `control` channels, measure a factor on it "
+        "as zero. Check those measurements."
+    )
+
+
+def _variations(
+    estimate: Estimate, auxdata: Floats, lopsided: Mask
+) -> tuple[Variations | None, Floats]:
+    """Also the share of the estimate to count on: a row for the signal, one for the background."""
     samples, size = estimate.known, estimate.model.space.size
     column: Ints = np.arange(size)
     if not estimate.model.space.binned:
@@ -133,24 +174,26 @@ def _variations(estimate: Estimate) -> tuple[Variations | None, Floats, Floats]:
     control, leak = estimate.control, None
     if control is not None and leaked.any():
         leak = control.varied_leak(samples, np.flatnonzero(leaked))
-    draws = YieldDraws(samples, estimate.centre, control, leak)
-    means, medians, spread = draws.moments
-    means, medians = (each + np.pad(leaked, (0, samples.size)) for each in (means, medians))
-    both = np.append(column, column + samples.size)
-    best = np.concatenate([np.maximum(part.sum(axis=0), 0) for part in estimate.by_sample])
+    draws = YieldDraws(replace(samples, auxdata=auxdata), estimate.centre, control, leak, lopsided)
+    both, spread = np.append(column, column + samples.size), draws.moments.spread
+    best, kept = np.concatenate(estimate.totals), draws.kept[both].reshape(2, size)
+    if not spread.variances[both][best > 0].max(initial=0) > 1e-20:
+        return None, kept
+    # A column's own variance is spread over its cells as if each had its part of it.
     whole = np.bincount(both, best)[both]
     part = np.divide(best, whole, out=np.ones(len(best)), where=whole > 0)
-    if not np.isfinite(means).all():
-        raise InputError("The uncertainties make the yields overflow. Check their sizes.")
-    if not spread.variances[both][best > 0].max(initial=0) > 1e-20:
-        return None, best, best
-    # A column's own variance is spread over its cells as if each had its part of it.
     own = np.divide(spread.own[both], part, out=np.zeros(len(best)), where=part > 1e-100)
     shared = spread.shared[:, both]
-    signal, background = Spread(shared[:, :size], own[:size]), Spread(shared[:, size:], own[size:])
-    means = np.where(np.isclose(means[both], whole, rtol=1e-12, atol=0), best, means[both] * part)
-    largest = float(np.sqrt(spread.variances.max()))
-    return Variations(draws, column, signal, background, largest), means, medians[both] * part
+    variations = Variations(
+        draws,
+        column,
+        signal=Spread(shared[:, :size], own[:size]),
+        background=Spread(shared[:, size:], own[size:]),
+        largest_error=float(np.sqrt(spread.variances.max())),
+        signal_noise=signal_noise(estimate),
+        signal_inflation=estimate.signal_inflation,
+    )
+    return variations, kept
 
 
 def _columns_for(space: Space, backgrounds: Floats) -> tuple[int, Ints | None]:

@@ -109,9 +109,12 @@ class Estimate:
 
 @dataclass(frozen=True, kw_only=True)
 class CoveragePoint:
+    """`refused` trials gave no result, and are left out of the `fraction`."""
+
     poi: float
     fraction: float
     error: float
+    refused: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)

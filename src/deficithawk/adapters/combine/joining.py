@@ -65,11 +65,13 @@ def joined(models: Mapping[str, Model]) -> Model:
     parameters = _Parameters(models)
     rows = np.cumsum([0, *(len(model.samples.samples) for model in models.values())]).tolist()
     nominal, clipped, variances = np.zeros((rows[-1], size)), np.zeros(space.size, bool), {}
+    signal_errors = np.zeros(space.size)
     terms: dict[str, list[Terms]] = {kind: [] for kind in _KINDS}
     for first, part, model in zip(rows, space.parts, models.values(), strict=False):
         samples, place = model.samples, parameters.places[part.name]
         nominal[first : first + len(samples.samples), cells[part.name]] = samples.nominal
         clipped[part.cells] = False if model.clipped is None else model.clipped
+        signal_errors[part.cells] = 0 if model.signal_errors is None else model.signal_errors
         for row, each in model.variances.items():
             variances[first + row] = np.pad(each, (part.cells.start, space.size - part.cells.stop))
         for kind, found in terms.items():
@@ -110,6 +112,7 @@ def joined(models: Mapping[str, Model]) -> Model:
         held,
         _truth(models, parameters.names),
         (*parameters.notes, *notes),
+        signal_errors,
     )
 
 
@@ -204,12 +207,13 @@ def _code(models: Mapping[str, Model], kind: str, field: str) -> str:
 
 def _control(models: Mapping[str, Model], cells: Mapping[str, Ints], size: int) -> Control | None:
     names: list[str] = []
-    inside, counts = np.zeros(size, bool), np.zeros(size)
+    channel, counts = np.full(size, -1), np.zeros(size)
     for part, model in models.items():
-        if model.control is not None:
-            names += [f"{part}/{name}" for name in model.control.names]
-            inside[cells[part]], counts[cells[part]] = model.control.cells, model.control.counts
-    return Control(tuple(names), inside, counts) if names else None
+        if (own := model.control) is not None:
+            channel[cells[part]] = np.where(own.cells, own.channel + len(names), -1)
+            counts[cells[part]] = own.counts
+            names += [f"{part}/{name}" for name in own.names]
+    return Control(tuple(names), channel, counts) if names else None
 
 
 def _truth(models: Mapping[str, Model], names: Mapping[tuple[str, str], str]) -> dict[str, Floats]:

@@ -47,8 +47,8 @@ def _scaled(
 ) -> Contents:
     found = _contents(source, space, observables, is_signal)
     floored = _floored(found.values, source, space, is_signal)
-    factor = source.factor(float(floored.sum()))
     with np.errstate(over="ignore", invalid="ignore"):
+        factor = source.factor(float(floored.sum()))
         values = floored * factor
         variances = None if found.variances is None else found.variances * factor * factor
         total = float(values.sum())

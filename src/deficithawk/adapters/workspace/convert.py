@@ -26,6 +26,7 @@ class Converted:
     model: HistFactory
     channels: dict[str, int]
     background_errors: dict[str, Floats]
+    signal_errors: Floats
 
 
 def build_pyhf_model(channels: list[Any], parameters: list[Any], label: str) -> Any:
@@ -119,7 +120,24 @@ def convert(model: Any, poi: str, label: str) -> Converted:
         auxdata=auxdata,
         true_parameters=inits,
     )
-    return Converted(arrays, dict(config.channel_nbins), _background_errors(model, poi))
+    channels = dict(config.channel_nbins)
+    return Converted(arrays, channels, _background_errors(model, poi), _signal_errors(model, poi))
+
+
+def _signal_errors(model: Any, poi: str) -> Floats:
+    """Per bin, the signal's relative error from each staterror that a background has too."""
+    errors = np.zeros(model.config.nmaindata)
+    for channel in model.spec["channels"]:
+        signals = [s for s in channel["samples"] if any(m["name"] == poi for m in s["modifiers"])]
+        others = [{"samples": [s for s in channel["samples"] if s not in signals]}]
+        shared = modifier_names(others, "staterror")
+        own = [m["data"] for s in signals for m in s["modifiers"] if m["name"] in shared]
+        if own:
+            total = np.sum([sample["data"] for sample in signals], axis=0)
+            relative = np.array(own) / np.where(total > 0, total, np.inf)
+            cells = model.config.channel_slices[channel["name"]]
+            errors[cells] = np.sqrt((np.minimum(relative, 1) ** 2).sum(axis=0))
+    return errors
 
 
 def _background_errors(model: Any, poi: str) -> dict[str, Floats]:

@@ -45,7 +45,7 @@ def load(
     space = build_space(converted.channels, names, options.observables, base, ledger)
     everywhere = indexed_space(converted.channels)
     whole = _with_fixed(converted.model, options.fix)
-    _check_poi(whole, chosen | in_control, everywhere, ledger)
+    _warn_of_constrained_poi(whole, ledger)
     order = np.append(np.flatnonzero(chosen), np.flatnonzero(in_control & ~chosen))
     samples, data, counts, notes = whole.gathered(order), None, None, []
 
@@ -74,11 +74,12 @@ def load(
         if counts is None:
             counts = np.maximum(samples.split(truth)[1].sum(axis=0), 0)
             ledger.warn("There is no data, so the `control` channels hold their expected counts.")
+        places = [
+            options.control.index(k) if k in options.control else -1 for k in converted.channels
+        ]
+        channel = np.repeat(places, list(converted.channels.values()))[order]
         control = Control(
-            options.control,
-            in_control[order],
-            counts * in_control[order],
-            converted.background_errors,
+            options.control, channel, counts * in_control[order], converted.background_errors
         )
     model = Model(
         space,
@@ -88,6 +89,7 @@ def load(
         held=frozenset(options.fix),
         truth=options.truth,
         notes=tuple(notes),
+        signal_errors=converted.signal_errors[chosen],
     )
     _check_nominal(model, label, ledger, need_signal)
     return Loaded(model, data)
@@ -126,17 +128,7 @@ def _with_fixed(model: HistFactory, fix: Mapping[str, Floats]) -> HistFactory:
     return replace(model, inits=inits, fixed=fixed)
 
 
-def _check_poi(model: HistFactory, cells: Mask, space: Space, ledger: Ledger) -> None:
-    terms = model.factors
-    on_signal = (model.signal_entries & model.live & cells).flat[terms.entry]
-    for row in np.flatnonzero(on_signal & model.free[terms.parameter]):
-        sample, cell = divmod(int(terms.entry[row]), model.size)
-        name = model.name_of(terms.parameter[row])
-        raise InputError(
-            f"The signal sample {model.samples[sample]!r} also has the free factor {name!r} in "
-            f"{space.describe_cell(cell)}, so the POI has no upper limit. Give the factor a "
-            f"value, as in `fix: {{{name}: 1}}`."
-        )
+def _warn_of_constrained_poi(model: HistFactory, ledger: Ledger) -> None:
     if model.poi in model.constrained:
         ledger.warn(
             f"The POI {model.name_of(model.poi)!r} has a constraint term, which the hawk leaves "

@@ -4,6 +4,9 @@ import functools
 from types import SimpleNamespace
 from typing import Any
 
+# pyhf divides by the square of a shapesys error, which for one in a far tail is zero.
+_LEAST_ERROR = 1e-150
+
 
 def configured(spec: dict[str, Any]) -> Any:
     """A stand-in for `pyhf.Model(spec)`, with its `spec`, `config` and interpolation codes.
@@ -33,8 +36,12 @@ def _light_modifiers() -> dict[str, Any]:
 def _first_use_only(builder: Any) -> type:
     class Builder(builder):
         def append(self, key: str, channel: str, sample: str, modifier: Any, owner: Any) -> None:
-            if modifier and modifier["name"] not in self.required_parsets:
-                super().append(key, channel, sample, modifier, owner)
+            if not modifier or modifier["name"] in self.required_parsets:
+                return
+            if modifier["type"] == "shapesys":
+                errors = [error * (abs(error) > _LEAST_ERROR) for error in modifier["data"]]
+                modifier = {**modifier, "data": errors}
+            super().append(key, channel, sample, modifier, owner)
 
         def finalize(self) -> None:
             pass

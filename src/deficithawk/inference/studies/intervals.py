@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deficithawk.calibration.weighted import WeightedToys
+from deficithawk.inference.control_bound import with_control_bound
 from deficithawk.inference.discovery.core import Core
 from deficithawk.inference.discovery.discover import extension_significance
 from deficithawk.inference.level import Level
@@ -48,16 +49,17 @@ def intervals(
     # CLs is a ratio of small tails, and changes slowly with the signal: it needs more toys.
     effort = min(max(count / 2000, 1 if run.cls else 0.5), 4) * run.fineness
     calibration = run.calibration(hawk, max(rough_limit(hawk, trials), truth), effort)
+    bounded = with_control_bound(hawk, level, poi)
     if not only_truth:
-        upper = limits_down_to(BAND_QUANTILES[0], hawk, trials, level, calibration, run)
+        upper = limits_down_to(BAND_QUANTILES[0], hawk, trials, bounded, calibration, run)
     elif truth:
         if isinstance(calibration, WeightedToys):
             calibration.deepen(BAND_QUANTILES[0])
-        upper = limits_reaching(hawk, trials, level, calibration, truth)
+        upper = limits_reaching(hawk, trials, bounded, calibration, truth)
     else:
         upper = TrialLimits(*np.zeros((3, count)))
     if run.power_constraint:
-        upper = TrialLimits(*np.maximum(upper, power_floor(hawk, level, run)[0]))
+        upper = TrialLimits(*np.maximum(upper, power_floor(hawk, bounded, run)[0]))
 
     lower = np.zeros(count)
     if isinstance(level, Core):

@@ -6,7 +6,7 @@ Each trial has auxiliary data and control counts of its own, and so its own yiel
 import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from deficithawk.calibration.simulated import ToyCalibration
 from deficithawk.calibration.streams import stream_key
 from deficithawk.calibration.toys import Toys
 from deficithawk.errors import ComputationError, InputError
+from deficithawk.inference.control_bound import with_control_bound
 from deficithawk.inference.discovery.core import Core
 from deficithawk.inference.discovery.discover import extension_significance
 from deficithawk.inference.level import SATURATED, Level
@@ -99,19 +100,19 @@ def repeated_coverage(
         for poi in pois
         for span in spans
     ]
-    tallies = np.zeros((len(tasks), 2), dtype=int)
-    for number, tally in engine.run(tasks, compiled=False):
-        tallies[number] = tally
+    finished = {}
+    for number, found in engine.run(tasks, compiled=False):
+        finished[number] = found
         engine.advance(len(tasks[number].args[-1]), "trials", count * len(pois))
-    fractions = tallies[:, 0].reshape(len(pois), -1).sum(axis=1) / count
-    if failed := int(tallies[:, 1].sum()):
+    outcomes = [_Outcomes() for _ in pois]
+    for number in sorted(finished):
+        outcomes[number // len(spans)].add(finished[number])
+    if failed := sum(each.failed_fits for each in outcomes):
         run.warn(f"{failed:,} fits failed. Each was counted so as to weaken its trial's result.")
+    points = [_point(poi, each, run) for poi, each in zip(pois, outcomes, strict=True)]
     calibration = settings.calibration(hawk, max(max(pois) * hawk.events_per_poi, 1))
     return Coverage(
-        coverage=[
-            CoveragePoint(poi=poi, fraction=fraction, error=fraction_error(fraction, count))
-            for poi, fraction in zip(pois, fractions.tolist(), strict=True)
-        ],
+        coverage=points,
         trials=count,
         unknown=list(unknown),
         method=calibration.method,
@@ -120,34 +121,56 @@ def repeated_coverage(
     )
 
 
+@dataclass
+class _Outcomes:
+    """Of some trials. `refusals` has the cause for each that gave no interval."""
+
+    covered: int = 0
+    answered: int = 0
+    failed_fits: int = 0
+    refusals: list[str] = field(default_factory=list)
+
+    def add(self, other: "_Outcomes") -> None:
+        self.covered += other.covered
+        self.answered += other.answered
+        self.failed_fits += other.failed_fits
+        self.refusals += other.refusals
+
+
+def _point(poi: float, outcomes: _Outcomes, run: Run) -> CoveragePoint:
+    refusals, answered = outcomes.refusals, outcomes.answered
+    if not answered:
+        raise ComputationError(f"At POI {poi:g}, no trial gave a result. The first: {refusals[0]}")
+    if refusals:
+        run.warn(
+            f"At POI {poi:g}, {len(refusals):,} of {len(refusals) + answered:,} trials gave no "
+            f"result, and are left out of the coverage. The first: {refusals[0]}"
+        )
+    fraction = outcomes.covered / answered
+    error = fraction_error(fraction, answered)
+    return CoveragePoint(poi=poi, fraction=fraction, error=error, refused=len(refusals))
+
+
 def _run_trials(
     experiments: Experiments, settings: Run, poi: float, below_floor: bool, trials: range
-) -> tuple[int, int]:
-    """How many are covered, and how many fits failed."""
-    covered = failed = 0
+) -> _Outcomes:
+    outcomes = _Outcomes()
     for trial in trials:
         generator = np.random.default_rng([int(stream_key(settings.toys.seed, "repeats")), trial])
         run = replace(settings, toys=Toys(int(generator.integers(2**62)), Engine()), warnings=[])
         model, data = experiments.draw(poi, generator)
         try:
             hawk, level = experiments.rebuild(model, data, run)
-        except InputError:
-            # This experiment's estimate leaves no signal to exclude.
-            covered += 1
-            continue
-        except ComputationError:
-            covered, failed = covered + 1, failed + 1
-            continue
-        observed = Datasets.observed(data, model.space, hawk.regions.scanned)
-        truth = poi * hawk.events_per_poi
-        try:
-            covered += not _claims_more(hawk, level, data, observed, truth) and (
-                below_floor or _reaches(hawk, level, observed, truth, run)
+            observed = Datasets.observed(data, model.space, hawk.regions.scanned)
+            truth = poi * hawk.events_per_poi
+            outcomes.covered += not _claims_more(hawk, level, data, observed, truth) and (
+                below_floor or _reaches(hawk, with_control_bound(hawk, level), observed, truth, run)
             )
-        except ComputationError:
-            covered, failed = covered + 1, failed + 1
-        failed += run.toys.failed_fits
-    return covered, failed
+            outcomes.answered += 1
+        except (InputError, ComputationError) as error:
+            outcomes.refusals.append(str(error))
+        outcomes.failed_fits += run.toys.failed_fits
+    return outcomes
 
 
 def _claims_more(hawk: Hawk, level: Level, data: Data, observed: Datasets, truth: float) -> bool:
@@ -160,6 +183,8 @@ def _claims_more(hawk: Hawk, level: Level, data: Data, observed: Datasets, truth
 
 
 def _reaches(hawk: Hawk, level: Level, observed: Datasets, truth: float, run: Run) -> bool:
+    if truth > level.ceiling:
+        return False
     calibration, values = run.calibration(hawk, truth), hawk.at(truth).values(observed)
     if isinstance(calibration, ToyCalibration):
         if calibration.judge(truth, values[0], level.alpha).p > level.alpha:

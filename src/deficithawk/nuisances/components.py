@@ -1,0 +1,40 @@
+"""A covariance of many yields as a few correlated components, and a variance for each."""
+
+import numpy as np
+
+from deficithawk.model.arrays import Floats
+
+# More components would cost time at every strength. Leaving them out costs only power.
+_MOST_SHARED = 24
+
+
+def leading_components(deviations: Floats) -> tuple[Floats, Floats]:
+    """A few rows whose squares make up most of the columns' covariance, and the variance left."""
+    variances = (deviations**2).mean(axis=0)
+    variances[variances < 1e-24] = 0
+    widths = np.sqrt(variances)
+    scaled = deviations / np.where(widths > 0, widths, np.inf) / np.sqrt(len(deviations))
+    probes = _MOST_SHARED + 8
+    if scaled.shape[1] > probes:
+        # A randomised range finder (Halko, Martinsson and Tropp, 2011), with fixed probes.
+        basis = np.random.default_rng(0).standard_normal((probes, scaled.shape[1]))
+        for _ in range(2):
+            reached = _orthonormal(np.einsum("pc,kc->pk", basis, scaled))
+            basis = np.einsum("pk,kc->pc", reached, scaled)
+        values, vectors = np.linalg.eigh(np.einsum("pc,qc->pq", basis, basis))
+        rows = np.einsum("pq,pc->qc", vectors, basis)
+    else:
+        values, vectors = np.linalg.eigh(np.einsum("kc,kd->cd", scaled, scaled))
+        rows = (vectors * np.sqrt(np.maximum(values, 0))).T
+    kept = np.flatnonzero(values > max(1e-4 * values.max(initial=0), 1e-9))[::-1][:_MOST_SHARED]
+    shared = rows[kept] * widths
+    # A fixed sign, since an eigenvector has none.
+    shared *= np.where(shared.sum(axis=1) < 0, -1.0, 1.0)[:, None]
+    return shared, np.maximum(variances - (shared**2).sum(axis=0), 0)
+
+
+def _orthonormal(rows: Floats) -> Floats:
+    """Orthonormal rows that span the same space."""
+    values, vectors = np.linalg.eigh(np.einsum("pk,qk->pq", rows, rows))
+    kept = values > max(1e-13 * values.max(initial=0), 1e-300)
+    return np.einsum("pq,pk->qk", vectors[:, kept] / np.sqrt(values[kept]), rows)

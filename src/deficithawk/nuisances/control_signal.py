@@ -1,0 +1,35 @@
+"""The signal in the control channels, which cannot have more of it than they have events."""
+
+import numpy as np
+
+from deficithawk.model.control_signal import ControlSignal
+from deficithawk.model.model import Model
+from deficithawk.nuisances.evaluate import Evaluator
+from deficithawk.nuisances.laws import Laws
+
+_DRAWS = 256
+
+
+def control_signal(model: Model, varied: bool) -> ControlSignal | None:
+    """None if no control channel has a signal of known size."""
+    samples, control = model.samples, model.control
+    if control is None or not samples.linear:
+        return None
+    entries = samples.signal_entries & samples.live & control.cells
+    entries.flat[samples.factors.entry[samples.free[samples.factors.parameter]]] = False
+    if not entries.any():
+        return None
+    signal = Evaluator(samples, np.where(entries, control.channel, -1), len(control.names))
+    laws = Laws.of_parameters(samples, ~samples.fixed & varied)
+    values = laws.stratified(_DRAWS)
+    # No draw exceeds the unvaried yield, so that lopsided variations cannot raise it.
+    unvaried = laws.means.copy()
+    interpolated = np.union1d(samples.shifts.parameter, samples.scales.parameter)
+    unvaried[interpolated[laws.varied[interpolated]]] = 0
+    values[samples.poi] = unvaried[samples.poi] = 1
+    draws = np.fmax(np.minimum(signal(values), signal(unvaried[:, None])), 0).T
+    counts = np.array([control.counts[control.channel == k].sum() for k in range(len(draws))])
+    kept = np.flatnonzero(draws.any(axis=1))
+    if not len(kept):
+        return None
+    return ControlSignal(tuple(control.names[k] for k in kept), counts[kept], draws[kept])

@@ -1,0 +1,101 @@
+"""Uncertainties whose two sides differ in size, or that move a yield the same way.
+
+Such a variation is curved. Scatter in its auxiliary datum then biases the estimated yield, upward
+if the curve opens upward, and a product of many can overshoot by orders of magnitude. So each of
+these parameters acts by itself, and may raise a yield by no more than it can lower it. What that
+leaves out is unknown background, to which a hawk is immune.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from deficithawk.jit import lean
+from deficithawk.model.arrays import Floats, Ints, Mask
+from deficithawk.model.histfactory import HistFactory
+
+# The even part of a variation, over its odd part, from which it counts as lopsided. Just below
+# this, one variation biases the estimate by 0.07 of its own size.
+_LOPSIDED = 0.1
+# Where a parameter's effect is tabulated. The smooth interpolation of a one-sided variation has
+# its minimum near 0.35.
+KNOTS = np.array([-3, -2, -1, -0.35, 0, 0.35, 1, 2, 3])
+_ZERO = len(KNOTS) // 2
+
+
+def lopsided_parameters(samples: HistFactory) -> Mask:
+    """Those that move some bin's signal or background symmetrically on neither a linear nor a
+    logarithmic scale."""
+    is_signal, size = samples.signal_entries, samples.size
+    nominal = np.abs(samples.nominal)
+    totals = np.where(is_signal, *((nominal * own).sum(axis=0) for own in (is_signal, ~is_signal)))
+    lopsided = np.zeros(len(samples.inits), bool)
+    shifts, scales = samples.shifts, samples.scales
+    scaled = nominal.flat[scales.entry]
+    for terms, low, high in (
+        (shifts, shifts.low, shifts.high),
+        (scales, scaled * (scales.low - 1), scaled * (scales.high - 1)),
+    ):
+        total = totals.flat[terms.entry] if size else np.empty(0)
+        concave = low + high < -_LOPSIDED * np.abs(high - low)
+        with np.errstate(all="ignore"):
+            down, up = np.log1p(low / total), np.log1p(high / total)
+            convex = up + down > _LOPSIDED * np.abs(up - down)
+        lopsided[terms.parameter[concave | convex | ((total == 0) & (low + high > 0))]] = True
+    lopsided[samples.poi] = False
+    return lopsided & ~samples.fixed
+
+
+class Responses(NamedTuple):
+    """The relative change of some `columns` of yields: per parameter, knot and column."""
+
+    parameters: Ints
+    columns: Ints
+    table: Floats
+
+    @classmethod
+    def tabulated(
+        cls, parameters: Ints, centre: Floats, predict: Callable[[Floats], Floats]
+    ) -> "Responses":
+        """`predict` gives a row of yields for each column of values, such as `centre`. Those of
+        the `parameters` are 0 there."""
+        central = predict(centre[:, None].copy())[0]
+        changes = np.zeros((len(parameters), len(KNOTS), len(central)))
+        for knot in np.flatnonzero(KNOTS) if len(parameters) else ():
+            values = np.tile(centre[:, None], len(parameters))
+            values[parameters, np.arange(len(parameters))] = KNOTS[knot]
+            # No yield falls below zero, and any rise beyond that size is cut off below.
+            moved = np.clip(np.nan_to_num(predict(values)), 0, 2 * central)
+            np.divide(moved - central, central, out=changes[:, knot], where=central > 0)
+        columns = np.flatnonzero(changes.any(axis=(0, 1)))
+        return cls(parameters, columns, _lower_envelope(changes[:, :, columns]))
+
+    def __call__(self, values: Floats) -> Floats:
+        """For each column of `values`, a row with the summed changes of the `columns`."""
+        changes = np.zeros((values.shape[1], len(self.columns)))
+        _interpolate(KNOTS, self.table, np.ascontiguousarray(values[self.parameters]), changes)
+        return changes
+
+
+def _lower_envelope(changes: Floats) -> Floats:
+    """A rise is no larger than the deepest drop on the other side. A drop lasts as it goes out."""
+    drops = np.empty_like(changes)
+    drops[:, _ZERO:] = np.minimum.accumulate(changes[:, _ZERO:], axis=1)
+    drops[:, _ZERO::-1] = np.minimum.accumulate(changes[:, _ZERO::-1], axis=1)
+    return np.ascontiguousarray(np.minimum(changes, drops - drops[:, ::-1]))
+
+
+@lean
+def _interpolate(knots: Floats, table: Floats, values: Floats, sums: Floats) -> None:
+    """Linearly, and beyond the last knots along the last segments."""
+    for draw in range(len(sums)):
+        row = sums[draw]
+        for parameter in range(len(table)):
+            value, knot = values[parameter, draw], 0
+            while knot < len(knots) - 2 and value > knots[knot + 1]:
+                knot += 1
+            share = (value - knots[knot]) / (knots[knot + 1] - knots[knot])
+            left, right = table[parameter, knot], table[parameter, knot + 1]
+            for column in range(len(row)):
+                row[column] += (1 - share) * left[column] + share * right[column]
