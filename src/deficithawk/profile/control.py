@@ -6,7 +6,7 @@ import numpy as np
 
 from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.histfactory import HistFactory
-from deficithawk.profile.fits import lowest_minima
+from deficithawk.profile.fits import first_starts, lowest_minima
 from deficithawk.profile.minuit import SOLVERS
 from deficithawk.profile.problem import Reduced, measured_parameters, reduce
 
@@ -21,7 +21,7 @@ def fit_backgrounds(
     """
     reduced = _reduced(model, np.asarray(cells, dtype=bool).tobytes())
     datasets = reduced.datasets(counts, auxdata)
-    starts = reduced.starts(datasets)
+    starts = first_starts(reduced, datasets, reduced.starts(datasets))
     fits = lowest_minima(reduced, SOLVERS["auto"], datasets, starts, 0.0, thorough)
     best = reduced.fill(measured_parameters(model, auxdata), fits.points)
     best[np.isnan(fits.values)] = np.nan

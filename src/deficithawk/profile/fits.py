@@ -1,11 +1,12 @@
 """Fits of many datasets at once. Each row's result depends on that row alone."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.arrays import Floats
 from deficithawk.profile.kernels.layout import Problem, allocate
 from deficithawk.profile.kernels.minima import POINTS, other_dips
 from deficithawk.profile.kernels.newton import TOLERANCE, descend
@@ -15,12 +16,16 @@ from deficithawk.profile.problem import Reduced
 # minima and returns the values there, or NaN.
 Solver = Callable[[Problem, Floats, Floats, Floats, Floats], Floats]
 MAX_STEPS = 300
+# A toy gives up on another dip after this many steps. Nearly all that gain take fewer.
+DIP_STEPS = 20
 # How far from a corner a parameter stays, so that its derivatives are those of its own side.
 CORNER = 1e-12
 # A fit starts again from at most this many places in other dips in a round, the deepest first.
 MOST_DIPS = 8
 # A thorough search also starts from this many random points.
 RANDOM_STARTS = 64
+# With fewer normsys and histosys parameters than this, a fit recovers from any start.
+MANY_VARIATIONS = 8
 
 
 class Fits(NamedTuple):
@@ -42,10 +47,15 @@ class Fits(NamedTuple):
 
 
 def newton(
-    problem: Problem, datasets: Floats, points: Floats, lower: Floats, upper: Floats
+    problem: Problem,
+    datasets: Floats,
+    points: Floats,
+    lower: Floats,
+    upper: Floats,
+    steps: int = MAX_STEPS,
 ) -> Floats:
     values = np.empty(len(datasets))
-    descend(*allocate(problem), datasets, points, lower, upper, MAX_STEPS, values)
+    descend(*allocate(problem), datasets, points, lower, upper, steps, values)
     return values
 
 
@@ -101,20 +111,22 @@ def lowest_minima(
     fits = minimise(reduced, solver, datasets, starts, poi)
     if not len(reduced.interpolated):
         return fits
-    _follow_dips(reduced, datasets, fits, np.arange(len(datasets)), poi)
+    brief = partial(newton, steps=DIP_STEPS)
+    _follow_dips(reduced, brief, datasets, fits, poi)
     if thorough:
         rows = np.repeat(np.arange(len(datasets)), RANDOM_STARTS)
         scattered = _scattered(reduced, starts, fits.values)
-        changed = fits.improve(rows, minimise(reduced, newton, datasets[rows], scattered, poi))
-        _follow_dips(reduced, datasets, fits, changed, poi)
+        fits.improve(rows, minimise(reduced, newton, datasets[rows], scattered, poi))
+        _follow_dips(reduced, newton, datasets, fits, poi)
     return fits
 
 
 def _follow_dips(
-    reduced: Reduced, datasets: Floats, fits: Fits, rows: Ints, poi: float | None
+    reduced: Reduced, solver: Solver, datasets: Floats, fits: Fits, poi: float | None
 ) -> None:
-    """Improve these `rows` of `fits`, by moving one parameter at a time to another dip."""
-    p, rows = reduced.problem, rows[~np.isnan(fits.values[rows])]
+    """Improve `fits`, by moving one parameter at a time to another dip."""
+    # A perfect fit has a value of 0, and nothing is lower.
+    p, rows = reduced.problem, np.flatnonzero(fits.values > 1e-6)
     while len(rows):
         places, depths = np.full((2, len(rows), p.shared, 4), np.inf)
         memory = *allocate(p), reduced.curves, np.empty((p.shared, POINTS))
@@ -131,7 +143,7 @@ def _follow_dips(
         parameter, slot = np.divmod(deepest[fit, rank], 4)
         starts = fits.points[rows[fit]]
         starts[np.arange(len(fit)), parameter] = places[fit, parameter, slot]
-        rows = fits.improve(rows[fit], minimise(reduced, newton, datasets[rows[fit]], starts, poi))
+        rows = fits.improve(rows[fit], minimise(reduced, solver, datasets[rows[fit]], starts, poi))
 
 
 def _scattered(reduced: Reduced, starts: Floats, values: Floats) -> Floats:
@@ -146,3 +158,17 @@ def _scattered(reduced: Reduced, starts: Floats, values: Floats) -> Floats:
     scattered = np.repeat(starts[:, None], RANDOM_STARTS, axis=1)
     scattered[:, :, moved] += reach[:, None, None] * moves
     return scattered.reshape(-1, starts.shape[1])
+
+
+def first_starts(reduced: Reduced, datasets: Floats, starts: Floats) -> Floats:
+    """`starts`, or the same with the variations almost off where that is far likelier.
+
+    Many large variations, each at its own datum, can multiply up to yields from which a fit does
+    not find its way back.
+    """
+    if len(reduced.interpolated) < MANY_VARIATIONS:
+        return starts
+    off = starts.copy()
+    off[:, reduced.interpolated] *= 0.01
+    values, others = (values_at(reduced.problem, datasets, each) for each in (starts, off))
+    return np.where((~(values < 10 * others) & ~np.isnan(others))[:, None], off, starts)

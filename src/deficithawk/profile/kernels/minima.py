@@ -35,7 +35,7 @@ GRID = np.sinh(np.linspace(-3.9, 3.9, 40))
 POINTS = len(GRID)
 # A dip counts up to this far above the fit, in log likelihood. That allows for the grid's steps
 # and for products of modifiers.
-MARGIN = 0.25
+MARGIN = 0.05
 
 
 class Curves(NamedTuple):
@@ -108,7 +108,8 @@ def other_dips(
                         continue
                     height = bounds[j, k] + offset[j]
                     height += move * (slope[j] + 0.5 * p.precision[j] * move)
-                    if height < peak and height < lowest:
+                    # The likelihood cannot gain more than `value`, so that is deep enough.
+                    if height < peak and height < lowest and lowest > -value:
                         # The nearest point of a dip, and then its lowest.
                         slot = 2 * side + (lowest < MARGIN)
                         lowest = depths[row, j, slot] = height
