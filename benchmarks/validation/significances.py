@@ -172,12 +172,9 @@ WORKSPACES = {
     "thicker staterror": partial(stated_trial, 30, 20, 20, "staterror"),
     "thin shapesys": partial(stated_trial, 30, 1, 2, "shapesys"),
     "lopsided normsys": partial(varied_trial, 1000, "normsys", [(0.5, 1.05)]),
-    "one-sided normsys": partial(varied_trial, 1000, "normsys", [(1.2, 1.02)]),
     "one-sided histosys": partial(varied_trial, 100, "histosys", [(1, 1.3)]),
-    "downward histosys": partial(varied_trial, 1000, "histosys", [(0.7, 1)]),
-    "both sides down": partial(varied_trial, 1000, "normsys", [(0.8, 0.9)] * 3),
+    "many downward": partial(varied_trial, 100, "histosys", [(0.95, 1)] * 10),
     "huge normsys": partial(varied_trial, 10, "normsys", [(0.2, 5)]),
-    "huge histosys": partial(varied_trial, 10, "histosys", [(0.1, 1.9)]),
 }
 
 

@@ -11,9 +11,10 @@ import numpy as np
 from deficithawk.errors import ComputationError, InputError, suggest
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory
-from deficithawk.profile.fits import Fits, lowest_minima, minimise
+from deficithawk.profile.fits import Fits, first_starts, lowest_minima, minimise
 from deficithawk.profile.guess import PoiGuess, other_signals
 from deficithawk.profile.kernels.newton import TOLERANCE
+from deficithawk.profile.kernels.terms import NO_YIELD
 from deficithawk.profile.minuit import SOLVERS
 from deficithawk.profile.problem import measured_parameters, reduce, typical_parameters
 
@@ -34,8 +35,8 @@ class ProfileLikelihood:
     are mostly defaults, and a fit stuck at one fakes a result. Counts, auxiliary data and
     parameters are always those of the whole model, in pyhf's order.
 
-    Systematics can give a likelihood several minima. Every fit looks for the lowest. Those of a
-    single dataset, unlike the toys' in `signed_roots`, also try many random starts.
+    Systematics can give a likelihood several minima. Every fit looks for the lowest. A
+    `thorough` one also tries many random starts, which the toys of `signed_roots` cannot afford.
 
     Parameters
     ----------
@@ -78,9 +79,9 @@ class ProfileLikelihood:
         parts = _flattened((TOY_VERSION, self.fitter, self.cells, self.model))
         return hashlib.sha256(b"".join(hashlib.sha256(p).digest() for p in parts)).hexdigest()
 
-    def fit(self, counts: Floats, auxdata: Floats) -> float:
+    def fit(self, counts: Floats, auxdata: Floats, thorough: bool = True) -> float:
         """The best POI."""
-        free = self._free(self._dataset(counts, auxdata), thorough=True)
+        free = self._free(self._dataset(counts, auxdata), thorough)
         if math.isnan(free.values[0]):
             raise _failure("with the POI free")
         return float(free.points[0, self._reduced.poi] / self._reduced.unit)
@@ -105,13 +106,15 @@ class ProfileLikelihood:
             roots[rows] = self._roots(held, datasets, thorough=False)
         return roots
 
-    def conditional(self, poi: float, counts: Floats, auxdata: Floats) -> Floats:
+    def conditional(
+        self, poi: float, counts: Floats, auxdata: Floats, thorough: bool = True
+    ) -> Floats:
         """The parameters that fit best at `poi`."""
         reduced, data, held = self._reduced, self._dataset(counts, auxdata), self._in_unit(poi)
         if held == 0:
             # No value of the other parameters explains these events, so they have no say.
             data[:, np.flatnonzero(reduced.bare)] = 0
-        _, fit = self._profile(held, data, thorough=True)
+        _, fit = self._profile(held, data, thorough)
         if math.isnan(fit.values[0]):
             raise _failure(f"at POI = {poi:g}")
         measured = measured_parameters(self.model, np.asarray(auxdata, dtype=float))
@@ -137,9 +140,9 @@ class ProfileLikelihood:
         return self.model.with_poi(self.model.true_parameters, poi)
 
     def expected(self, parameters: Floats) -> tuple[Floats, Floats]:
-        """Asimov counts and auxiliary data. A negative yield is taken as zero."""
-        counts = np.maximum(self.model.by_sample(parameters).sum(axis=0), 0)
-        return counts, self.model.expected_auxdata(parameters)
+        """Asimov counts and auxiliary data. A negative or negligible yield is taken as zero."""
+        counts = self.model.by_sample(parameters).sum(axis=0)
+        return np.where(counts > NO_YIELD, counts, 0.0), self.model.expected_auxdata(parameters)
 
     def _dataset(self, counts: Floats, auxdata: Floats) -> Floats:
         return self._reduced.datasets(np.asarray(counts)[None], np.asarray(auxdata)[None])
@@ -158,7 +161,7 @@ class ProfileLikelihood:
         reduced, starts = self._reduced, self._reduced.starts(datasets)
         measured, rows = starts.copy(), np.arange(len(datasets))
         starts[:, reduced.poi] = self._guess(datasets)
-        free = self._lowest(datasets, starts, None, thorough)
+        free = self._lowest(datasets, first_starts(reduced, datasets, starts), None, thorough)
         if not self.model.linear:
             # The POI's constraint can hold a second minimum, where the yields hardly respond.
             free.improve(rows, self._lowest(datasets, measured))

@@ -115,7 +115,7 @@ def _towards(layout: Layout, parameters: Floats, poi: float) -> Floats:
     """The tilt to the point at another POI that is hardest to tell from `parameters`."""
     likelihood = layout.likelihood
     try:
-        other = likelihood.conditional(poi, *likelihood.expected(parameters))
+        other = likelihood.conditional(poi, *likelihood.expected(parameters), thorough=False)
     except ComputationError:
         other = likelihood.model.with_poi(parameters, poi)
     return _between(layout.law(parameters), layout.law(other))
@@ -126,9 +126,8 @@ def _slope(layout: Layout, row: Floats) -> Floats:
     likelihood = layout.likelihood
     counts, auxdata = (each[0] for each in layout.arrays(row[None]))
     try:
-        fits = [
-            likelihood.conditional(p, counts, auxdata) for p in (0, likelihood.fit(counts, auxdata))
-        ]
+        best = likelihood.fit(counts, auxdata, thorough=False)
+        fits = [likelihood.conditional(poi, counts, auxdata, thorough=False) for poi in (0, best)]
     except ComputationError:
         return np.zeros(len(row))
     return _between(*map(layout.law, fits))

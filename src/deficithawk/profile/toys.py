@@ -17,6 +17,8 @@ TOY_STREAM, AUXDATA_STREAM = 0, 1
 NUMBERS_PER_BATCH = 1_000_000
 # A mixture's toys come from each of its laws in turn, this many at a time.
 TURN = 32
+# An auxiliary datum this near to 0 may well come from a true value of 0.
+COMPATIBLE_SIGMAS = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,45 @@ class Layout:
         )
         widths = self.likelihood.model.widths[self.gaussian]
         return Law(np.append(means, centres[self.poisson]), centres[self.gaussian], widths)
+
+    def least_favourable(self, poi: float, counts: Floats, auxdata: Floats) -> Floats:
+        """The auxiliary data to fit for the true parameters of the toys at `poi`.
+
+        Some variations lower the yield in the signal's bins on both sides, or on one side more
+        than the other raises it. Noise in their auxiliary data then fakes an excess, most of all
+        if their true value is 0, where the interpolation bends. Toys at the noisy fit would have
+        too little of that, so a datum that is compatible with 0 is taken as 0.
+        """
+        likelihood, model = self.likelihood, self.likelihood.model
+        interpolated = np.union1d(model.shifts.parameter, model.scales.parameter)
+        data = self.gaussian[np.isin(model.constrained[self.gaussian], interpolated)]
+        data = data[(auxdata[data] != 0) & (np.abs(auxdata[data]) < COMPATIBLE_SIGMAS)]
+        if not len(data) or not model.linear:
+            return auxdata
+        # What a fit at `poi` leaves of a little more signal says how each cell bears on t.
+        centred, cells = auxdata.copy(), likelihood.cells_in_use
+        centred[data] = 0
+        fitted = likelihood.conditional(poi, counts, centred, thorough=False)
+        signal, background = (np.maximum(y.sum(axis=0)[cells], 0) for y in model.split(fitted))
+        if not signal.any():
+            return auxdata
+        more = np.sqrt(1 + (background + poi * signal)[signal > 0].sum()) / signal.sum()
+        seen, centres = likelihood.expected(model.with_poi(fitted, poi + more))
+        explained, _ = likelihood.expected(
+            likelihood.conditional(poi, seen, centres, thorough=False)
+        )
+        weights = ((seen - explained) / np.maximum(seen + explained, 1e-300))[cells]
+
+        def moved(parameter: int, value: float) -> float:
+            parameters = fitted.copy()
+            parameters[parameter] = value
+            return float(weights @ model.by_sample(parameters).sum(axis=0)[cells])
+
+        bends = [moved(j, -1) + moved(j, 1) - 2 * moved(j, 0) for j in model.constrained[data]]
+        # A straight line's bend is only rounding.
+        kept = data[np.array(bends) > -1e-9 * np.abs(weights) @ seen[cells]]
+        centred[kept] = auxdata[kept]
+        return centred
 
     def thin_factors(self, parameters: Floats) -> ThinFactors:
         likelihood = self.likelihood

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from deficithawk.inference.discovery.core import Core
+from deficithawk.inference.discovery.shapes.columns import NEGLIGIBLE
 from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.data import Data
 from deficithawk.model.yields import Yields
@@ -13,6 +14,8 @@ from deficithawk.nuisances.record import listed
 
 _NOTABLE_SIGMAS = 2.0
 _MOST_SUSPECTS = 8
+# A bin with this share of the signal is bound to carry the significance.
+_NEARLY_ALL = 0.99
 # Counting is compared with the shape at the signal that it would see with this significance.
 _COUNTED_SIGMAS, _NOTABLE_GAIN = 3.0, 1.3
 
@@ -34,7 +37,11 @@ def about_core(
 def _about_carriers(core: Core, yields: Yields, cells: Mask, data: Data) -> Iterator[str]:
     space, background = yields.space, yields.expected_background
     counts, whole = data.cell_counts(space), core.evidence(data)
-    cells = cells & (yields.expected_signal > 0)
+    signal = yields.expected_signal * cells
+    cells = signal > 0
+    if yields.unknown_cells is not None:
+        # The core fits a background there that these yields leave out.
+        cells &= ~yields.unknown_cells
     raised = np.flatnonzero(cells & (counts > background))
     if whole == math.inf and len(bare := raised[background[raised] == 0]):
         yield (
@@ -50,9 +57,9 @@ def _about_carriers(core: Core, yields: Yields, cells: Mask, data: Data) -> Iter
         return core.evidence(Data(counts=changed)) < min(whole / 2, _NOTABLE_SIGMAS)
 
     seen, expected = counts[raised], np.maximum(background[raised], 1e-300)
-    surprise = seen * np.log(seen / expected) - seen + expected
+    surprise = seen * (np.log(seen) - np.log(expected)) - seen + expected
     if not space.binned:
-        surprise = seen * np.log(yields.expected_signal[raised] / expected)
+        surprise = seen * (np.log(signal[raised]) - np.log(expected))
     for cell in raised[np.argsort(-surprise, kind="stable")[:_MOST_SUSPECTS]].tolist():
         where, known = space.describe_cell(cell), background[cell]
         if carries(cell, max(counts[cell] - 1, 0)):
@@ -61,7 +68,7 @@ def _about_carriers(core: Core, yields: Yields, cells: Mask, data: Data) -> Iter
                 "left. Check that event, and the background there."
             )
             return
-        if np.count_nonzero(cells) > 1 and carries(cell, known):
+        if signal[cell] < _NEARLY_ALL * signal.sum() and carries(cell, known):
             yield (
                 f"One bin carries the significance: {where} has {counts[cell]:g} events over a "
                 f"background of {known:.3g}. Without that excess, less than half is left. Check "
@@ -73,7 +80,7 @@ def _about_carriers(core: Core, yields: Yields, cells: Mask, data: Data) -> Iter
 def _about_shape(yields: Yields, cells: Mask) -> Iterator[str]:
     signal, background = yields.expected_signal[cells], yields.expected_background[cells]
     total = float(background.sum())
-    if not total or not signal.any():
+    if total < NEGLIGIBLE or not signal.any():
         return
     events = 1.0
     while _expected_sigmas(np.array([events]), np.array([total])) < _COUNTED_SIGMAS:
@@ -94,6 +101,6 @@ def _about_shape(yields: Yields, cells: Mask) -> Iterator[str]:
 
 
 def _expected_sigmas(signal: Floats, background: Floats) -> float:
-    signal, background = signal[signal > 0], background[signal > 0]
+    signal, background = signal[background > 0], background[background > 0]
     terms = (signal + background) * np.log1p(signal / background) - signal
     return math.sqrt(2 * max(terms.sum(), 0))

@@ -17,7 +17,7 @@ from deficithawk.calibration.streams import stream_key
 from deficithawk.calibration.toys import HawkSampler, Sampler
 from deficithawk.errors import ComputationError
 from deficithawk.inference.discovery.remembering import remembered
-from deficithawk.inference.discovery.shapes.columns import Columns
+from deficithawk.inference.discovery.shapes.columns import NEGLIGIBLE, Columns
 from deficithawk.inference.discovery.weighted import PairSampler
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.data import Data
@@ -102,7 +102,7 @@ class FixedFits(CoreFits):
     def root(self, strength: float, data: Data) -> float:
         yields = self.hawk.yields
         dataset = Datasets.observed(data, yields.space, ())
-        bare = self.hawk.regions.cells & (yields.signal > 0) & (yields.background == 0)
+        bare = self.hawk.regions.cells & (self.hawk.shape > NEGLIGIBLE) & (yields.background == 0)
         if not strength and bare[dataset.cells].any():
             return math.inf
         return float(self.hawk.at(strength).values(dataset)[0])
@@ -116,7 +116,10 @@ class FixedFits(CoreFits):
 
     @remembered()
     def separation(self, strength: float) -> float:
-        return abs(self.root(strength, Data(counts=self.hawk.yields.background)))
+        background = self.hawk.yields.background
+        # A count that is lost in the signal's rounding would stall the fit.
+        counts = np.where(background > 1e-12 * strength, background, 0.0)
+        return abs(self.root(strength, Data(counts=counts)))
 
     @remembered()
     def far_sampler(self, root: int) -> PairSampler:
@@ -163,10 +166,13 @@ class ProfileFits(CoreFits):
         poi = 0.0 if at_zero else strength / self.events_per_poi
         return self._paired(self._both_tails(strength, sigmas), poi, f"{sigmas!r} {poi!r}")
 
+    @remembered(256)
     def parameters(self, poi: float) -> Floats:
         if self.anchor is None:
             return self.likelihood.true_parameters(poi)
-        return self.likelihood.conditional(poi, *self._arrays(self.anchor))
+        counts, auxdata = self._arrays(self.anchor)
+        auxdata = self._layout.least_favourable(poi, counts, auxdata)
+        return self.likelihood.conditional(poi, counts, auxdata)
 
     @property
     def thin(self) -> bool:

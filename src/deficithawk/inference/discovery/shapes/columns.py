@@ -1,7 +1,7 @@
 """The bins that a core's likelihood is fitted in."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from deficithawk.model.model import Model
 from deficithawk.model.regrid import alike_cells, merged
 from deficithawk.profile.problem import typical_parameters
 
+# No experiment sees an event where fewer than this are expected. Fits resolve yields to 1e-40.
+NEGLIGIBLE = 1e-30
 _MOST_SHAPES = 200
 # Joining cells whose signal over background differs by this much loses 0.1% of a significance.
 _RATIO_STEP = 0.15
@@ -44,6 +46,7 @@ class Columns:
     @classmethod
     def of_core(cls, model: Model, samples: HistFactory, cells: Mask, untested: Mask) -> "Columns":
         """Bins stay as they are. The fine grid of an unbinned observable is far too many to fit."""
+        samples, cells = _without_far_tails(samples, cells)
         if model.space.binned:
             return cls(samples, np.arange(samples.size), cells, untested)
         samples, column = samples.select(cells), np.full(samples.size, -1)
@@ -78,6 +81,18 @@ class Columns:
         """A row of counts for each."""
         columns = self.column[trials.cells[: trials.offsets[-1]]] + 1
         return trials._replace(cells=columns).dense(self.samples.size + 1)[:, 1:]
+
+
+def _without_far_tails(samples: HistFactory, cells: Mask) -> tuple[HistFactory, Mask]:
+    """Cells with a negligible yield are left out. Under a signal, a negligible background is
+    raised to what a fit can resolve, which can only lower a significance."""
+    signal, background = (np.abs(part) for part in samples.split(typical_parameters(samples)))
+    share, total = signal.sum(axis=0) / max(signal.sum(), 1e-300), background.sum(axis=0)
+    faint = (share < NEGLIGIBLE) & (total < NEGLIGIBLE) & (share + total > 0)
+    raised = np.flatnonzero(cells & ~faint & (total > 0) & (total < NEGLIGIBLE))
+    nominal = samples.nominal.copy()
+    nominal[background[:, raised].argmax(axis=0), raised] = NEGLIGIBLE
+    return replace(samples, nominal=nominal), cells & ~faint
 
 
 def _ratio_levels(samples: HistFactory) -> Ints:

@@ -24,6 +24,8 @@ _EVENTS_FOR_A_WEIGHT = 40
 _WIDE_SCATTER, _DOUBTED_EVENTS = 0.4, 12
 # A bin with lighter events than this, and more of them, moves no significance by 0.5%.
 _LIGHT, _MANY = 0.005, 1000
+# A bin is empty if it has less than this share of a simulated event, or of the fullest bin.
+_NO_EVENTS, _FAR_TAIL = 1e-9, 1e-20
 
 
 class Template(NamedTuple):
@@ -152,16 +154,25 @@ def _statistics_data(samples: HistFactory) -> Ints:
 def _with_factors(samples: HistFactory, template: Template, cells: Mask) -> HistFactory:
     yields, weights, bins = template.yields, template.weights, template.bins
     events = yields / np.where(weights > 0, weights, np.inf)
+    events[np.abs(events) < _NO_EVENTS] = 0
     has = template.auxiliary >= 0
+    new = ~has & _matters(yields, weights) & (np.bincount(bins, cells[template.cells]) > 0)
+    # An empty bin's factor multiplies the yield of one simulated event.
+    empty = (new | has) & (events == 0) & (weights > 0)
+    nominal, means = samples.nominal.copy(), np.where(empty, 1.0, events)
+    nominal[template.sample, template.cells[empty[bins]]] = (weights[bins] * template.share)[
+        empty[bins]
+    ]
+
     datum = template.auxiliary[has]
     rates, auxdata, bounds = samples.rates.copy(), samples.auxdata.copy(), samples.bounds.copy()
     auxdata[datum] *= events[has] / rates[datum]
-    rates[datum], bounds[samples.constrained[datum]] = events[has], [0, np.inf]
-
-    new = ~has & _matters(yields, weights) & (np.bincount(bins, cells[template.cells]) > 0)
-    nominal, empty = samples.nominal.copy(), (new & (yields == 0))[bins]
-    nominal[template.sample, template.cells[empty]] = (weights[bins] * template.share)[empty]
-    samples = replace(samples, nominal=nominal, rates=rates, auxdata=auxdata, bounds=bounds)
+    rates[datum], bounds[samples.constrained[datum]] = means[has], [0, np.inf]
+    truth = samples.true_parameters.copy()
+    truth[samples.constrained[template.auxiliary[has & empty]]] = 0
+    samples = replace(
+        samples, nominal=nominal, rates=rates, auxdata=auxdata, bounds=bounds, true_parameters=truth
+    )
     if not new.any():
         return samples
     return with_factors(
@@ -169,7 +180,7 @@ def _with_factors(samples: HistFactory, template: Template, cells: Mask) -> Hist
         f"{samples.samples[template.sample]} statistics from cell {template.cells[0]}",
         template.sample * samples.size + template.cells[new[bins]],
         (np.cumsum(new) - 1)[bins[new[bins]]],
-        np.where(yields > 0, events, 1.0)[new],
+        np.where(yields > 0, means, 1.0)[new],
         events[new],
     )
 
@@ -180,6 +191,8 @@ def event_weights(yields: Floats, variances: Floats) -> Floats:
     A bin's own few events say little about that, and an empty bin has none: a single light one
     would pass for a precise measurement of almost no background. So the neighbours count too.
     """
+    counts = np.abs(yields) + np.sqrt(variances) > _FAR_TAIL * np.abs(yields).max()
+    yields, variances = yields * counts, variances * counts
     filled = (yields > 0) & (variances > 0)
     if not filled.any():
         return np.sqrt(variances)
