@@ -247,8 +247,10 @@ def _sees_only_counts(hawk: Hawk) -> bool:
 
 
 def _proportional(background: np.ndarray, signal: np.ndarray) -> bool:
-    ratio = background[signal > 0] / signal[signal > 0]
-    return bool(np.ptp(ratio) <= 1e-11 * ratio.max())
+    # No ratios, which overflow in a signal's far tail.
+    background, signal = background[signal > 0], signal[signal > 0]
+    scaled = signal / signal.sum() * background.sum()
+    return bool(np.allclose(background, scaled, rtol=1e-11, atol=0))
 
 
 def _nesting_order(families: list[Boxes], live: np.ndarray) -> Ints | None:
