@@ -156,6 +156,7 @@ def test_a_version_1_toy_store_opens_and_holds_the_toys_of_today(tmp_path):
     assert read_entry(new) == pytest.approx(read_entry(old), abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["cls_test", "cls_limit_with_band", "scan_with_bands", "combination_limit"]
 )
