@@ -22,8 +22,11 @@ class Cut(NamedTuple):
     def keeping(cls, low: float, high: float, values: Floats, kept: Mask) -> "Cut":
         """An end that lies at an event is moved to the right side of it, by its last digits."""
         middle, inside, outside = (low + high) / 2, values[kept], values[~kept]
-        low = max(low, math.nextafter(outside[outside < middle].max(initial=-math.inf), math.inf))
-        high = min(high, outside[outside >= middle].min(initial=math.inf))
+        under = outside[outside < middle].max(initial=-math.inf)
+        over = outside[outside >= middle].min(initial=math.inf)
+        error = 1e-12 * (high - low) + 8 * math.ulp(max(abs(low), abs(high)))
+        low = math.nextafter(under, math.inf) if under > low - error else low
+        high = over if over < high + error else high
         low = min(low, inside.min(initial=math.inf))
         high = max(high, math.nextafter(inside.max(initial=-math.inf), math.inf))
         return cls(float(low), float(high), values)

@@ -118,6 +118,12 @@ def test_added_events_move_no_others(rng, store):
         assert np.abs(before[:, None] - after).min(axis=1).max() < 1e-9
 
 
+@pytest.mark.parametrize("count", [300, 2000])
+def test_significant_digits_are_never_refused(rng, count):
+    for _ in range(15):
+        assert "a step of" in treated(STORES["two digits"](rng.uniform(0, 10, count)))[3][0]
+
+
 def test_the_unit_does_not_change_the_places(rng):
     stored = np.round(rng.uniform(0, 10, 500), 1)
     np.testing.assert_allclose(treated(stored * 1e3, ends=(0, 1e4))[0], treated(stored)[0] * 1e3)

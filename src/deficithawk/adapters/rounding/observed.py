@@ -62,11 +62,11 @@ def _with_values_between(
     is_off = np.abs(position - np.rint(position)) > SLACK / 10
     if np.count_nonzero(is_off) ** 2 <= len(stored):
         return steps, stored
-    off, sizes = position[is_off], np.diff(steps.values)
+    off = position[is_off]
     is_tied = np.count_nonzero(np.unique(off, return_counts=True)[1] >= WELL_FILLED) >= 4
     is_near = np.cos(2 * np.pi * off).sum() > 3 * len(off) ** 0.5
-    is_bunched = is_near and comb_spacing(off, 0, len(sizes)) is not None
-    if not is_stated and (is_bunched or (is_tied and np.ptp(sizes) > SLACK * sizes.min())):
+    is_bunched = is_near and comb_spacing(off, 0, len(steps.values)) is not None
+    if is_bunched and not is_stated:
         raise _unexplained(axis, "bunch at values that no single step explains")
     if not (is_tied or is_bunched):
         # They are exact, which is as if rounded to the nearest.
