@@ -126,7 +126,7 @@ def test_an_empty_limit_gets_no_advice_that_was_followed():
 def test_causes_that_do_not_apply_are_not_given():
     keys = {"signal": [1, 1], "backgrounds": {"b": [100, 100]}, "workers": 1, "cls": True}
     result = dh.upper_limit([115, 60], regions={"bin": [[0, 1]]}, with_pyhf=True, **keys)
-    assert "times pyhf's. The winning region leaves out some of the signal." in words(result)
+    assert "known background). The winning region leaves out some of the signal." in words(result)
     assert not re.search("several regions|fit", words(result))
 
 
