@@ -140,7 +140,7 @@ class CoreRecipe:
             )
         if self.options.asymptotic and fits.thin:
             run.warn(
-                "Several of the core's background factors rest on few events. Asymptotic formulas "
+                "Several of the core's factors rest on few events. Asymptotic formulas "
                 "can then be off by half a sigma or more. Check an excess without `asymptotic`."
             )
         return ProfileCore(run.alpha, self.options, fits, run)

@@ -12,10 +12,10 @@ from deficithawk.errors import ComputationError, InputError, suggest
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.profile.fits import Fits, first_starts, lowest_minima, minimise
-from deficithawk.profile.guess import PoiGuess, other_signals
 from deficithawk.profile.kernels.newton import TOLERANCE
 from deficithawk.profile.kernels.terms import NO_YIELD
 from deficithawk.profile.minuit import SOLVERS
+from deficithawk.profile.poi_starts import PoiGuess, other_signals
 from deficithawk.profile.problem import measured_parameters, reduce, typical_parameters
 
 FITTERS = tuple(SOLVERS)
@@ -163,7 +163,7 @@ class ProfileLikelihood:
         starts[:, reduced.poi] = self._guess(datasets)
         free = self._lowest(datasets, first_starts(reduced, datasets, starts), None, thorough)
         if not self.model.linear:
-            # The POI's constraint can hold a second minimum, where the yields hardly respond.
+            # The POI's constraint can hold a second minimum, where the yields hardly mean_changes.
             free.improve(rows, self._lowest(datasets, measured))
         for place, value, guess in self._other_signals:
             # A fit without signal cannot see that one of another shape would do better.

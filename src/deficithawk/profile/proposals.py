@@ -11,7 +11,7 @@ import numpy as np
 
 from deficithawk.errors import ComputationError
 from deficithawk.model.arrays import Floats
-from deficithawk.profile.law import Law
+from deficithawk.profile.distribution import Law
 from deficithawk.profile.toys import Layout, Mixture
 
 # No count is tilted further down than this, so that a proposal still reaches its usual values.

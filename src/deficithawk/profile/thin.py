@@ -13,7 +13,7 @@ import numpy as np
 
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.histfactory import HistFactory
-from deficithawk.profile.law import Law, Pools
+from deficithawk.profile.distribution import Law, Pools
 
 # A factor is thin if it has fewer events than this. With more, toys at its fit are right to about
 # 0.1 sigma in 50 bins.

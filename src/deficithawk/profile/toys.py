@@ -9,7 +9,7 @@ import numpy as np
 from deficithawk import ceilings
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.profile import draws
-from deficithawk.profile.law import Law
+from deficithawk.profile.distribution import Law
 from deficithawk.profile.likelihood import ProfileLikelihood
 from deficithawk.profile.thin import ThinFactors
 

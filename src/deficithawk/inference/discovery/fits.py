@@ -18,14 +18,14 @@ from deficithawk.calibration.toys import HawkSampler, Sampler
 from deficithawk.errors import ComputationError
 from deficithawk.inference.discovery.remembering import remembered
 from deficithawk.inference.discovery.shapes.columns import NEGLIGIBLE, Columns
-from deficithawk.inference.discovery.weighted import PairSampler
+from deficithawk.inference.discovery.weighted import WeightedSampler
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.data import Data
 from deficithawk.model.datasets import Datasets
 from deficithawk.model.model import Model
 from deficithawk.model.yields import Rates
 from deficithawk.profile import proposals
-from deficithawk.profile.law import Law
+from deficithawk.profile.distribution import Law
 from deficithawk.profile.likelihood import ProfileLikelihood
 from deficithawk.profile.toys import TURN, Layout, Mixture, draw_auxdata, log_weights, turn_of
 from deficithawk.statistic.hawk import Hawk, rounded
@@ -82,7 +82,7 @@ class CoreFits(ABC):
         """The strength in units of its own resolution: |t| on the data expected without signal."""
 
     @abstractmethod
-    def far_sampler(self, root: int) -> PairSampler:
+    def far_sampler(self, root: int) -> WeightedSampler:
         """t at zero of toys without signal, drawn so that many lie beyond about `root`."""
 
 
@@ -122,12 +122,12 @@ class FixedFits(CoreFits):
         return abs(self.root(strength, Data(counts=counts)))
 
     @remembered()
-    def far_sampler(self, root: int) -> PairSampler:
+    def far_sampler(self, root: int) -> WeightedSampler:
         hawk, cells = self.hawk, self.hawk.regions.cells
         signal, background = hawk.shape * cells, hawk.yields.background * cells
         tilts = np.array(proposals.signal_ladder(signal, background, root, _LADDER_STEPS))
         digest = f"{hawk.digest} far {root} {_RECIPE}"
-        return PairSampler(
+        return WeightedSampler(
             _Ladder(hawk, tilts), 0.0, digest, hawk.compiled, 3 * self.seconds_per_toy
         )
 
@@ -210,7 +210,7 @@ class ProfileFits(CoreFits):
         return abs(self.likelihood.signed_root(strength / self.events_per_poi, *self._expected))
 
     @remembered()
-    def far_sampler(self, root: int) -> PairSampler:
+    def far_sampler(self, root: int) -> WeightedSampler:
         mixture = proposals.far_tail(self._layout, *self._drawn_at(0.0), root)
         return self._paired(mixture, 0.0, f"far {root}")
 
@@ -227,9 +227,11 @@ class ProfileFits(CoreFits):
         higher = strength + max(self.reaching(1), math.sqrt(strength))
         return law, parameters, higher / self.events_per_poi
 
-    def _paired(self, mixture: Mixture, poi: float, name: str) -> PairSampler:
+    def _paired(self, mixture: Mixture, poi: float, name: str) -> WeightedSampler:
         compiled = self.likelihood.fitter == "auto"
-        return PairSampler(mixture, poi, f"{self._digest} {name}", compiled, self.seconds_per_toy)
+        return WeightedSampler(
+            mixture, poi, f"{self._digest} {name}", compiled, self.seconds_per_toy
+        )
 
     def _arrays(self, data: Data) -> tuple[Floats, Floats]:
         return self.columns.of_counts(self.model.all_counts(data)), self.columns.samples.auxdata

@@ -28,7 +28,7 @@ class Source(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class PairSampler:
+class WeightedSampler:
     """A `Sampler` has one number for each index, so toy i takes two: its t, and its log weight."""
 
     source: Source
@@ -56,7 +56,7 @@ class Weighted:
     @classmethod
     def drawn(cls, toys: Toys, sampler: Sampler, strength: float, count: int) -> "Weighted":
         """At least `count` toys: a mixture's weights hold only for whole rounds."""
-        if isinstance(sampler, PairSampler):
+        if isinstance(sampler, WeightedSampler):
             turns = len(sampler.source.turns)
             count += -count % (TURN * turns)
             roots, log_weights = toys.first(sampler, strength, 2 * count).reshape(-1, 2).T

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deficithawk.model.arrays import Floats, Ints
-from deficithawk.profile.kernels.lanes import WIDTH
+from deficithawk.profile.kernels.simd import WIDTH
 
 CODE0, CODE2, CODE4P = 0, 1, 2
 # Numbers per block. Shifts: the odd and the even part. Scales: code 4's six coefficients, and the
@@ -123,7 +123,7 @@ class Step(NamedTuple):
     search: Floats
     image: Floats
     curved: Floats
-    steering: Floats
+    correction: Floats
     trial: Floats
 
 

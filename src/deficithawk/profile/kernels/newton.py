@@ -9,7 +9,8 @@ import math
 
 from deficithawk.jit import lean
 from deficithawk.model.arrays import Floats
-from deficithawk.profile.kernels.lanes import (
+from deficithawk.profile.kernels.layout import Point, Problem, Step
+from deficithawk.profile.kernels.simd import (
     WIDTH,
     accumulate,
     add_scaled,
@@ -24,8 +25,7 @@ from deficithawk.profile.kernels.lanes import (
     store,
     total,
 )
-from deficithawk.profile.kernels.layout import Point, Problem, Step
-from deficithawk.profile.kernels.systems import factorise, push_back, respond, solve
+from deficithawk.profile.kernels.systems import factorise, mean_changes, solve, subtract_gradient
 from deficithawk.profile.kernels.terms import (
     NO_YIELD,
     SLACK,
@@ -48,7 +48,7 @@ SLIGHT = 1e-3
 
 
 @inner
-def _aim(p: Problem, at: Point, s: Step, x: Floats, lower: Floats, upper: Floats) -> bool:
+def _bounded_step(p: Problem, at: Point, s: Step, x: Floats, lower: Floats, upper: Floats) -> bool:
     """Set `move` to the step that M gives within the bounds. True if it runs into one."""
     gradient = at.gradient
     for j in range(p.size):
@@ -91,11 +91,11 @@ def _aim(p: Problem, at: Point, s: Step, x: Floats, lower: Floats, upper: Floats
         if not blocked:
             s.cautious[blocker] = s.move[blocker]
         blocked = True
-        respond(p, at, s.move, s.change)
+        mean_changes(p, at, s.move, s.change)
         for i in range(p.terms):
             s.change[i] *= at.weight[i]
         set_scaled(s.residual, -1.0, gradient, p.size)
-        push_back(p, at, s.change, p.terms, s.residual)
+        subtract_gradient(p, at, s.change, p.terms, s.residual)
     if blocked:
         # Twice the gain of the quadratic model: from the move onto the bounds, and from the rest.
         gain = descent + dot(s.residual, s.move, p.size) - dot(gradient, s.move, p.size)
@@ -151,7 +151,7 @@ def _refine(p: Problem, at: Point, s: Step, x: Floats, lower: Floats, upper: Flo
 @inner
 def _safe_share(p: Problem, at: Point, s: Step, data: Floats) -> float:
     """How much of `move` leaves a yield under all events, and turns none very negative."""
-    respond(p, at, s.move, s.change)
+    mean_changes(p, at, s.move, s.change)
     share = 1.0
     for i in range(p.terms):
         count, mean = data[i], at.mean[i]
@@ -163,7 +163,7 @@ def _safe_share(p: Problem, at: Point, s: Step, data: Floats) -> float:
 
 
 @inner
-def _search(
+def _line_search(
     p: Problem,
     at: Point,
     s: Step,
@@ -180,11 +180,11 @@ def _search(
     for j in range(p.shared):
         if abs(share * s.move[j]) * (1 - p.is_factor[j]) > STRIDE + abs(x[j]):
             share = (STRIDE + abs(x[j])) / abs(s.move[j])
-    clear(s.steering, p.size)
+    clear(s.correction, p.size)
     previous = math.inf
     for _ in range(MAX_TRIALS):
         for j in range(p.size):
-            target = x[j] + share * s.move[j] + s.steering[j]
+            target = x[j] + share * s.move[j] + s.correction[j]
             target = target if target > lower[j] else lower[j]
             s.trial[j] = target if target < upper[j] else upper[j]
         reached, missing = evaluate(p, at, data, s.trial)
@@ -192,7 +192,7 @@ def _search(
         gains = shortfall <= 0.9 * share * descent + ROUNDING * (1 + abs(value))
         if gains & (missing == unexplained) | (missing < unexplained) & (reached < math.inf):
             return share, (reached, missing)
-        # Where the step fails because the valley curves, steer back into the valley.
+        # Where the step fails because the means are not linear, add a second-order correction.
         strain = 0.0
         for i in range(p.terms):
             miss = at.mean[i] - s.origin[i] - share * s.change[i]
@@ -201,14 +201,14 @@ def _search(
         if 0.5 * shortfall < strain < 0.5 * previous:
             previous = strain
             clear(s.residual, p.size)
-            push_back(p, at, s.miss, p.terms, s.residual)
+            subtract_gradient(p, at, s.miss, p.terms, s.residual)
             solve(p, at, s, s.residual, s.solved)
-            add_scaled(s.steering, 1.0, s.solved, p.size)
+            add_scaled(s.correction, 1.0, s.solved, p.size)
         else:
             shrink = 0.5 * share * descent / shortfall
             share *= 0.5 if shrink > 0.5 else shrink if shrink > 0.25 else 0.25
             previous = math.inf
-            clear(s.steering, p.size)
+            clear(s.correction, p.size)
     return 0.0, here
 
 
@@ -276,7 +276,7 @@ def descend(
         values[row] = math.nan if steps or here[1] else here[0]
         for _ in range(steps):
             value, unexplained = here
-            blocked = _aim(p, at, s, x, lower, upper) or _refine(p, at, s, x, lower, upper)
+            blocked = _bounded_step(p, at, s, x, lower, upper) or _refine(p, at, s, x, lower, upper)
             descent = -dot(at.gradient, s.move, size)
             tolerance = TOLERANCE + 10 * ROUNDING * abs(value)
             if not blocked and descent < tolerance:
@@ -295,7 +295,7 @@ def descend(
                 continue
 
             safe = _safe_share(p, at, s, data)
-            share, here = _search(p, at, s, data, x, lower, upper, here, descent, safe)
+            share, here = _line_search(p, at, s, data, x, lower, upper, here, descent, safe)
             if share == 0:
                 break
             for i in range(p.terms):

@@ -6,7 +6,7 @@ import numpy as np
 
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.histfactory import Terms, scale_polynomials
-from deficithawk.profile.kernels.lanes import WIDTH
+from deficithawk.profile.kernels.simd import WIDTH
 
 
 def starts(owners: Ints, count: int) -> Ints:

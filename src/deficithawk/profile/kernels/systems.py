@@ -6,7 +6,8 @@ or, by Woodbury's identity, among the cells.
 """
 
 from deficithawk.model.arrays import Floats
-from deficithawk.profile.kernels.lanes import (
+from deficithawk.profile.kernels.layout import Point, Problem, Step
+from deficithawk.profile.kernels.simd import (
     WIDTH,
     add_scaled,
     clear,
@@ -17,7 +18,6 @@ from deficithawk.profile.kernels.lanes import (
     set_scaled,
     store,
 )
-from deficithawk.profile.kernels.layout import Point, Problem, Step
 from deficithawk.profile.kernels.terms import FLAT
 
 # Where interpolations bend a constraint's curvature below this share of it, M keeps this much.
@@ -25,7 +25,7 @@ LEAST_CURVATURE = 0.3
 
 
 @inner
-def respond(p: Problem, at: Point, move: Floats, change: Floats) -> None:
+def mean_changes(p: Problem, at: Point, move: Floats, change: Floats) -> None:
     """How the terms' means change with a move of the parameters, to first order."""
     for cell in range(p.cells):
         change[cell] = dot(pointer(at.slopes, cell * p.padded), move, p.padded)
@@ -36,7 +36,7 @@ def respond(p: Problem, at: Point, move: Floats, change: Floats) -> None:
 
 
 @inner
-def push_back(p: Problem, at: Point, pull: Floats, terms: int, force: Floats) -> None:
+def subtract_gradient(p: Problem, at: Point, pull: Floats, terms: int, force: Floats) -> None:
     """Subtract from `force` the gradient that the slopes `pull` of the first `terms` give."""
     for cell in range(p.cells):
         add_scaled(force, -pull[cell], pointer(at.slopes, cell * p.padded), p.padded)
@@ -111,11 +111,11 @@ def solve(p: Problem, at: Point, s: Step, force: Floats, move: Floats) -> None:
         set_scaled(s.spare, 1.0, force, p.size)
         through_cells = p.dual or p.locals > 0
         if through_cells:
-            respond(p, at, move, s.pull)
+            mean_changes(p, at, move, s.pull)
         if through_cells and not p.dual:
             for cell in range(p.cells):
                 s.pull[cell] /= s.variance[cell]
-            push_back(p, at, s.pull, p.cells, s.spare)
+            subtract_gradient(p, at, s.pull, p.cells, s.spare)
         if last and not p.dual:
             break
         if not p.dual:
@@ -132,6 +132,6 @@ def solve(p: Problem, at: Point, s: Step, force: Floats, move: Floats) -> None:
                 rest -= row[k] * vector[k]
             vector[j] = rest * row[j]
         if p.dual:
-            push_back(p, at, s.pull, p.cells, s.spare)
+            subtract_gradient(p, at, s.pull, p.cells, s.spare)
     for j in range(0 if p.dual else p.padded, p.size, WIDTH):
         store(move, j, load(s.spare, j) * load(s.inverse, j))

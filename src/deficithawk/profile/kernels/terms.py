@@ -3,7 +3,15 @@
 import math
 
 from deficithawk.model.arrays import Floats
-from deficithawk.profile.kernels.lanes import (
+from deficithawk.profile.kernels.layout import (
+    CODE0,
+    CODE2,
+    SCALE_BLOCK,
+    SHIFT_BLOCK,
+    Point,
+    Problem,
+)
+from deficithawk.profile.kernels.simd import (
     WIDTH,
     accumulate,
     clear,
@@ -14,14 +22,6 @@ from deficithawk.profile.kernels.lanes import (
     spread,
     store,
     total,
-)
-from deficithawk.profile.kernels.layout import (
-    CODE0,
-    CODE2,
-    SCALE_BLOCK,
-    SHIFT_BLOCK,
-    Point,
-    Problem,
 )
 
 NO_YIELD = 1e-40

@@ -2,7 +2,8 @@
 
 The compiler will not vectorise a sum by itself, as that changes its rounding. With explicit
 lanes the order of each sum is fixed here, whatever vector width the processor has. The plain
-functions say what their compiled forms do.
+functions say what their compiled forms do. With one number at a time, fits of published workspaces
+take up to twice as long.
 """
 
 import operator
