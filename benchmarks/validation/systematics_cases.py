@@ -1,5 +1,7 @@
 """Workspaces on which the coverage of the hybrid treatment is measured."""
 
+import gzip
+import json
 from pathlib import Path
 from typing import NamedTuple
 
@@ -7,11 +9,11 @@ import numpy as np
 
 
 class Case(NamedTuple):
-    """`keys` go with the workspace. True POI values are `pois`, or else found from the model."""
+    """`keys` go with the workspace, and `pois` are the true values to try."""
 
     workspace: dict
     keys: dict
-    pois: tuple[float, ...] = ()
+    pois: tuple[float, ...]
 
 
 def _modifier(kind: str, name: str, data: object = None) -> dict:
@@ -47,6 +49,7 @@ def _workspace(**channels: list[dict]) -> dict:
 def simple_cases() -> dict[str, Case]:
     full, free = {"regions": "full"}, _modifier("normfactor", "k")
     per_bin = _modifier("shapesys", "errors", [100.0] * 10)
+    one_sided = _modifier("histosys", "h", {"lo_data": [100.0], "hi_data": [130.0]})
     spread = (3.0, 10.0, 30.0, 100.0, 300.0)
 
     def one_bin(background: float, *modifiers: dict, on_signal: tuple = ()) -> dict:
@@ -73,55 +76,10 @@ def simple_cases() -> dict[str, Case]:
         ),
         "50 with a factor-2 normsys": Case(one_bin(50.0, _normsys("r", 2.0)), full, spread[1:]),
         "5 with a factor-2 normsys": Case(one_bin(5.0, _normsys("r", 2.0)), full, spread[:3]),
+        "100 with a one-sided histosys": Case(one_bin(100.0, one_sided), full, (10.0, 40.0)),
         "on/off, b = 3, tau = 1": on_off(1.0),
         "on/off, b = 3, tau = 0.3": on_off(0.3),
     }
-
-
-def random_case(seed: int) -> Case:
-    """2 to 30 bins of 0 to a million events, with correlated, per-bin and signal uncertainties of
-    up to 50%. Half have a free factor and a control channel, often with very few events."""
-    rng = np.random.default_rng(seed)
-    bins, level = int(rng.choice([2, 4, 8, 30])), 10 ** rng.uniform(-1, 6)
-
-    def error() -> float:
-        return float(rng.choice([0.02, 0.1, 0.3, 0.5]))
-
-    def modifiers(name: str, yields: np.ndarray, channel: str) -> list[dict]:
-        tilt = error() * np.linspace(-1, 1, len(yields)) * yields
-        shape = {"lo_data": (yields - tilt).tolist(), "hi_data": (yields + tilt).tolist()}
-        errors = (yields * error() * rng.random(len(yields))).tolist()
-        kind = str(rng.choice(["staterror", "shapesys"]))
-        choices = [
-            _normsys(f"rate{rng.integers(3)}", 1 + error()),
-            _modifier("histosys", f"shape{rng.integers(2)}", shape),
-            _modifier(kind, f"{name}_{channel}", errors),
-        ]
-        return [choice for choice in choices if rng.random() < 0.7]
-
-    signal, first, second = rng.exponential(size=(3, bins)) * [[1], [level], [0.3 * level]]
-    first *= rng.random(bins) > 0.1
-    own = {"signal": signal, "first": first, "second": second}
-    tested = {name: modifiers(name, yields, "SR") for name, yields in own.items()}
-    keys = {"regions": ["full", {"bin": "below"}, {"bin": "all"}][rng.integers(3)]}
-    if rng.random() < 0.25:
-        keys["statistic"] = "t0"
-    channels = {}
-    if rng.random() < 0.5:
-        free = _modifier("normfactor", "k")
-        size = rng.uniform(0.5, 5) if rng.random() < 0.5 else 3 * first.sum()
-        control = np.full(2, size / 2)
-        tested["first"].append(free)
-        channels["CR"] = [
-            _sample("first", control, free, *modifiers("first", control, "CR")),
-            _sample("second", 0.1 * control, *modifiers("second", 0.1 * control, "CR")),
-        ]
-        keys["control"] = ["CR"]
-    channels["SR"] = [
-        _signal(signal, *tested["signal"]),
-        *(_sample(name, own[name], *tested[name]) for name in ("first", "second")),
-    ]
-    return Case(_workspace(**channels), keys)
 
 
 def sbottom_keys(folder: Path, signal: str = "1300_205_60") -> dict:
@@ -142,5 +100,17 @@ def one_lepton_keys(folder: Path, simplified: bool = False) -> dict:
         "verify": not simplified,
         "patch": "C1N2_Wh_hbb_700_200",
         "control": ["WREM_cuts", "STCREM_cuts", "TRHMEM_cuts", "TRMMEM_cuts", "TRLMEM_cuts"],
+    }
+    return {"workspace": block, "regions": "full"}
+
+
+def invented_signal_keys(folder: Path, name: str) -> dict:
+    """For `sleptons` and `stau`, whose control channels have CR in their names."""
+    base = folder / "workspaces" / name
+    channels = json.loads(gzip.decompress((base / "bkgonly.json.gz").read_bytes()))["channels"]
+    block = {
+        "path": str(base / "bkgonly.json.gz"),
+        "patch": str(base / "invented_signal.json"),
+        "control": [channel["name"] for channel in channels if "CR" in channel["name"]],
     }
     return {"workspace": block, "regions": "full"}

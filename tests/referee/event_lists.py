@@ -39,7 +39,7 @@ class EventPart:
 
     def experiment(self, rng, truth, poi, typical=False):
         """The keys of a new experiment. Its rates are measured anew unless it is `typical`."""
-        factors = 1 + np.array(self.errors)
+        factors = 1.0 + np.array(self.errors)
         means = np.array([poi, self.events]) * factors**truth
         measured = factors ** (truth if typical else rng.normal(truth))
         counts = rng.poisson(means)

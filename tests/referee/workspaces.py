@@ -122,7 +122,8 @@ def random_workspace(rng, prefix=""):
             return [normsys(f"{prefix}rate", 1 / 1.1, 1.1)] if rng.random() < 0.3 else []
         names = rng.choice(6, pick(rng, [0, 1, 1, 2, 4]), replace=False)
         found = [variation(rng, f"{prefix}syst{k}", yields, shapes, size) for k in names]
-        errors = (yields * size * rng.uniform(0.1, 0.6, len(yields))).tolist()
+        # pyhf cannot take an error whose square underflows.
+        errors = (yields * size * rng.uniform(0.1, 0.6, len(yields)) * (yields > 1e-100)).tolist()
         kinds = [
             modifier("shapesys", f"errors_{name}_{channel}", errors),
             modifier("staterror", f"stat_{channel}", errors),
