@@ -131,6 +131,8 @@ def _implied_axes(signal: Source) -> tuple[Axis, ...]:
     histogram = signal.histogram()
     if histogram.is_list and (histogram.values.ndim == 1 or histogram.has_axes):
         enforce_bins(histogram.values.size, "signal")
+        if any(name.lower() == "total" for bins in histogram.axes for name in bins.labels or ()):
+            raise InputError("signal: its row `Total` would count events twice. Remove that row.")
         if histogram.values.size:
             return (Axis("bin", np.arange(histogram.values.size + 1.0)),)
     if histogram.is_list:

@@ -94,7 +94,7 @@ class _Files(Reader):
         if not (observables := self.spec.get("observables")):
             return None
         space = Space.grid(read_axes(observables, "observables", self.base, ledger))
-        # Bins with labels are put in the order that the model gives these.
+        # The model's sources may set the order of labelled bins, or the unit of an axis.
         data = Source.parse(self.data_source, "data", space.binned, self.base, Ledger())
         return None if follows_model(data, space.axes) else space
 

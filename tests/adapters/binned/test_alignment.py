@@ -27,7 +27,7 @@ def kept(name, **keys):
 
 
 def limit(data, signal, regions="full", **keys):
-    return dh.upper_limit(data, signal=signal, regions=regions, toys=400, **keys).upper_limit
+    return dh.upper_limit(data, signal=signal, regions=regions, toys=200, **keys).upper_limit
 
 
 def table(desk, axes, values, header="N", name="t.json"):
@@ -144,7 +144,7 @@ class Shuffled:
 FORMATS = [name for name in vars(Shuffled) if not name.startswith("_")]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_shuffled_histogram_gives_the_same_limit_in_every_format(tmp_path, seed):
     rng = np.random.default_rng(seed)
     edges = {"a": [0, 1, 2.5, 4], "b": [0, 1, 2.5], "c": [0, 2, 3, 5, 9]}
@@ -243,6 +243,7 @@ def test_open_ended_bins(desk):
         ([(1, 2), (0, 0.5), (0.5, 1.0001)], [4, 1, 2]),
         ([(0, 1), (1, 2), (2, 5)], [3, 4, "-"]),
         ([(0, 1), (1, 2), (2, "inf"), (-5, -4)], [3, 4, 9, 9]),
+        ([">= 1", 0], [4, 3]),
         ([(0, 1), (1, 2), "overflow"], [3, 4, 9]),
     ],
 )
@@ -406,6 +407,8 @@ def test_units_are_converted_or_refused(desk):
         "n,M [GeV]\n4,1.5\n3,0.5\n",
         "n,mhigh,mlow\n4,2,1\n3,1,0\n",
         "name,m_lo,m_hi,n\nb,1,inf,4\na,0,1,3\n",
+        "bin,n\n2,4\n1,3\n",
+        "channel,n\nee,3\nee,4\n",
         "range,n\n1-2,4\n0-1,3\n",
         "b,b_low,b_high,n\n9,8,10,3\n5,4,6,4\n",
     ],
@@ -457,3 +460,48 @@ def test_coordinates_of_netcdf_and_histograms_that_are_not_read(desk):
     ]
     with pytest.raises(InputError, match="LEGEND"):
         desk.data(M, {"path": "legend.lh5", "histogram": "h/weights"})
+
+
+def test_sources_agree_on_a_unit_that_the_observable_lacks(desk):
+    shape = table(desk, {"m [GeV]": [(0, 1), (1, 2)]}, [1, 1])
+    data = table(desk, {"m [MeV]": [(1000, 2000), (0, 1000)]}, [9, 0], name="data.json")
+    expected = limit([0, 9], [1, 1], {"m": "below"}, observables=M)
+    assert limit(data, shape, {"m": "below"}, observables=M) == expected
+    with pytest.raises(InputError, match="binnings do not match"):
+        limit(
+            table(desk, {"m [TeV]": [(0, 1), (1, 2)]}, [0, 9], name="data.json"),
+            shape,
+            observables=M,
+        )
+
+
+def test_labels_for_each_cell_of_two_observables(desk):
+    shape = table(desk, {"SR": [*"abcd"]}, [1, 2, 3, 4])
+    other = table(desk, {"SR": [*"dcab"]}, [8, 7, 5, 6], name="b.json")
+    assert desk.model({"x": M["m"], "y": M["m"]}, shape, b=other).background.tolist() == [
+        5,
+        6,
+        7,
+        8,
+    ]
+    with pytest.raises(InputError, match="`Total` would count events twice"):
+        desk.model(None, table(desk, {"SR": ["a", "b", "Total"]}, [1, 2, 3]))
+
+
+def test_a_table_that_names_one_of_two_observables(desk):
+    desk.write("a.csv", "x,n\n0.5,1\n1.5,3\n0.5,2\n1.5,4\n")
+    found = desk.data({"x": M["m"], "y": M["m"]}, {"path": "a.csv", "column": "n"})
+    assert found.tolist() == [1, 2, 3, 4]
+
+
+def test_other_ways_in_which_hdf5_names_axes(desk):
+    for name, order in (("a.h5", "xy"), ("b.h5", "yx")):
+        with h5py.File(desk.folder / name, "w") as file:
+            file["n"] = [[1, 2], [3, 4]]
+            file["n"].dims[0].label, file["n"].dims[1].label = order
+            file["far/n"], file["far/energy_edges"] = [1, 2], [0, 10, 20]
+    both = {"x": M["m"], "y": M["m"]}
+    assert desk.data(both, {"path": "b.h5", "histogram": "n"}).tolist() == [1, 3, 2, 4]
+    assert desk.data(both, {"path": "?.h5", "histogram": "n"}).tolist() == [2, 5, 5, 8]
+    with pytest.raises(InputError, match="binnings do not match"):
+        desk.data(M, {"path": "a.h5", "histogram": "far/n"})

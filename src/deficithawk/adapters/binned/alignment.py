@@ -7,7 +7,7 @@ import numpy as np
 
 from deficithawk.adapters.binned import pieces
 from deficithawk.adapters.binned.histogram import Bins, Histogram, sums_by
-from deficithawk.adapters.binned.matching import called, match_axes, refusing
+from deficithawk.adapters.binned.matching import called, comparable_entries, match_axes, refusing
 from deficithawk.adapters.binned.pieces import OUTSIDE, Pieces
 from deficithawk.adapters.tables import headers
 from deficithawk.errors import InputError
@@ -36,14 +36,17 @@ class SourceAxis(Axis):
         The source whose entries the bins of `bin` stand for.
     title
         The caption of the axis that the signal brought along.
+    source_unit
+        For an observable without a unit, that of the first source to state one.
     """
 
     entries: Histogram | None = None
     title: str = ""
+    source_unit: str = ""
 
-
-def entries_of(axis: Axis) -> Histogram | None:
-    return axis.entries if isinstance(axis, SourceAxis) else None
+    @classmethod
+    def of(cls, axis: Axis) -> "SourceAxis":
+        return axis if isinstance(axis, cls) else cls(**vars(axis))
 
 
 def align(histogram: Histogram, space: Space, label: str, warn: Warn) -> Contents:
@@ -52,16 +55,18 @@ def align(histogram: Histogram, space: Space, label: str, warn: Warn) -> Content
     Position is used only where the source, or the analysis, says nothing of its bins.
     """
     if not goes_by_entry(histogram, space):
-        found = _on_axes(histogram, grid_axes(space, label), label, warn)
-    elif (axis := space.channels[0].axes[0]) and (names := _entry_names(histogram, axis, label)):
-        own, wanted = names
-        bins = Bins(len(own), labels=own)
-        rows = None if histogram.rows is None else (np.arange(len(own)),)
-        listed = replace(histogram, axes=(bins,), values=histogram.values.ravel(), rows=rows)
-        found = _on_axes(listed, [Axis("bin", axis.edges, labels=wanted)], label, warn)
-    else:
-        found = _by_position(histogram, space, label)
-    return found
+        return _on_axes(histogram, grid_axes(space, label), label, warn)
+    model = SourceAxis.of(space.channels[0].axes[0]).entries
+    if model is None or model is histogram or not histogram.has_axes:
+        return _by_position(histogram, space, label)
+    if (names := comparable_entries(histogram, model, label, warn)) is None:
+        return _by_position(histogram, space, label)
+    own, wanted = names
+    rows = None if histogram.rows is None else (np.arange(len(own)),)
+    listed = replace(
+        histogram, axes=(Bins(len(own), labels=own),), values=histogram.values.ravel(), rows=rows
+    )
+    return _on_axes(listed, [Axis("bin", np.arange(space.size + 1.0), labels=wanted)], label, warn)
 
 
 def grid_axes(space: Space, label: str) -> tuple[Axis, ...]:
@@ -81,26 +86,30 @@ def only_counts(axes: Sequence[Axis]) -> bool:
 
 def goes_by_entry(histogram: Histogram, space: Space) -> bool:
     """Whether the source is a list of bins here, and not a grid along the observables."""
-    if not histogram.has_axes:
+    if not histogram.has_axes or histogram.is_auto_ranged:
+        return not histogram.has_axes
+    (bins, *others), axes = histogram.axes, space.channels[0].axes
+    if len(space.channels) == 1 and not only_counts(axes):
+        # One label for each cell of several observables.
+        is_flat = not others and len(axes) > 1 and bins.ends is None
+        return is_flat and histogram.values.size == space.size
+    if histogram.rows is not None or SourceAxis.of(axes[0]).entries:
         return True
-    if histogram.is_auto_ranged or (len(space.channels) == 1 and not only_counts(space.axes)):
+    # Integer categories that are the very numbers which `bin` counts.
+    if len(space.channels) == 1 and not others and are_numbers_of(bins, axes[0]):
         return False
-    if entries_of(space.channels[0].axes[0]):
-        return True
-    if len(space.channels) == 1 and numbers_bins(histogram, space.axes[0]):
-        return False
-    return histogram.values.size == space.size or histogram.rows is not None
+    return histogram.values.size == space.size
 
 
-def numbers_bins(histogram: Histogram, axis: Axis) -> bool:
-    """Whether the source's one axis holds the very numbers that `bin` counts, in any order."""
-    bins, *others = histogram.axes
-    return not others and bins.are_points and set(np.ravel(bins.ends)) <= set(axis.edges[:-1])  # type: ignore[arg-type]
+def are_numbers_of(bins: Bins, axis: Axis) -> bool:
+    """Whether these are points that the axis has room for."""
+    low, high = axis.edges[[0, -1]]
+    return bins.are_points and bool(np.all((low <= bins.ends) & (bins.ends < high)))
 
 
 def axis_order(histogram: Histogram, axes: Sequence[Axis], label: str, warn: Warn) -> list[int]:
     """The source's axis for each observable."""
-    own, titles = histogram.axes, [getattr(axis, "title", "") for axis in axes]
+    own, titles = histogram.axes, [SourceAxis.of(axis).title for axis in axes]
     names = [
         title if called(title, own) else axis.name for axis, title in zip(axes, titles, strict=True)
     ]
@@ -150,15 +159,17 @@ def _on_axes(histogram: Histogram, axes: Sequence[Axis], label: str, warn: Warn)
     if histogram.rows is not None:
         # A bin that a table leaves out is unknown, and taking it for empty would fake a deficit.
         covered = summed(covers)
-        for is_wrong, fault in (
-            (covered > 1 + 1e-6, "is given by more than one row. Declare an observable for each"),
-            (space.binned & (covered < 1 - 1e-6), "is not covered by its rows. Declare only"),
-        ):
-            if is_wrong.any():
-                raise InputError(
-                    f"{label}: {space.describe_cell(int(np.argmax(is_wrong)))} {fault} of the "
-                    "table's own bins, or leave out `observables`."
-                )
+        is_twice = covered > 1 + 1e-6
+        if len(wrong := np.flatnonzero(is_twice | (space.binned & (covered < 1 - 1e-6)))):
+            fault = (
+                "is given by more than one row"
+                if is_twice[wrong[0]]
+                else "is not covered by its rows"
+            )
+            raise InputError(
+                f"{label}: {space.describe_cell(int(wrong[0]))} {fault}. The table starts with "
+                f"{histogram.describe(0)}. Declare observables that have its bins, or none."
+            )
     return Contents(
         summed(values[entry] * share),
         None if variances is None else summed(variances.ravel()[entry] * share),
@@ -192,65 +203,6 @@ def _pieces(histogram: Histogram, k: int, axis: Axis, label: str, warn: Warn) ->
                 "of their bins. Give the observable one bin for each."
             )
     return cut
-
-
-def _entry_names(
-    histogram: Histogram, axis: Axis, label: str
-) -> tuple[tuple[str, ...], tuple[str, ...]] | None:
-    """Comparable names for a source's entries and the bins of `bin`. None if there are none."""
-    model = entries_of(axis)
-    if model is None or model is histogram or not histogram.has_axes:
-        return None
-    few, many = sorted((model, histogram), key=lambda each: len(each.axes))
-
-    def keys(ours: Bins, theirs: Bins) -> tuple[Sequence[str], Sequence[str]]:
-        if ours.labels and theirs.labels:
-            return ours.labels, theirs.labels
-        if ours.ends is None or theirs.ends is None:
-            return (), ()
-        factor = headers.factor_between(ours.unit, theirs.unit, f"{label}: the axis {ours.title!r}")
-        return _spelled(ours.ends * factor, theirs.ends), _spelled(theirs.ends, ours.ends * factor)
-
-    def fits(k: int, place: int) -> bool:
-        ours, theirs = map(set, keys(many.axes[k], few.axes[place]))
-        return bool(ours) and (ours <= theirs or theirs <= ours)
-
-    titles = [bins.name or bins.title for bins in few.axes]
-    unsure = refusing(label) if few.names_bind and many.names_bind else lambda _: None
-    order = match_axes(many.axes, titles, fits, unsure)
-    pairs = [keys(many.axes[k], bins) for k, bins in zip(order, few.axes, strict=True)]
-    is_common = all(ours and set(ours) & set(theirs) for ours, theirs in pairs)
-    if not all(ours for ours, _ in pairs) or (not is_common and any(map(_counts_off, (few, many)))):
-        return None
-
-    def names(each: Histogram, entries: Ints) -> tuple[str, ...]:
-        side, own = (0, order) if each is many else (1, range(len(order)))
-        parts = (
-            np.array(p[side])[each.bins_of(entries, k)] for p, k in zip(pairs, own, strict=True)
-        )
-        return tuple(map(", ".join, zip(*parts, strict=True)))
-
-    return names(histogram, np.arange(histogram.values.size)), names(model, model.order)
-
-
-def _spelled(ends: Floats, others: Floats) -> list[str]:
-    """Bins as text, to six digits. Beside points, a range goes by the one that it holds."""
-    low, high = ends
-    if np.array_equal(*others) and not np.array_equal(low, high):
-        points = np.append(np.sort(others[0]), np.inf)
-        held = points[np.searchsorted(points, low)]
-        low, high = np.where(held < high, held, ends)
-    if len(set(spelled := [f"{a:g} to {b:g}" for a, b in zip(low, high, strict=True)])) < len(low):
-        return [f"{a:.12g} to {b:.12g}" for a, b in zip(low, high, strict=True)]
-    return spelled
-
-
-def _counts_off(histogram: Histogram) -> bool:
-    """Whether its one axis only numbers its bins, from 0 or from 1."""
-    bins, *others = histogram.axes
-    if others or bins.labels or bins.ends is None or (histogram.names_bind and bins.are_ranges):
-        return False
-    return bins.ends[0, 0] in (-0.5, 0, 0.5, 1) and bool(np.all(np.diff(bins.ends[0]) == 1))
 
 
 def _by_position(histogram: Histogram, space: Space, label: str) -> Contents:

@@ -118,7 +118,7 @@ class Histogram:
 
     @property
     def has_axes(self) -> bool:
-        return any(bins.ends is not None or bins.labels for bins in self.axes)
+        return any(bins.ends is not None or bins.labels or bins.name for bins in self.axes)
 
     @property
     def is_auto_ranged(self) -> bool:
@@ -153,7 +153,8 @@ class Histogram:
     @property
     def order(self) -> Ints:
         """Its entries in the order in which they are taken for a list of bins."""
-        return np.arange(self.values.size) if self.is_list else self.grid_order
+        is_grid = not self.is_list and sum(bins.size > 1 for bins in self.axes) > 1
+        return self.grid_order if is_grid or not self.has_axes else np.arange(self.values.size)
 
     def describe(self, entry: int) -> str:
         if self.rows is None:
@@ -168,8 +169,19 @@ class Histogram:
     def plus(self, other: "Histogram", label: str) -> "Histogram":
         """The sum of two grids, in which categories are matched by name, as hadd does."""
         unlike = InputError(f"{label}: the files' histograms differ in their axes. Bin them alike.")
-        if len(self.axes) != len(other.axes):
+        if len(self.axes) != len(other.axes) or self.rows or other.rows:
             raise unlike
+        ours, theirs = (
+            [headers.plain_name(b.name or b.title) for b in h.axes] for h in (self, other)
+        )
+        if len(set(ours)) == len(ours) and set(ours) == set(theirs):
+            order = [theirs.index(name) for name in ours]
+            other = replace(
+                other,
+                axes=tuple(other.axes[k] for k in order),
+                values=other.values.transpose(order),
+                variances=None if other.variances is None else other.variances.transpose(order),
+            )
         merged = [_union(*pair, label) for pair in zip(self.axes, other.axes, strict=True)]
         if None in merged:
             raise unlike
@@ -238,9 +250,12 @@ def unlabelled(label: str) -> InputError:
 
 
 def per_bin(
-    histogram: Histogram, header: str, is_rescaled: bool, label: str, warn: Callable[[str], None]
+    histogram: Histogram, header: str, is_normalised: bool, label: str, warn: Callable[[str], None]
 ) -> Histogram:
-    """Events in each bin, where the `header` of the values says that they are, say, per GeV."""
+    """Events in each bin, where the `header` of the values says that they are, say, per GeV.
+
+    `is_normalised` says that the user's own factor can make up for widths that are not given.
+    """
     unused = [k for k, bins in enumerate(histogram.axes) if bins.are_ranges]
     terms, factor = headers.divisors(header), np.ones(histogram.values.size)
     for size, unit in terms:
@@ -250,8 +265,10 @@ def per_bin(
             continue
         if not fitting and (not unit or headers.is_energy(unit)):
             fitting = [k for k in unused if not (unit and histogram.axes[k].unit)]
-            # Without widths, `Events / 25 GeV` states them, and `scale` may make up for them.
-            if not fitting and not size and not is_rescaled:
+            # Without widths, `Events / 25 GeV` states them.
+            if not fitting and not size and is_normalised:
+                warn(f"{header!r} is a density. Its bins are taken to be equally wide.")
+            elif not fitting and not size:
                 raise InputError(
                     f"{label}: {header!r} is a density, but the widths of its bins are not given. "
                     "Add the columns `low` and `high`, or read it as a `spectrum`."

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deficithawk.adapters.binned.histogram import Bins, places_of, unlabelled
-from deficithawk.adapters.tables.headers import factor_between, split_unit
+from deficithawk.adapters.tables.headers import factor_between
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.space import Axis
@@ -38,7 +38,7 @@ class Pieces(NamedTuple):
 def ends_on(bins: Bins, axis: Axis, label: str) -> Floats:
     """The bins' ends in the unit of `axis`. Bins that have only labels are counted off."""
     if bins.ends is not None:
-        unit = axis.unit or split_unit(getattr(axis, "title", ""))[1]
+        unit = axis.unit or getattr(axis, "source_unit", "")
         what = f"{label}: the axis {bins.title!r}"
         return bins.ends * factor_between(bins.unit, unit, what)
     if not axis.binned:
@@ -86,8 +86,8 @@ def by_number(bins: Bins, axis: Axis, precision: float, label: str) -> Pieces:
         length -= np.maximum(low[source], bounds[stretch])
         share = np.nan_to_num(length / (high - low)[source], nan=1.0)
         covers = length / np.diff(bounds)[stretch]
-    if is_point.any():
-        covers[is_point] = Pieces.whole(target[is_point]).covers
+    if is_point.any():  # Such as 2, 3 and `>= 4`.
+        covers = Pieces.whole(target).covers
     return Pieces(source, target, share, covers)
 
 

@@ -1,5 +1,6 @@
 """A table with one row per bin as a histogram, by the columns that say which bin each row is."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,6 +10,7 @@ import numpy as np
 
 from deficithawk import ceilings
 from deficithawk.adapters.binned.histogram import Bins, Histogram
+from deficithawk.adapters.binned.pieces import runs
 from deficithawk.adapters.tables.cells import has_no_value, parse_number
 from deficithawk.adapters.tables.headers import plain_name, split_unit
 from deficithawk.adapters.tables.table import Table
@@ -21,6 +23,7 @@ AxisColumns = tuple[str, list[Any]]
 _END = r"(?:({0})(?=[ _.])|({0})(?:[ _]?edges?)?(?![a-z]))"
 _LOW = re.compile(_END.format("lower|low|lo|min|left|start"), re.IGNORECASE)
 _HIGH = re.compile(_END.format("upper|up|high|hi|max|right|end|stop"), re.IGNORECASE)
+_BIN_NUMBER = re.compile("(search|signal|sr)?bin(number|no|index|id)?")
 _NUMBER = r"([-+]?(?:\d*\.?\d+(?:[eE][-+]?\d+)?|inf(?:ty|inity)?))"
 _RANGES = [
     re.compile(rf"[\[(]?{_NUMBER}(?:--?|\N{{EN DASH}}|to|TO|,){_NUMBER}[\])]?"),
@@ -31,8 +34,8 @@ _RANGES = [
 
 def axis_columns(
     table: Table, names: Sequence[str], observables: Sequence[str], leading: bool
-) -> list[AxisColumns]:
-    """Among the columns `names`, those of each observable; or else the `leading` ones of a bin.
+) -> tuple[list[AxisColumns], list[AxisColumns]]:
+    """Among the columns `names`, those of the observables, and `leading` ones that look like bins.
 
     The two ends of a bin are known by their headers, such as `met_low` and `met_high`.
     """
@@ -44,17 +47,20 @@ def axis_columns(
     by_name = {plain_name(axis[0]): axis for axis in (*singles, *pairs.values())}
     found = [by_name[name] for name in map(plain_name, observables) if name in by_name]
     if len(found) == len(observables) and any(len(columns) == 2 for _, columns in found):
-        return found
+        return found, []
     used, first = {column for _, columns in found for column in columns}, []
+    numbering = [name for name in names if _BIN_NUMBER.fullmatch(plain_name(name))]
     for name in table.names if leading else []:
         if name in pairs and name not in used:
             first.append(pairs[name])
             used.update(pairs[name][1])
         elif name not in used and name in names and table.whole(name).dtype == object:
             first.append((name, [name]))
-        elif name not in used and f"{name} LOW" not in pairs:
+        elif name not in used and f"{name} LOW" not in pairs and name not in numbering:
             break
-    return found + first
+    if not (found or first) and numbering and _counts_rows(table.whole(numbering[0])):
+        return [(numbering[0], numbering[:1])], []
+    return found, first
 
 
 def _without(word: re.Pattern[str], header: str) -> str | None:
@@ -62,23 +68,42 @@ def _without(word: re.Pattern[str], header: str) -> str | None:
     return (header[: found[-1].start()] + header[found[-1].end() :]).strip(" _.") if found else None
 
 
-def from_rows(table: Table, axes: Sequence[AxisColumns], values: Floats) -> Histogram:
-    """Without any axis that tells the rows apart, they are a plain list."""
-    read = [
-        _read_axis(header, [table.whole(c) for c in columns])
-        for header, columns in axes
-        if values.size
-    ]
-    if not any(bins.size > 1 or (bins.are_ranges and len(values) == 1) for bins, _ in read):
-        return Histogram.listing(values)
+def from_rows(
+    table: Table, axes: Sequence[AxisColumns], values: Floats, are_named: bool, lacks_one: bool
+) -> Histogram:
+    """Rows that no axis tells apart are a plain list.
+
+    Unless the `axes` `are_named` as such, they are a guess. Where the table `lacks_one` of the
+    observables, rows that share the others' bins run along it.
+    """
+    read = [_read_axis(name, [*map(table.whole, columns)]) for name, columns in axes if values.size]
     if any(row.shape != values.shape for _, row in read):
         raise InputError(f"{table.label}: give one bin in each row, in columns of equal length.")
+    telling = [(bins, row) for bins, row in read if bins.size > 1]
+    if not telling and not (values.size == 1 and any(bins.are_ranges for bins, _ in read)):
+        return Histogram.listing(values)
+    if len(telling) == 1:
+        # A column such as `Bin number` gives each row its position.
+        ((bins, row),) = telling
+        is_number = bins.are_points and _BIN_NUMBER.fullmatch(plain_name(bins.title))
+        if is_number and _counts_rows(np.asarray(bins.ends)[0, row]):
+            return replace(Histogram.listing(values), rows=(row,))
     found, rows = zip(*read, strict=True)
-    histogram = Histogram(found, values, rows=rows, names_bind=True)
+    _, group, sizes = np.unique(rows, axis=1, return_inverse=True, return_counts=True)
+    if lacks_one:
+        repeat = runs(sizes)[1][np.argsort(np.argsort(group.ravel(), kind="stable"))]
+        found, rows = (*found, Bins(int(sizes.max()))), (*rows, repeat)
+    elif sizes.max() > 1 and not are_named:
+        return Histogram.listing(values)
+    histogram = Histogram(found, values, rows=rows, names_bind=are_named)
     _refuse_overlap(histogram, table.label)
-    telling = [bins for bins in found if bins.size > 1] or found[:1]
-    is_grid = all(bins.edges is not None for bins in telling)
-    return replace(histogram, is_list=not is_grid or np.prod([b.size for b in found]) > len(values))
+    is_grid = all(bins.edges is not None for bins, _ in telling or read[:1])
+    return replace(histogram, is_list=not is_grid or math.prod(b.size for b in found) > len(values))
+
+
+def _counts_rows(numbers: np.ndarray) -> bool:
+    """Whether these count from 0 or from 1, in any order."""
+    return any(np.array_equal(np.sort(numbers), np.arange(len(numbers)) + k) for k in (0, 1))
 
 
 def _read_axis(header: str, columns: list[np.ndarray]) -> tuple[Bins, Ints]:

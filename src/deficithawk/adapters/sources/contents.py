@@ -1,5 +1,6 @@
 """What a source holds in each cell of a space, before it is judged as yields or as data."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -37,37 +38,37 @@ def labelled_axes(
     Every other source is then matched to that. Axes that were not `declared` are those of the
     first source.
     """
-    result = list(axes)
+    result, size = list(axes), math.prod(axis.size for axis in axes)
     for source in _leaves(sources):
         if not source.is_binned or not (histogram := histogram_on(source, axes)).has_axes:
             continue
         is_origin = not declared and source is sources[0]
         if histogram.is_auto_ranged and (is_origin or not all(axis.binned for axis in axes)):
             raise pieces.needs_bins(source.label)
-        if alignment.goes_by_entry(histogram, Space.grid(tuple(result))) or (
-            is_origin and histogram.is_list
-        ):
-            if not alignment.entries_of(result[0]) and histogram.values.size == axes[0].size:
-                (bins, *others), own = histogram.axes, result[0]
-                labels = None if others or bins.size < own.size else bins.labels
-                result[0] = SourceAxis(own.name, own.edges, own.unit, True, labels, histogram)
+        by_entry = alignment.goes_by_entry(histogram, Space.grid(tuple(result)))
+        if by_entry or (is_origin and histogram.is_list):
+            first, (bins, *others) = SourceAxis.of(result[0]), histogram.axes
+            if first.entries is None and histogram.values.size == size:
+                labels = bins.labels if not others and bins.size == first.size else None
+                result[0] = replace(first, labels=labels, entries=histogram)
             continue
-        for place, k in enumerate(alignment.axis_order(histogram, axes, source.label, source.warn)):
-            bins, axis = histogram.axes[k], result[place]
-            are_numbers = bins.are_points and np.all(
-                (axis.edges[0] <= bins.ends) & (bins.ends < axis.edges[-1])
-            )
-            if axis.labels is None and (is_origin or not are_numbers):
-                result[place] = replace(axis, labels=pieces.labels_on(bins, axis))
+        for place, k in enumerate(
+            alignment.axis_order(histogram, result, source.label, source.warn)
+        ):
+            bins, axis = histogram.axes[k], SourceAxis.of(result[place])
+            if axis.labels is None and (is_origin or not alignment.are_numbers_of(bins, axis)):
+                axis = replace(axis, labels=pieces.labels_on(bins, axis))
+            result[place] = replace(axis, source_unit=axis.source_unit or bins.unit)
     return tuple(result)
 
 
 def follows_model(source: Source, axes: Sequence[Axis]) -> bool:
-    """Whether the order of its bins is known only once the model's sources are read."""
+    """Whether the place of its bins is known only once the model's sources are read."""
     found = [histogram_on(part, axes) for part in _leaves([source]) if part.is_binned]
     if alignment.only_counts(axes):
         return any(histogram.has_axes for histogram in found)
-    return any(bins.labels for histogram in found for bins in histogram.axes)
+    lacks_unit = not all(axis.unit for axis in axes)
+    return any(own.labels or (own.unit and lacks_unit) for each in found for own in each.axes)
 
 
 def _leaves(sources: Sequence[Source]) -> Iterator[Source]:

@@ -82,19 +82,22 @@ class Source:
         )
         names = tuple(renamed.get(name, name).strip("`") for name in observables if is_plain)
         if names not in self._histograms:
-            self._histograms[names] = self._named(self._with_listed_errors(self._read(names)))
+            self._histograms[names] = self._named(self._read(names))
         return self._histograms[names]
 
     def _read(self, observables: Sequence[str]) -> Histogram:
         if self.form == "values":
-            return Histogram.listing(as_numbers(self.spec["values"], self.label))
+            values = as_numbers(self.spec["values"], self.label)
+            return self._with_listed_errors(Histogram.listing(values))
         if "path" not in self.spec and self.form == "histogram":
-            return from_object(self.spec["histogram"], self.label)
+            return self._with_listed_errors(from_object(self.spec["histogram"], self.label))
         is_sum = self.form == "histogram" and self.files[0].format not in formats.HEPDATA
         parts = []
         for file in self.files if is_sum else [self._only_file()]:
             found, header = stored_histogram(file, self.spec, observables, self.label, self.ledger)
-            parts.append(per_bin(found, header, self.is_rescaled, self.label, self.warn))
+            found = self._with_listed_errors(found)
+            is_normalised = "total" in self.spec or ("scale" in self.spec and not found.has_axes)
+            parts.append(per_bin(found, header, is_normalised, self.label, self.warn))
         self.warn_of_copies()
         return reduce(lambda first, second: first.plus(second, self.label), parts)
 
