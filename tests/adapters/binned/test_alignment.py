@@ -15,7 +15,9 @@ from scipy import stats
 from workspace_specs import sample, signal, workspace
 
 import deficithawk as dh
+from deficithawk.adapters.build import read_axes, read_data
 from deficithawk.errors import InputError
+from deficithawk.model.space import Channel, Space
 
 FILES = Path(__file__).parents[1] / "files"
 PLANE = {"met": {"edges": [200, 400, 1000]}, "ht": {"edges": [0, 1, 2, 3]}}
@@ -203,6 +205,17 @@ def test_labels_name_the_channels_of_a_workspace():
         for data in (kept("regions_signal.yaml"), [1, 2, 9])
     ]
     assert found[0] == found[1]
+
+
+def test_each_channel_is_matched_by_its_own_observables(desk):
+    space = Space(tuple(Channel(name, read_axes(M, "")) for name in "AB"))
+    axes = {"m": [(1, 2), (0, 1)] * 3, "Region": [*"BBCCAA"]}
+    source = table(desk, axes, [4, 3, 9, 9, 2, 1])
+    assert read_data(source, space, M, desk.folder, desk.ledger).counts.tolist() == [1, 2, 3, 4]
+    assert desk.ledger.outside == {"data": 18}
+    source = table(desk, {"m": [(1, 2), (0, 1)], "Region": [*"BB"]}, [4, 3])
+    with pytest.raises(InputError, match="data, A"):
+        read_data(source, space, M, desk.folder, desk.ledger)
 
 
 def test_a_table_must_have_every_label(desk):

@@ -56,7 +56,10 @@ dependent_variables:
 M = {"m": {"edges": [10, 20, 40]}}
 
 
-@pytest.mark.parametrize(("name", "text"), [("t.csv", BLOCKS), ("t.yaml", DOCUMENT)])
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("t.csv", BLOCKS), ("t.csv", BLOCKS.replace("\n30.0", "\n \n30.0")), ("t.yaml", DOCUMENT)],
+)
 def test_values_errors_and_edges(desk, name, text):
     desk.write(name, text)
     ttbar = {"path": name, "column": "ttbar"}
@@ -85,6 +88,7 @@ def test_values_errors_and_edges(desk, name, text):
     [
         ("t.csv", BLOCKS[: BLOCKS.rindex("30.0")], "truncated"),
         ("t.csv", BLOCKS[:-20], "truncated"),
+        ("t.csv", BLOCKS.replace('"sys,jes +"', "sys"), "several columns of values"),
         ("t.csv", BLOCKS.replace("40.0,10.0,", "40.0,-,"), "row 2"),
         ("t.yaml", DOCUMENT.replace("symerror: 2", "symerror: big"), "no number"),
         ("t.yaml", DOCUMENT.replace("header: {name: Events}", "head: 1"), "HEPData's format"),

@@ -54,6 +54,10 @@ def align(histogram: Histogram, space: Space, label: str, warn: Warn) -> Content
 
     Position is used only where the source, or the analysis, says nothing of its bins.
     """
+    channels = set(space.channel_names)
+    for k, bins in enumerate(histogram.axes):
+        if len(channels) > 1 and channels & set(bins.labels or ()):
+            return _by_channel(histogram, k, space, label, warn)
     if not goes_by_entry(histogram, space):
         return _on_axes(histogram, grid_axes(space, label), label, warn)
     model = SourceAxis.of(space.channels[0].axes[0]).entries
@@ -164,11 +168,11 @@ def _on_axes(histogram: Histogram, axes: Sequence[Axis], label: str, warn: Warn)
             fault = (
                 "is given by more than one row"
                 if is_twice[wrong[0]]
-                else "is not covered by its rows"
+                else "is not covered by the table's rows"
             )
             raise InputError(
-                f"{label}: {space.describe_cell(int(wrong[0]))} {fault}. The table starts with "
-                f"{histogram.describe(0)}. Declare observables that have its bins, or none."
+                f"{label}: {space.describe_cell(int(wrong[0]))} {fault}. Declare observables "
+                "that have the table's own bins, or none."
             )
     return Contents(
         summed(values[entry] * share),
@@ -205,6 +209,27 @@ def _pieces(histogram: Histogram, k: int, axis: Axis, label: str, warn: Warn) ->
     return cut
 
 
+def _by_channel(histogram: Histogram, k: int, space: Space, label: str, warn: Warn) -> Contents:
+    """The labels of axis `k` name a workspace's channels, and each is aligned on its own."""
+    order, others = histogram.order, [j for j in range(len(histogram.axes)) if j != k]
+    names, parts = np.array(histogram.axes[k].labels)[histogram.bins_of(order, k)], []
+    for channel in space.channels:
+        entries = order[names == channel.name]
+        own = replace(
+            histogram,
+            axes=tuple(histogram.axes[j] for j in others) or (Bins(len(entries)),),
+            values=histogram.values.flat[entries],
+            variances=None,
+            flow=0,
+            rows=tuple(histogram.bins_of(entries, j) for j in others) or None,
+            is_list=True,
+        )
+        parts.append(align(own, Space((channel,)), f"{label}, {channel.name}", warn))
+    elsewhere = np.nansum(histogram.values.flat[order[~np.isin(names, space.channel_names)]])
+    outside = histogram.flow + float(elsewhere) + sum(part.outside for part in parts)
+    return Contents(np.concatenate([part.values for part in parts]), None, outside)
+
+
 def _by_position(histogram: Histogram, space: Space, label: str) -> Contents:
     if not space.binned:
         raise InputError(
@@ -219,16 +244,7 @@ def _by_position(histogram: Histogram, space: Space, label: str) -> Contents:
             f"{label}: the binnings do not match: it has {given} number(s) for {needed} "
             "bin(s). Give a list with one number per bin, or give these as `events`."
         )
-    order, channels = histogram.order, space.channel_names
-    for k, bins in enumerate(histogram.axes):
-        if len(channels) > 1 and set(bins.labels or ()) & set(channels):
-            places = np.array([[*channels, name].index(name) for name in bins.labels or ()])
-            channel = places[histogram.bins_of(order, k)]
-            if np.bincount(channel).tolist() != [each.size for each in space.channels]:
-                raise InputError(
-                    f"{label}: give each bin of {', '.join(channels)} one labelled row."
-                )
-            order = order[np.argsort(channel, kind="stable")]
+    order = histogram.order
     _require_numbers(histogram, order, label)
     variances = None if histogram.variances is None else histogram.variances.ravel()[order]
     return Contents(histogram.values.ravel()[order], variances, histogram.flow)

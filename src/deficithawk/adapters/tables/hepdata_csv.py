@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from itertools import groupby
+from itertools import pairwise
 from typing import Any
 
 from deficithawk.adapters.tables.cells import parse_number
@@ -19,16 +19,20 @@ _COMMA_NUMBER = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?\s*%?")
 def csv_document(text: str, label: str) -> dict[str, Any]:
     """The site writes a block for each dependent variable; its converter can also write one."""
     # A description runs on over lines without a mark, up to the name of the data file.
-    *heads, text = re.split(r'(?m)^"?#: data_file:.*\n', text)
+    *heads, text = re.split(r'(?m)^"?#: data_file:.*\n', text.replace("\N{NO-BREAK SPACE}", " "))
     if len(heads) > 1:
         raise InputError(f"{label} holds several HEPData tables. Give each a file.")
-    blocks, notes = [], []
-    for kind, run in groupby(_rows(text, label), lambda row: bool(row) + _is_note(row)):
-        if kind == 2:
-            notes += [row for row in run if not _KEYWORD.match(row[0])]
-        elif kind == 1:
-            blocks.append((_columns(list(run), label), notes))
+    written: list[tuple[list[list[str]], list[list[str]]]] = []
+    notes: list[list[str]] = []
+    for before, row in pairwise([[], *_rows(text, label)]):
+        if row and row[0].startswith(_NOTE):
+            notes += [] if _KEYWORD.match(row[0]) else [row]
+        elif row and (notes or not written or (not before and _is_header(row, written[0][0][0]))):
+            written.append(([row], notes))
             notes = []
+        elif row:
+            written[-1][0].append(row)
+    blocks = [(_columns(rows, label), above) for rows, above in written]
     if not blocks or notes:
         raise InputError(f"{label} is truncated: it ends before its rows. Download it again.")
     first = blocks[0][0]
@@ -41,6 +45,8 @@ def csv_document(text: str, label: str) -> dict[str, Any]:
                 "If the file is truncated, download it again."
             )
         dependent += _dependent(columns, shared, above)
+    if len(dependent) > len(blocks) > 1:
+        raise InputError(f"{label}: a block has several columns of values. Download it again.")
     independent: list[dict[str, Any]] = []
     for name, cells in first[:shared]:
         stem, _, end = name.rpartition(" ")
@@ -53,8 +59,9 @@ def csv_document(text: str, label: str) -> dict[str, Any]:
     return {"independent_variables": independent, "dependent_variables": dependent, "is_csv": True}
 
 
-def _is_note(row: list[str]) -> bool:
-    return bool(row) and row[0].startswith(_NOTE)
+def _is_header(row: list[str], first: list[str]) -> bool:
+    """Whether a row below an empty line starts a block, and does not go on with the last."""
+    return row[0] == first[0] or all(parse_number(cell, ".") is None for cell in row if cell)
 
 
 def _rows(text: str, label: str) -> list[list[str]]:
