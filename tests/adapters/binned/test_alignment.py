@@ -372,6 +372,15 @@ def test_a_signal_brings_axes_that_others_are_matched_to(desk):
         ("Events [GeV]", [2, 3]),
         ("GGM 700/200 GeV", [2, 3]),
         ("W/Z+jets", [2, 3]),
+        ("HVT W/Z (m = 1 TeV)", [2, 3]),
+        ("Z'/W' 2 TeV", [2, 3]),
+        ("ALP, g = 0.1 TeV$^{-1}$", [2, 3]),
+        ("Signal [700/200 GeV]", [2, 3]),
+        ("Events / 10 GeV (m = 500 GeV)", [2, 6]),
+        ("Events / 10", [2, 6]),
+        ("Rate (counts/MeV/kg/day)", [20_000, 60_000]),
+        ("$(1/N) dN/dm$", [20, 60]),
+        ("Events / s", [2, 3]),
     ],
 )
 def test_densities_become_events_per_bin(desk, header, expected):

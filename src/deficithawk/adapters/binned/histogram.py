@@ -1,7 +1,7 @@
 """What every binned source becomes: values and errors, on axes that say what their bins are."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -162,10 +162,6 @@ class Histogram:
         bins = (own.describe(row[entry]) for own, row in zip(self.axes, self.rows, strict=True))
         return f"row {entry + 1} ({', '.join(bins)})"
 
-    def times(self, factor: Floats) -> "Histogram":
-        variances = None if self.variances is None else self.variances * factor**2
-        return replace(self, values=self.values * factor, variances=variances)
-
     def plus(self, other: "Histogram", label: str) -> "Histogram":
         """The sum of two grids, in which categories are matched by name, as hadd does."""
         unlike = InputError(f"{label}: the files' histograms differ in their axes. Bin them alike.")
@@ -247,52 +243,3 @@ def unlabelled(label: str) -> InputError:
         f"{label}: the histograms' labels differ, and some bins with entries have none. "
         "Label every bin, or none."
     )
-
-
-def per_bin(
-    histogram: Histogram, header: str, is_normalised: bool, label: str, warn: Callable[[str], None]
-) -> Histogram:
-    """Events in each bin, where the `header` of the values says that they are, say, per GeV.
-
-    `is_normalised` says that the user's own factor can make up for widths that are not given.
-    """
-    unused = [k for k, bins in enumerate(histogram.axes) if bins.are_ranges]
-    terms, factor = headers.divisors(header), np.ones(histogram.values.size)
-    for size, unit in terms:
-        fitting = [k for k in unused if headers.conversion(histogram.axes[k].unit, unit)]
-        if not fitting and (squared := re.fullmatch(r"(.+)\^(\d)", unit)):
-            terms += [(None, squared[1])] * int(squared[2])
-            continue
-        if not fitting and (not unit or headers.is_energy(unit)):
-            fitting = [k for k in unused if not (unit and histogram.axes[k].unit)]
-            # Without widths, `Events / 25 GeV` states them.
-            if not fitting and not size and is_normalised:
-                warn(f"{header!r} is a density. Its bins are taken to be equally wide.")
-            elif not fitting and not size:
-                raise InputError(
-                    f"{label}: {header!r} is a density, but the widths of its bins are not given. "
-                    "Add the columns `low` and `high`, or read it as a `spectrum`."
-                )
-        # Of two energies, the one in the very unit is meant.
-        fitting.sort(key=lambda k: headers.conversion(histogram.axes[k].unit, unit) != 1)
-        if not fitting:
-            continue  # Such as per kilogram, which `scale` is for.
-        alike = [k for k in fitting if histogram.axes[k].unit == histogram.axes[fitting[0]].unit]
-        if len(alike) > sum(headers.conversion(own, unit) is not None for _, own in terms):
-            raise InputError(
-                f"{label}: it is unclear by which axis's widths {header!r} is divided. "
-                "Convert it to events per bin."
-            )
-        bins = histogram.axes[k := fitting[0]]
-        unused.remove(k)
-        widths = np.diff(np.asarray(bins.ends), axis=0)[0] / (size or 1)
-        widths *= headers.conversion(bins.unit, unit) or 1
-        is_closed = np.isfinite(widths) & (widths > 0)
-        if not (size and np.allclose(widths[is_closed], 1, rtol=1e-3)):
-            factor *= np.where(is_closed, widths, np.nan)[
-                histogram.bins_of(np.arange(len(factor)), k)
-            ]
-    if np.all(factor == 1):
-        return histogram
-    warn(f"{header!r} is a density, and was multiplied by the widths of its bins.")
-    return histogram.times(factor.reshape(histogram.values.shape))

@@ -2,8 +2,9 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from deficithawk import ceilings
 from deficithawk.adapters.binned.histogram import Bins, Histogram
 from deficithawk.adapters.binned.pieces import runs
+from deficithawk.adapters.columnar.arrays import ArrayTable
 from deficithawk.adapters.tables.cells import has_no_value, parse_number
 from deficithawk.adapters.tables.headers import plain_name, split_unit
 from deficithawk.adapters.tables.table import Table
@@ -32,7 +34,40 @@ _RANGES = [
 ]
 
 
-def axis_columns(
+@dataclass(frozen=True)
+class Layout:
+    """Unless its `axes` `are_named` as such, they are a guess.
+
+    Where a table `lacks_one` of the observables, rows that share the others' bins run along it.
+    """
+
+    axes: list[AxisColumns]
+    are_named: bool = True
+    lacks_one: bool = False
+
+
+def find_layout(
+    table: Table, used: Sequence[Any], shape: tuple[int, ...], observables: Sequence[str]
+) -> Layout:
+    """Which columns of a plain table give the bins of those `used`, whose `shape` this is."""
+    keys = [*map(table.key, used)]
+    names = [name for name, count in Counter(table.names).items() if name and count == 1]
+    names = [name for name in names if len(shape) == 1 and table.find(name) not in keys]
+    if isinstance(table, ArrayTable):
+        names = [name for name in names if table.columns[name].shape == shape]
+    # The datasets of a group are in no order.
+    is_ordered = not isinstance(table, ArrayTable) or table.is_records
+    named, first = _axis_columns(table, names, observables, is_ordered)
+    lacks_one = not first and len(named) == len(observables) - 1
+    # Text alone can still name each cell of several observables.
+    is_text = not named and [len(columns) for _, columns in first] == [1]
+    is_enough = is_text or len(named + first) + lacks_one >= len(observables)
+    return Layout(
+        named + first if is_enough else [], len(named) >= max(len(observables), 1), lacks_one
+    )
+
+
+def _axis_columns(
     table: Table, names: Sequence[str], observables: Sequence[str], leading: bool
 ) -> tuple[list[AxisColumns], list[AxisColumns]]:
     """Among the columns `names`, those of the observables, and `leading` ones that look like bins.
@@ -68,15 +103,10 @@ def _without(word: re.Pattern[str], header: str) -> str | None:
     return (header[: found[-1].start()] + header[found[-1].end() :]).strip(" _.") if found else None
 
 
-def from_rows(
-    table: Table, axes: Sequence[AxisColumns], values: Floats, are_named: bool, lacks_one: bool
-) -> Histogram:
-    """Rows that no axis tells apart are a plain list.
-
-    Unless the `axes` `are_named` as such, they are a guess. Where the table `lacks_one` of the
-    observables, rows that share the others' bins run along it.
-    """
-    read = [_read_axis(name, [*map(table.whole, columns)]) for name, columns in axes if values.size]
+def from_rows(table: Table, layout: Layout, values: Floats) -> Histogram:
+    """Rows that no axis tells apart are a plain list."""
+    axes = layout.axes if values.size else []
+    read = [_read_axis(header, [*map(table.whole, columns)]) for header, columns in axes]
     if any(row.shape != values.shape for _, row in read):
         raise InputError(f"{table.label}: give one bin in each row, in columns of equal length.")
     telling = [(bins, row) for bins, row in read if bins.size > 1]
@@ -90,12 +120,12 @@ def from_rows(
             return replace(Histogram.listing(values), rows=(row,))
     found, rows = zip(*read, strict=True)
     _, group, sizes = np.unique(rows, axis=1, return_inverse=True, return_counts=True)
-    if lacks_one:
+    if layout.lacks_one:
         repeat = runs(sizes)[1][np.argsort(np.argsort(group.ravel(), kind="stable"))]
         found, rows = (*found, Bins(int(sizes.max()))), (*rows, repeat)
-    elif sizes.max() > 1 and not are_named:
+    elif sizes.max() > 1 and not layout.are_named:
         return Histogram.listing(values)
-    histogram = Histogram(found, values, rows=rows, names_bind=are_named)
+    histogram = Histogram(found, values, rows=rows, names_bind=layout.are_named)
     _refuse_overlap(histogram, table.label)
     is_grid = all(bins.edges is not None for bins, _ in telling or read[:1])
     return replace(histogram, is_list=not is_grid or math.prod(b.size for b in found) > len(values))

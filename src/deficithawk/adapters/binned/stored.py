@@ -1,7 +1,6 @@
 """The histogram that a source names in a file of any format."""
 
 import re
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,8 +11,7 @@ from deficithawk.adapters import formats
 from deficithawk.adapters.binned.arrays import from_arrays
 from deficithawk.adapters.binned.histogram import Histogram
 from deficithawk.adapters.binned.objects import from_object
-from deficithawk.adapters.binned.rows import axis_columns, from_rows
-from deficithawk.adapters.columnar.arrays import ArrayTable
+from deficithawk.adapters.binned.rows import Layout, find_layout, from_rows
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.opening import open_file, open_table
 from deficithawk.adapters.paths import File
@@ -78,10 +76,13 @@ def _from_root(directory: Any, name: str, errors: Any, label: str) -> tuple[Hist
 def _from_table(
     table: Table, column: Any, spec: Mapping[str, Any], observables: Sequence[str]
 ) -> tuple[Histogram, str]:
-    errors, are_named, lacks_one = spec.get("errors"), True, False
+    errors, layout = spec.get("errors"), None
+    if "low" in spec:
+        unit = split_unit(table.header(spec["low"]).removesuffix(" LOW"))[1]
+        layout = Layout([(f"`low` [{unit}]", [spec["low"], spec["high"]])])
     if isinstance(table, HepTable):
         column, axes = table.yields(column)
-        values = np.array(column.numbers, dtype=np.float64)
+        values, layout = np.array(column.numbers, dtype=np.float64), layout or Layout(axes)
         variances = table.variances(column, errors if isinstance(errors, str) else None)
         variances = table.numbers([errors])[0] ** 2 if isinstance(errors, int) else variances
     elif column is None:
@@ -89,26 +90,9 @@ def _from_table(
     else:
         columns = [column, errors] if isinstance(errors, str | int) else [column]
         values, *stated = table.numbers(columns)
-        variances, taken = stated[0] ** 2 if stated else None, [*map(table.key, columns)]
-        names = [name for name, count in Counter(table.names).items() if name and count == 1]
-        names = [name for name in names if table.find(name) not in taken]
-        if isinstance(table, ArrayTable):
-            names = [name for name in names if table.columns[name].shape == values.shape]
-        # The datasets of a group are in no order.
-        is_ordered = not isinstance(table, ArrayTable) or table.is_records
-        names = names if values.ndim == 1 and "low" not in spec else []
-        named, first = axis_columns(table, names, observables, is_ordered)
-        axes, are_named = named + first, len(named) >= max(len(observables), 1)
-        lacks_one = len(named) == len(axes) == len(observables) - 1
-        # Text alone can still name each cell of several observables.
-        is_text = not named and [len(columns) for _, columns in first] == [1]
-        axes = axes if is_text or len(axes) + lacks_one >= len(observables) else []
-    if "low" in spec:
-        unit = split_unit(table.header(spec["low"]).removesuffix(" LOW"))[1]
-        axes = [(f"`low` [{unit}]", [spec["low"], spec["high"]])]
-        are_named, lacks_one = True, False
-    histogram = from_rows(table, axes, values, are_named, lacks_one)
-    is_list = histogram.is_list or ("column" in spec and "low" not in spec)
-    return replace(
-        histogram, variances=variances, stated_errors=True, is_list=is_list
-    ), table.header(column)
+        variances = stated[0] ** 2 if stated else None
+        layout = layout or find_layout(table, columns, values.shape, observables)
+    found = from_rows(table, layout, values)
+    is_list = found.is_list or ("column" in spec and "low" not in spec)
+    found = replace(found, variances=variances, stated_errors=True, is_list=is_list)
+    return found, table.header(column)

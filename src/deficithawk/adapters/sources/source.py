@@ -10,10 +10,11 @@ import numpy as np
 
 from deficithawk.adapters import formats
 from deficithawk.adapters.axes import as_numbers
-from deficithawk.adapters.binned.histogram import Histogram, per_bin
+from deficithawk.adapters.binned.histogram import Histogram
 from deficithawk.adapters.binned.matching import called
 from deficithawk.adapters.binned.objects import from_object
 from deficithawk.adapters.binned.stored import stored_histogram
+from deficithawk.adapters.binned.widths import per_bin
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.opening import open_table
 from deficithawk.adapters.paths import File, find_file, find_files

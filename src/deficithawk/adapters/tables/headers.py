@@ -23,7 +23,9 @@ _UNITS = {
     "angle": {"mrad": 1e-3, "rad": 1.0, "deg": math.pi / 180, "degree": math.pi / 180},
 }
 _PER = re.compile(r"/|\bper\b")
-_COUNTED = re.compile(r"\[|events|entries|counts|candidates|data", re.IGNORECASE)
+_COUNTED = re.compile(
+    r"(events?|entries|counts?|candidates|yields?|data|background|signal)\s*$", re.I
+)
 _TERM = re.compile(r"(\d*\.?\d+(?:e-?\d+)?)?\s*([^\W\d]*)(?:\^(\d))?")
 _INVERSE = re.compile(r"(?:([^\W\d]+)|\(([^()]+)\))(?:\^|\*\*)?\(?-(\d)\b")
 _DERIVATIVE = re.compile(r"(?<![a-z])d(?:\^?\d)?\s*(?:N|R|sigma|sig|Gamma)\s*/\s*d", re.IGNORECASE)
@@ -49,7 +51,8 @@ def conversion(unit: str, into: str) -> float | None:
     ours, theirs = _measure(unit), _measure(into)
     if ours and theirs:
         return ours[1] / theirs[1] if ours[0] == theirs[0] else None
-    return 1.0 if plain_name(unit).rstrip("s") == plain_name(into).rstrip("s") else None
+    first, second = (re.sub(r"(?<=..)s$", "", plain_name(own)) for own in (unit, into))
+    return 1.0 if first == second else None
 
 
 def is_energy(unit: str) -> bool:
@@ -79,26 +82,36 @@ def divisors(header: str) -> list[tuple[float | None, str]]:
 
     The unit is empty where it is the axis's own, as in `Events / 0.1` and `dN/dx`.
     """
-    text = _OVER_LIGHT_SPEED.sub("", _MARKUP.sub("", header))
-    name, unit = split_unit(text)
-    found: list[tuple[float | None, str]] = []
-    for part in (f"[{unit.replace('dru', '1/keV')}", name):
-        above, below = [*_PER.split(part, maxsplit=1), ""][:2]
-        below = below.lstrip(" (")
-        # A slash before a number also stands in the names of signals: 700/200 GeV.
-        if below[:1].isdigit() and not _COUNTED.search(above):
-            continue
-        for term in _TERM.finditer(below):
-            size, word, power = term.groups()
-            if word or (size and term[0] == below.rstrip(" )")):
-                found.append((float(size) if size else None, f"{word}^{power}" if power else word))
-        for word, words, power in _INVERSE.findall(above):
-            found += [
-                (None, w if power == "1" else f"{w}^{power}") for w in (word or words).split()
-            ]
-        if any(_measure(word) or size for size, word in found):
-            return found
-    return [(None, "")] if _DERIVATIVE.search(name) else found
+    name, unit = split_unit(_OVER_LIGHT_SPEED.sub("", _MARKUP.sub("", header)))
+    above, below = _fraction(unit.replace("dru", "1/keV"))
+    # A slash also stands in the names of samples: W/Z 2 TeV, or 700/200 GeV.
+    found = _terms(below) if not re.search(r"(\d\d|[02-9])\s*$", above) else []
+    for word, words, power in _INVERSE.findall(above):
+        found += [
+            (None, own if power == "1" else f"{own}^{power}") for own in (word or words).split()
+        ]
+    if any(size or _measure(word) for size, word in found):
+        return found
+    above, below = _fraction(name)
+    if _DERIVATIVE.search(name):
+        return [(None, "")] * len(re.findall(r"\bd", name.rpartition("/")[2]))
+    if _COUNTED.search(above) or _measure(below):
+        found += _terms(below)
+    return found
+
+
+def _fraction(text: str) -> tuple[str, str]:
+    """Above and below the first slash, without a remark such as (m = 500 GeV)."""
+    above, *below = _PER.split(text, maxsplit=1)
+    return above, re.sub(r"[(,][^(,]*=.*", "", "".join(below)).strip(" ()")
+
+
+def _terms(denominator: str) -> list[tuple[float | None, str]]:
+    return [
+        (float(size) if size else None, f"{word}^{power}" if power else word)
+        for size, word, power in _TERM.findall(denominator)
+        if word or (size and size == denominator)
+    ]
 
 
 def _measure(unit: str) -> tuple[str, float] | None:
