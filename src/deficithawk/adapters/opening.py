@@ -19,6 +19,9 @@ from deficithawk.adapters.tables.hepdata import read_hepdata
 from deficithawk.adapters.tables.table import Table
 from deficithawk.errors import InputError
 
+# What uproot raises for a valid branch of a class that it cannot unpack.
+_UNKNOWN_TYPE = ("UnknownInterpretation", "CannotBeAwkward")
+
 
 @contextmanager
 def open_file(
@@ -104,6 +107,6 @@ def _explained(kind: formats.Format, label: str) -> Iterator[None]:
         remedy = "If it is truncated or damaged, copy it again."
         if isinstance(error, MemoryError):
             remedy = "It needs more memory than there is: write it in smaller chunks or files."
-        elif isinstance(error, NotImplementedError):
+        elif isinstance(error, NotImplementedError) or type(error).__name__ in _UNKNOWN_TYPE:
             remedy = f"{kind.library} does not know a type in it. Store plain numbers."
         raise InputError(f"{label} cannot be read as {kind.name} ({cause}). {remedy}") from error

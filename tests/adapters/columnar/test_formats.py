@@ -368,6 +368,15 @@ def test_a_virtual_dataset_is_never_filled_up_with_zeros(desk, stored, rows, cau
         desk.data(E, "a.h5")
 
 
+def test_a_virtual_dataset_that_grows_with_its_source(desk):
+    write_hdf5(desk.folder / "b.h5", {"e": [0.5, 1.5, 1.5]}, maxshape=(None,))
+    layout, rows = h5py.VirtualLayout((1,), float, maxshape=(None,)), slice(h5py.h5s.UNLIMITED)
+    layout[rows] = h5py.VirtualSource("b.h5", "e", (1,), maxshape=(None,))[rows]
+    with h5py.File(desk.folder / "a.h5", "w") as file:
+        file.create_virtual_dataset("e", layout)
+    assert desk.data(E, "a.h5").tolist() == [1, 2]
+
+
 def test_arrays_past_the_limits_are_refused_unread(desk):
     np.lib.format.open_memmap(desk.folder / "a.npy", "w+", np.uint8, (2, 20_000_000))
     with h5py.File(desk.folder / "a.h5", "w") as file:

@@ -145,11 +145,14 @@ def _virtual_gap(dataset: Any, depth: int = 0) -> str | None:
         if path is None:
             return f"{name}, which is missing"
         with h5py.File(path, "r") as file:
-            source, count = file.get(part.dset_name), part.vspace.get_select_npoints()
+            source = file.get(part.dset_name)
             if not isinstance(source, h5py.Dataset) or depth > ceilings.DOCUMENT_NESTING:
                 return f"{part.dset_name!r} in {name}, which is missing"
-            is_whole = part.src_space.get_select_type() == h5py.h5s.SEL_ALL
-            last = () if is_whole or not count else part.src_space.get_select_bounds()[1]
+            count, last = source.size, ()
+            with suppress(RuntimeError):  # An unlimited selection takes as many as there are.
+                count = part.vspace.get_select_npoints()
+                if count and part.src_space.get_select_type() != h5py.h5s.SEL_ALL:
+                    last = part.src_space.get_select_bounds()[1]
             if source.size < count or any(map(operator.ge, last, source.shape)):
                 return f"{part.dset_name!r} in {name}, which has too few"
             if source.is_virtual and (gap := _virtual_gap(source, depth + 1)):
