@@ -125,7 +125,7 @@ def covers(hearing):
     def claims():
         parts, seed = analysis.experiment(rng, truth, 0), int(rng.integers(2**31))
         with hearing.judged():
-            found = _significance(_with_core(analysis, parts, toys=199, seed=seed))
+            found = core_significance(_with_core(analysis, parts, toys=199, seed=seed))
         return found > stats.norm.isf(ALPHA)
 
     where = f"at POI {poi:.4g}" + ", with the truth off nominal" * off_nominal
@@ -139,7 +139,7 @@ def _with_core(analysis, parts, **changes):
     return analysis.keys(parts, discovery={"core": "full", "method": "profile"}, **changes)
 
 
-def _significance(keys):
+def core_significance(keys):
     """That of `discover`, without the hundred times longer search for its interval."""
     with dh.Analysis(keys)._command(dict(_QUICK)) as call:
         core = discovery_subject(call.spec, call.inputs, call.run).level
@@ -244,7 +244,7 @@ def finds_the_minimum(hearing):
         spec = workspace(channels, {"CR": counts}, given)
         fitted = dh.inspect(spec, control=["CR"], **keys).frozen["parameters"]
         asymptotic = {"core": "full", "asymptotic": True}
-        found = _significance({"workspace": {"path": core}, "discovery": asymptotic} | keys)
+        found = core_significance({"workspace": {"path": core}, "discovery": asymptotic} | keys)
     if (above := scan.at([fitted[name]["value"] for name in scan.names]) - lowest) > 1e-3:
         raise Fault(f"the control fit ends {above:.3g} above the scan's minimum")
     scanned = math.sqrt(max(2 * (lowest - scan.minimum(shape)), 0))

@@ -1,7 +1,7 @@
 """Toy experiments for a profile likelihood."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -36,6 +36,15 @@ class Layout:
     def gaussian(self) -> Ints:
         used = self.likelihood.auxdata_in_use
         return used[self.likelihood.model.widths[used] > 0]
+
+    @cached_property
+    def signal_auxdata(self) -> Ints:
+        """The auxiliary data of the parameters that act on nothing at POI = 0."""
+        model = self.likelihood.model
+        background = model.live & ~(model.signal_entries & model.linear) & self.likelihood.cells
+        kinds = model.shifts, model.scales, model.factors
+        acting = np.concatenate([each.parameter[background.flat[each.entry]] for each in kinds])
+        return np.flatnonzero(~np.isin(model.constrained, acting))
 
     def law(self, parameters: Floats) -> Law:
         means, centres = self.likelihood.expected(parameters)
@@ -110,12 +119,14 @@ class Mixture:
 
     `turns` says which of the `tilts` each turn of a round takes. Toy i is the same in
     whatever range it is asked for. Without pools, it rests on the same uniform numbers at any POI.
+    The auxiliary data `kept` stay as they were observed.
     """
 
     layout: Layout
     law: Law
     tilts: Floats
     turns: Sequence[int]
+    kept: Ints = field(default_factory=lambda: np.empty(0, np.int64))
 
     def toys(self, poi: float, seed: int, start: int, stop: int) -> tuple[Floats, Floats]:
         """t at `poi`, NaN where a fit failed; and the logarithms of the weights."""
@@ -132,7 +143,9 @@ class Mixture:
             for number in np.unique(source):
                 rows[source == number] = laws[number].draw(levels[source == number])
             done = slice(first - start, last - start)
-            roots[done] = likelihood.signed_roots(poi, *self.layout.arrays(rows))
+            counts, auxdata = self.layout.arrays(rows)
+            auxdata[:, self.kept] = likelihood.model.auxdata[self.kept]
+            roots[done] = likelihood.signed_roots(poi, counts, auxdata)
             # Not a matrix product, whose rounding depends on the number of rows.
             ratios[done] = np.column_stack([(rows * tilt).sum(axis=1) for tilt in self.tilts])
         return roots, log_weights((ratios - cumulants)[:, turns])

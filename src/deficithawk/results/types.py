@@ -209,7 +209,7 @@ class Discovery(Limit):
     empty
         The upper limit lies below the lower limit, or every positive POI is excluded.
     core_interval
-        The core's own interval; its upper end is None for one-sided lower limits.
+        The core's own interval; its upper end is None if it is one-sided, or excludes no signal.
     significance
         Of the core's excess, in Gaussian sigmas. If `significance_is_bound`, it is at least this.
     significance_error

@@ -66,6 +66,10 @@ class Core(Level, ABC):
         options.check(alpha)
         self.options = options
 
+    @property
+    def usual(self) -> float:
+        return self.alpha - self.options.alpha / (1 if self.options.one_sided else 2)
+
     def at(self, strength: float) -> float:
         return self.alpha - self.alpha_lower(strength)
 

@@ -84,10 +84,14 @@ class ToyCriticals:
     @cached_property
     def claim_root(self) -> float:
         """What t(0) must exceed to reach `min_significance`."""
-        return significance.root_needed(self.fits, self.options.min_significance, self.run)
+        needed = significance.root_needed(self.fits, self.options.min_significance, self.run)
+        return max(needed, self.options.min_significance) if self.fits.curved else needed
 
     def significance(self, root: float) -> Significance:
-        return significance.significance(self.fits, root, self.run)
+        found = significance.significance(self.fits, root, self.run)
+        if self.fits.curved and found.value > max(root, 0):
+            return found._replace(value=root, is_bound=False)
+        return found
 
     def _nodes(self, strength: float) -> list[tuple[float, float]]:
         """The strengths whose toys stand for this one, and the part of each."""
@@ -123,7 +127,8 @@ class ToyCriticals:
             # The toys at the critical value itself are counted, since all the rest may be none.
             beyond = scores >= self._critical(strength, count, 0.0) - 2 * TIE
             alpha += shift * toys.error(beyond) * math.sqrt(alpha / max(toys.chance(beyond), alpha))
-        return toys.critical(scores, alpha)
+        critical = toys.critical(scores, alpha)
+        return max(critical, -float(ndtri(self.options.alpha))) if self.fits.curved else critical
 
     @remembered()
     def _share(self, strength: float, count: int) -> tuple[float, float]:

@@ -4,7 +4,7 @@ import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +24,7 @@ from deficithawk.model.data import Data
 from deficithawk.model.datasets import Datasets
 from deficithawk.model.model import Model
 from deficithawk.model.yields import Rates
+from deficithawk.nuisances.lopsided import lopsided_parameters
 from deficithawk.profile import proposals
 from deficithawk.profile.distribution import Law
 from deficithawk.profile.likelihood import ProfileLikelihood
@@ -33,7 +34,11 @@ from deficithawk.statistic.hawk import Hawk, rounded
 TrialRoots = Callable[[float, Ints], Floats]
 
 # Raise this with any change to how weighted toys are drawn: stored ones then stop matching.
-_RECIPE = 1
+_RECIPE = 2
+# In statistical sigmas, the even part of the lopsided variations from which a model is `curved`.
+_NOTABLE_BEND = 0.3
+# Past half a sigma, |t| has levelled off once doubling the strength adds under a percent to it.
+_LEAST_LEVEL, _LEVELLED_GROWTH = 0.5, 1.01
 _LADDER_STEPS = 5
 
 
@@ -70,12 +75,19 @@ class CoreFits(ABC):
         """Whether so many factors rest on few events that they bias t."""
         return False
 
+    @property
+    def curved(self) -> bool:
+        """Whether lopsided variations make the distribution of t depend on their true values.
+
+        Toys at fitted values can then be far too narrow. So they may make a result less
+        significant than the asymptotic formula does, but never more.
+        """
+        return False
+
     def reaching(self, separation: float) -> float:
-        """The power of two at which the strength is this many of its own resolutions."""
-        strength = 2.0**-4
-        while self.separation(strength) < separation:
-            strength = doubled(strength)
-        return strength
+        """The power of two at which the strength is this many of its own resolutions, or as many
+        as it ever gets."""
+        return first_reaching(self.separation, separation, 2.0**-4)
 
     @abstractmethod
     def separation(self, strength: float) -> float:
@@ -178,6 +190,18 @@ class ProfileFits(CoreFits):
     def thin(self) -> bool:
         return self._layout.thin_factors(self.parameters(0.0)).many
 
+    @cached_property
+    def curved(self) -> bool:
+        samples, cells = self.likelihood.model, self.likelihood.cells_in_use
+        lopsided, centre = lopsided_parameters(samples), samples.with_poi(samples.inits, 0.0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            low, middle, high = (
+                samples.by_sample(np.where(lopsided, side, centre)).sum(axis=0)[cells]
+                for side in (-1.0, 0.0, 1.0)
+            )
+            bends = ((low + high) / 2 - middle) ** 2 / (np.abs(middle) + 1)
+        return not bends.sum() < _NOTABLE_BEND**2
+
     def root(self, strength: float, data: Data) -> float:
         return self.likelihood.signed_root(strength / self.events_per_poi, *self._arrays(data))
 
@@ -212,11 +236,19 @@ class ProfileFits(CoreFits):
     @remembered()
     def far_sampler(self, root: int) -> WeightedSampler:
         mixture = proposals.far_tail(self._layout, *self._drawn_at(0.0), root)
-        return self._paired(mixture, 0.0, f"far {root}")
+        return self._paired(self._without_signal(mixture), 0.0, f"far {root}")
 
     @remembered(256)
     def _both_tails(self, strength: float, sigmas: float) -> Mixture:
-        return proposals.both_tails(self._layout, *self._drawn_at(strength), sigmas)
+        mixture = proposals.both_tails(self._layout, *self._drawn_at(strength), sigmas)
+        return mixture if strength else self._without_signal(mixture)
+
+    def _without_signal(self, mixture: Mixture) -> Mixture:
+        """What was measured of the signal alone has no bearing on data without any. Toys that
+        keep it as observed are exact, whatever its true value."""
+        if self.anchor is None:
+            return mixture
+        return replace(mixture, kept=self._layout.signal_auxdata)
 
     def _drawn_at(self, strength: float) -> tuple[Law, Floats, float]:
         """The toys' law and parameters, and a POI that is about one sigma higher."""
@@ -269,10 +301,17 @@ class _Ladder:
         return roots, log_weights(ratios - signals.sum(axis=1))
 
 
-def doubled(strength: float) -> float:
-    if strength > ceilings.EXPECTED_EVENTS:
-        raise ComputationError(
-            "The core's likelihood cannot tell any signal from none: free parameters absorb it. "
-            "Add control channels to the core, or `fix` those parameters."
-        )
-    return 2 * strength
+def first_reaching(sigmas: Callable[[float], float], wanted: float, strength: float) -> float:
+    """Doubles `strength` until `sigmas` of it is as `wanted`, or levels off. It does that where
+    the signal's own uncertainty allows for there being none of it."""
+    before = 0.0
+    while (now := sigmas(strength)) < wanted:
+        if _LEAST_LEVEL < now < _LEVELLED_GROWTH * before and now >= 0.999 * before:
+            break
+        if strength > ceilings.EXPECTED_EVENTS:
+            raise ComputationError(
+                "The core's likelihood cannot tell any signal from none: free parameters absorb "
+                "it. Add control channels to the core, or `fix` those parameters."
+            )
+        before, strength = now, 2 * strength
+    return strength

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from deficithawk.inference.discovery.core import Core, CoreOptions, Verdict
 from deficithawk.inference.discovery.critical import AsymptoticCriticals, ToyCriticals, score_of
-from deficithawk.inference.discovery.fits import CoreFits, doubled
+from deficithawk.inference.discovery.fits import CoreFits, first_reaching
 from deficithawk.inference.run import Run
 from deficithawk.inference.search import FEWEST_EVENTS, lattice_above, lattice_below, lattice_step
 from deficithawk.model.arrays import Floats
@@ -108,11 +108,16 @@ class ProfileCore(Core):
         if significance.value >= self.options.min_significance and self._excludes(0.0, root(0.0)):
             lower, lower_error = self._lower_limit(root)
         if not self.options.one_sided:
-            top = 1.0
-            while root(top) > -self._surely_rejected:
-                top = doubled(top)
-            upper = self._edge(root, top, -1, self.criticals.count)
+            upper = self._upper_limit(root)
         return Verdict(lower, lower_error, upper, significance)
+
+    def _upper_limit(self, root: Callable[[float], float]) -> float | None:
+        """None if the core excludes no signal, however large."""
+        count, start = self.criticals.count, max(self.fits.reaching(1), 1.0)
+        top = first_reaching(lambda strength: -root(strength), self._surely_rejected, start)
+        if (score := -root(top)) < self._surely_rejected and score <= self.criticals.critical(top):
+            return None
+        return self._edge(root, top, -1, count)
 
     def evidence(self, data: Data) -> float:
         return self.fits.root(0.0, data)
