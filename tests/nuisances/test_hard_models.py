@@ -87,23 +87,79 @@ def test_a_lopsided_variation_counts_as_far_as_it_can_lower_the_prediction():
     assert with_other(histosys("x", [0.8e6], [0.9e6])) < 300
 
 
-@pytest.mark.parametrize("kind", ["shapesys", "staterror", "shared staterror"])
-def test_a_signal_from_few_simulated_events_covers(kind):
+@pytest.mark.parametrize(
+    ("kind", "simulated", "known", "rate", "poi"),
+    [
+        ("shapesys", 2, 100, 0, 300),
+        ("staterror", 2, 100, 0, 300),
+        ("shared staterror", 2, 100, 0, 300),
+        ("shapesys", 1, 0, 0, 30),
+        ("shapesys", 4, 1000, 0.1, 20_000),
+    ],
+)
+def test_a_signal_from_few_simulated_events_covers(kind, simulated, known, rate, poi):
     rng, bins, trials, excluded = np.random.default_rng(0), 100, 60, 0
     for trial in range(trials):
-        events = rng.poisson(2, bins)
-        errors = modifier(kind.split()[-1], "mc", (np.sqrt(events) / 200).tolist())
-        known = [modifier("staterror", "mc", [0.1] * bins)] * (kind == "shared staterror")
-        samples = [signal((events / 200).tolist(), errors), sample("b", [100] * bins, *known)]
-        spec = workspace({"SR": samples}, {"SR": rng.poisson(103, bins).tolist()})
+        events, weight = rng.poisson(simulated, bins), 1 / (simulated * bins)
+        errors = modifier(kind.split()[-1], "mc", (np.sqrt(events) * weight).tolist())
+        changes = [modifier("staterror", "mc", [0.1] * bins)] * (kind == "shared staterror")
+        changes += [normsys("rate", 1 / (1 + rate), 1 + rate)] * (rate > 0)
+        background = sample("b", [known * (1 + rate) ** rng.normal()] * bins, *changes)
+        counts = rng.poisson(known + poi / bins, bins).tolist()
+        spec = workspace({"SR": [signal(events * weight, errors), background]}, {"SR": counts})
         keys = {"regions": "full", "toys": 99, "seed": trial, "workers": 1}
-        excluded += dh.hypotest(300, None, spec, **keys).excluded
+        excluded += dh.hypotest(poi, None, spec, **keys).excluded
     assert at_most_alpha(excluded / trials, trials)
 
 
-def test_a_lone_bin_needs_no_correction_for_its_weight():
-    spec = workspace({"SR": [signal([1], modifier("shapesys", "mc", [0.25])), sample("b", [9])]})
-    assert not load(spec, nuisances="hybrid").yields.variations.signal_noise.any()
+def test_a_smooth_signal_with_errors_is_not_taken_for_noise():
+    """pyhf gives 188."""
+    errors, rate = modifier("shapesys", "mc", [0.1] * 10), normsys("rate", 0.9, 1.1)
+    samples = [signal([1] * 10, errors), sample("b", [1000] * 10, rate)]
+    result = limit(workspace({"SR": samples}, {"SR": [1000] * 10}), **CLS)
+    assert result.upper_limit == pytest.approx(188, rel=0.1)
+
+
+def test_nor_is_an_efficiency_for_each_channel():
+    """pyhf gives 377."""
+    channels = {
+        name: [signal([1], normsys(name, 0.8, 1.2)), sample("b", [1000], normsys("r", 0.8, 1.2))]
+        for name in "AB"
+    }
+    result = limit(workspace(channels, {"A": [1000], "B": [1000]}), **CLS)
+    assert result.upper_limit == pytest.approx(377, rel=0.1)
+
+
+@pytest.mark.parametrize("high", [1.2, 2.5])
+def test_lopsided_normsys_on_a_signal_multiply(high):
+    """pyhf gives 20.5 for the first. A higher upper side does not change a limit much."""
+    changes = [normsys(f"x{k}", 0.6, high) for k in range(4)]
+    result = limit(
+        workspace({"SR": [signal([1], *changes), sample("b", [10])]}, {"SR": [10]}), **CLS
+    )
+    assert 15 < result.upper_limit < 50
+
+
+def test_one_sided_variations_that_a_control_channel_measures_cover():
+    in_control = [
+        histosys(f"x{k}", 1000 - 50 * row, 1000 + 50 * row) for k, row in enumerate(np.eye(8))
+    ]
+    channels = {
+        "SR": [
+            signal([1]),
+            sample("b", [100], *(histosys(f"x{k}", [100], [110]) for k in range(8))),
+        ],
+        "CR": [sample("b", [1000] * 8, *in_control)],
+    }
+    spec = workspace(channels, {"CR": [1000] * 8})
+    rate = false_exclusions(spec, 40, 300, control=["CR"])
+    assert at_most_alpha(rate, 300)
+
+
+def test_many_skewed_backgrounds_cover():
+    samples = [sample(f"b{k}", [1000], normsys(f"x{k}", 0.5, 2)) for k in range(10)]
+    rate = false_exclusions(workspace({"SR": [signal([1]), *samples]}), 3000, 600)
+    assert at_most_alpha(rate, 600)
 
 
 def test_a_far_tail_is_as_good_as_none():
@@ -180,6 +236,8 @@ def test_signal_in_the_normalisation_channel_does_not_inflate_the_signal():
     """At the true POI, a third of that channel's events are signal."""
     spec = branching_ratio(1000, [signal([5], modifier("normfactor", "N"))])
     assert at_most_alpha(false_exclusions(spec, 0.1, 150, control=["norm"]), 150)
+    with pytest.raises(dh.InputError, match="Only `hybrid` allows"):
+        limit(spec, control=["norm"], nuisances="nominal")
 
 
 def leaking(in_control, observed):
@@ -200,6 +258,12 @@ def test_a_limit_implies_no_more_signal_than_a_control_channel_has_events(observ
     assert any("'CR' alone" in warning for warning in result.warnings)
     assert dh.hypotest(1.01 * allowed, None, spec, **keys).excluded
     assert not dh.hypotest(0.9 * allowed, None, spec, **keys).excluded
+
+
+def test_nor_does_the_upper_end_of_a_discovery():
+    keys = {"control": ["CR"], "regions": "full", "core": "full", "toys": 200, "workers": 1}
+    result = dh.discover(None, leaking(150, [12, 1]), **keys)
+    assert result.upper_limit <= stats.gamma.isf(0.025, 151) / 1.7 * (1 + 1e-6)
 
 
 def test_that_bound_covers_when_the_control_channel_has_only_signal():

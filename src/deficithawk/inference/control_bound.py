@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from deficithawk.inference.level import SATURATED, Level
+from deficithawk.inference.level import Level
 from deficithawk.model.arrays import Floats
 from deficithawk.statistic.hawk import Hawk
 
@@ -64,11 +64,9 @@ def with_control_bound(hawk: Hawk, level: Level, true_poi: float = 0.0) -> Level
     def limits(counts: Floats, p: float) -> Floats:
         return np.array([_poisson_limit(*row, p) for row in zip(counts, draws, strict=True)])
 
-    rough = float(limits(counts, _CONTROL_SHARE * level.alpha).min())
-    if rough == math.inf or (left := level.lowest_above(rough)) <= SATURATED:
+    share = _CONTROL_SHARE * level.usual / len(counts)
+    if (ends := limits(counts, share)).min() == math.inf:
         return level
-    share = _CONTROL_SHARE * left / len(counts)
-    ends = limits(counts, share)
     # Below either of these, the chance of this test excluding the truth is far under its share:
     # not even an empty channel would do, or the channel plainly has background.
     starts = np.maximum(limits(0 * counts, share), limits(counts - 1, 1 - share**2))

@@ -17,6 +17,11 @@ class Level:
     def __init__(self, alpha: float) -> None:
         self.alpha = alpha
 
+    @property
+    def usual(self) -> float:
+        """About the level at high strengths."""
+        return self.alpha
+
     def at(self, strength: float) -> float:
         return self.alpha
 

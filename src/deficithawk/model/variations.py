@@ -25,6 +25,18 @@ class Factors(NamedTuple):
         return cls(ones, ones)
 
 
+class SignalNoise(NamedTuple):
+    """How much of the signal's shape is noise, per cell.
+
+    `variance` is relative: 1 / m for a bin with m simulated events. `rest` is the share of the
+    sensitivity that lies in other bins. A factor on all weights changes no test, so the noise
+    matters only that far.
+    """
+
+    variance: Floats
+    rest: Floats
+
+
 class Draws(Protocol):
     """An endless table of `Factors`, in blocks. A row depends only on the key and its number."""
 
@@ -62,8 +74,6 @@ class Variations:
         The spreads of the factors per cell. A row of `shared` is one source of uncertainty in both.
     largest_error
         That of any column's factor.
-    signal_noise
-        The relative variance of the signal's shape: 1 / m for a bin with m simulated events.
     signal_inflation
         The share by which a signal of POI = 1 in the control channels raises the estimate of the
         signal itself, through the parameters that those channels measure.
@@ -74,7 +84,7 @@ class Variations:
     signal: Spread
     background: Spread
     largest_error: float
-    signal_noise: Floats
+    signal_noise: SignalNoise
     signal_inflation: Floats
 
     def spread(self, signal: Floats, background: Floats) -> Spread:

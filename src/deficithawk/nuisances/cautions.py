@@ -7,6 +7,7 @@ import numpy as np
 
 from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.yields import Yields
+from deficithawk.nuisances.bias import scale_of_limit
 from deficithawk.nuisances.estimate import Estimate
 
 
@@ -42,7 +43,7 @@ def about_frozen(yields: Yields, mode: str, sigmas: float, alpha: float, cells: 
     """Warn where uncertainties that the toys leave out are large enough to matter."""
     if yields.variations is None or yields.hybrid:
         return []
-    signal = _scale_of_limit(yields) * yields.expected_signal * cells
+    signal = scale_of_limit(yields.signal, yields.background) * yields.expected_signal * cells
     background = yields.expected_background * (signal > 0)
     spread, rate = yields.variations.spread(signal, background), signal + background + 1e-300
     weights = signal / rate
@@ -57,14 +58,3 @@ def about_frozen(yields: Yields, mode: str, sigmas: float, alpha: float, cells: 
         f"{mode}` can exclude a true signal too often: its coverage is not guaranteed. Use "
         "`nuisances: hybrid`."
     ]
-
-
-def _scale_of_limit(yields: Yields) -> float:
-    """About the POI that two sigmas of statistical noise could hide."""
-    has_signal = yields.signal > 0
-    total = float(yields.signal.sum())
-    shape, background = yields.signal[has_signal] / total, yields.background[has_signal]
-    events = 4.0
-    while len(shape) and ((events * shape) ** 2 / (events * shape + background)).sum() < 4 - 1e-9:
-        events *= 1.5
-    return events / total if total else 0.0

@@ -36,13 +36,14 @@ class Moments(NamedTuple):
     ----------
     caps
         No draw lies above these.
-    centres
-        The larger of the mean and the median. A factor is a draw over its centre.
+    medians, centres
+        A centre is the larger of the mean and the median. A factor is a draw over its centre.
     spread
         That of the factors.
     """
 
     caps: Floats
+    medians: Floats
     centres: Floats
     spread: Spread
 
@@ -137,11 +138,21 @@ class YieldDraws:
         It follows the auxiliary data of the lopsided parameters. An estimate that is an outlier
         among its own draws is capped like them.
         """
-        best = self._floored(self._centre[:, None].copy())[0]
-        shares = np.ones(len(best))
+        shares = np.ones(len(self._best))
         shares[self._responses.columns] += self._responses(self.laws.means[:, None])[0]
-        above = best * shares > self.moments.caps * (1 + 1e-9)
-        return np.maximum(np.divide(self.moments.caps, best, out=shares, where=above), 0)
+        above = self._best * shares > self.moments.caps * (1 + 1e-9)
+        return np.maximum(np.divide(self.moments.caps, self._best, out=shares, where=above), 0)
+
+    @property
+    def bias(self) -> Floats:
+        """Per column, the share of the draws' median by which it exceeds the estimate."""
+        estimate, medians = self._best * self.kept, self.moments.medians
+        larger = np.maximum(estimate, medians)
+        return (medians - estimate) / np.where(larger > 0, larger, 1.0)
+
+    @cached_property
+    def _best(self) -> Floats:
+        return self._floored(self._centre[:, None].copy())[0]
 
     @cached_property
     def moments(self) -> Moments:
@@ -167,7 +178,9 @@ class YieldDraws:
             parameters[local] = self.laws.means[: len(local)][local, None]
             together = _over(self._yields(parameters, values), caps, centres, np.float64)
         shared, rest = leading_components(together - together.mean(axis=0))
-        return Moments(caps, centres, Spread(shared, rest + (factors - together).var(axis=0)))
+        return Moments(
+            caps, medians, centres, Spread(shared, rest + (factors - together).var(axis=0))
+        )
 
     def variances_by_source(self, signal: Floats, background: Floats) -> dict[str, float]:
         spans = dict(self.samples.groups)
@@ -223,7 +236,9 @@ class YieldDraws:
         """
         draws = self._responses(self.laws.stratified(self._design_size))
         centres = np.maximum(draws.mean(axis=0), np.median(draws, axis=0))
-        return np.maximum(self._responses(self.laws.means[:, None])[0] - centres, 0)
+        offsets = np.maximum(self._responses(self.laws.means[:, None])[0] - centres, 0)
+        offsets[: self._responses.signals] = 0
+        return offsets
 
     def _refitted(self, values: Floats) -> tuple[Floats, Mask]:
         """The parameters that each column of `values` leads to, and whether its fit failed."""
@@ -274,7 +289,7 @@ class YieldDraws:
         """For at most a block of draws; and whose control fit failed."""
         (parameters, failed), size = self._fitted(values), self.samples.size
         yields = self._yields(parameters, values, shifted, self._signal_varies)
-        caps, centres, _ = self.moments
+        caps, _, centres, _ = self.moments
         background = _over(yields[:, size:], caps[size:], centres[size:], np.float32)
         if not self._signal_varies:
             return Factors(self._ones.signal[: len(background)], background), failed

@@ -24,9 +24,13 @@ KNOTS = np.array([-3, -2, -1, -0.35, 0, 0.35, 1, 2, 3])
 _ZERO = len(KNOTS) // 2
 
 
-def lopsided_parameters(samples: HistFactory) -> Mask:
+def lopsided_parameters(samples: HistFactory, control: Mask | None = None) -> Mask:
     """Those that move some bin's signal or background symmetrically on neither a linear nor a
-    logarithmic scale."""
+    logarithmic scale.
+
+    A normsys that curves downward can be drawn as it is, except in the `control` cells: less
+    background there means more elsewhere.
+    """
     is_signal, size = samples.signal_entries, samples.size
     nominal = np.abs(samples.nominal)
     totals = np.where(is_signal, *((nominal * own).sum(axis=0) for own in (is_signal, ~is_signal)))
@@ -37,8 +41,10 @@ def lopsided_parameters(samples: HistFactory) -> Mask:
         (shifts, shifts.low, shifts.high),
         (scales, scaled * (scales.low - 1), scaled * (scales.high - 1)),
     ):
-        total = totals.flat[terms.entry] if size else np.empty(0)
+        total = totals.flat[terms.entry]
         concave = low + high < -_LOPSIDED * np.abs(high - low)
+        if terms is scales:
+            concave &= False if control is None else control[terms.entry % size]
         with np.errstate(all="ignore"):
             down, up = np.log1p(low / total), np.log1p(high / total)
             convex = up + down > _LOPSIDED * np.abs(up - down)
@@ -48,10 +54,15 @@ def lopsided_parameters(samples: HistFactory) -> Mask:
 
 
 class Responses(NamedTuple):
-    """The relative change of some `columns` of yields: per parameter, knot and column."""
+    """The relative change of some `columns` of yields: per parameter, knot and column.
+
+    Changes multiply in the first `signals` of them. In the others they add, as those of different
+    backgrounds do; for one background's, that errs on the low side.
+    """
 
     parameters: Ints
     columns: Ints
+    signals: int
     table: Floats
 
     @classmethod
@@ -59,7 +70,7 @@ class Responses(NamedTuple):
         cls, parameters: Ints, centre: Floats, predict: Callable[[Floats], Floats]
     ) -> "Responses":
         """`predict` gives a row of yields for each column of values, such as `centre`. Those of
-        the `parameters` are 0 there."""
+        the `parameters` are 0 there. The first half of a row is signal."""
         central = predict(centre[:, None].copy())[0]
         changes = np.zeros((len(parameters), len(KNOTS), len(central)))
         for knot in np.flatnonzero(KNOTS) if len(parameters) else ():
@@ -69,12 +80,14 @@ class Responses(NamedTuple):
             moved = np.clip(np.nan_to_num(predict(values)), 0, 2 * central)
             np.divide(moved - central, central, out=changes[:, knot], where=central > 0)
         columns = np.flatnonzero(changes.any(axis=(0, 1)))
-        return cls(parameters, columns, _lower_envelope(changes[:, :, columns]))
+        signals = int(np.searchsorted(columns, len(central) // 2))
+        return cls(parameters, columns, signals, _lower_envelope(changes[:, :, columns]))
 
     def __call__(self, values: Floats) -> Floats:
-        """For each column of `values`, a row with the summed changes of the `columns`."""
+        """For each column of `values`, a row with the total changes of the `columns`."""
         changes = np.zeros((values.shape[1], len(self.columns)))
-        _interpolate(KNOTS, self.table, np.ascontiguousarray(values[self.parameters]), changes)
+        own = np.ascontiguousarray(values[self.parameters])
+        _interpolate(KNOTS, self.table, self.signals, own, changes)
         return changes
 
 
@@ -87,7 +100,7 @@ def _lower_envelope(changes: Floats) -> Floats:
 
 
 @lean
-def _interpolate(knots: Floats, table: Floats, values: Floats, sums: Floats) -> None:
+def _interpolate(knots: Floats, table: Floats, signals: int, values: Floats, sums: Floats) -> None:
     """Linearly, and beyond the last knots along the last segments."""
     for draw in range(len(sums)):
         row = sums[draw]
@@ -97,5 +110,8 @@ def _interpolate(knots: Floats, table: Floats, values: Floats, sums: Floats) -> 
                 knot += 1
             share = (value - knots[knot]) / (knots[knot + 1] - knots[knot])
             left, right = table[parameter, knot], table[parameter, knot + 1]
-            for column in range(len(row)):
+            for column in range(signals):
+                change = (1 - share) * left[column] + share * right[column]
+                row[column] += (1 + row[column]) * max(change, -1.0)
+            for column in range(signals, len(row)):
                 row[column] += (1 - share) * left[column] + share * right[column]

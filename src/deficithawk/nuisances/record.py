@@ -104,7 +104,7 @@ def _summary(
     lines.append(
         f"The signal at POI = 1 is {totals['signal']:.4g} events (nominal "
         f"{totals['nominal_signal']:.4g}), the known background {totals['background']:.4g} "
-        f"(nominal {totals['nominal_background']:.4g})."
+        f"(nominal {totals['nominal_background']:.4g}), in all bins whether tested or not."
     )
     return lines
 

@@ -14,6 +14,7 @@ from deficithawk.model.spread import Spread
 from deficithawk.model.variations import Variations
 from deficithawk.model.yields import Yields
 from deficithawk.nuisances import cautions
+from deficithawk.nuisances.bias import unbiased_background
 from deficithawk.nuisances.control_signal import control_signal
 from deficithawk.nuisances.draws import YieldDraws
 from deficithawk.nuisances.estimate import Estimate
@@ -56,12 +57,12 @@ def assumed_yields(model: Model, treatment: Treatment, described: bool = True) -
     """Unless `described`, what only a result or a study needs is left out."""
     hybrid, size = treatment.mode == "hybrid", model.space.size
     _check_signal_size(model)
-    lopsided = lopsided_parameters(model.samples)
+    lopsided = lopsided_parameters(model.samples, model.control_cells)
     estimate, anchored = _estimates(model, lopsided, hybrid)
     best_signal, best_background = estimate.totals
-    variations, kept = None, np.ones((2, size))
+    variations, kept, bias = None, np.ones((2, size)), np.zeros(size)
     if model.has_nuisances and (hybrid or described):
-        variations, shares = _variations(anchored, model.samples.auxdata, lopsided)
+        variations, shares, bias = _variations(anchored, model.samples.auxdata, lopsided)
         kept = shares if hybrid else kept
     assumed = anchored if hybrid else estimate
     known, leak = assumed.known, assumed.leak
@@ -75,6 +76,11 @@ def assumed_yields(model: Model, treatment: Treatment, described: bool = True) -
     signal = np.maximum(gross - leak, 0) * share if growth is None else gross
     signal = np.where(signal > _NEGLIGIBLE * signal.max(), signal, 0.0)
     background = np.where(background > _NEGLIGIBLE, background, 0.0)
+    if hybrid and variations is not None:
+        tested = signal * ~model.control_cells[:size]
+        background = unbiased_background(tested, background, variations, bias)
+    elif not hybrid:
+        _refuse_inflated_signal(assumed)
     if not signal.any() and (model.samples.signal_entries & model.samples.live)[:, :size].any():
         raise InputError(_why_no_signal(treatment, leaked=bool(gross.any() and leak.any())))
 
@@ -128,6 +134,17 @@ def _check_signal_size(model: Model) -> None:
         )
 
 
+def _refuse_inflated_signal(estimate: Estimate) -> None:
+    """Only toys allow for `signal_inflation`, which a free factor does not keep small."""
+    samples = estimate.known
+    factors = samples.factors.parameter[samples.signal_entries.flat[samples.factors.entry]]
+    if samples.free[factors].any() and estimate.signal_inflation.any():
+        raise InputError(
+            "nuisances: the `control` channel that measures a factor on the signal has signal "
+            "itself, which raises that factor. Only `hybrid` allows for this: use it."
+        )
+
+
 def _estimates(model: Model, lopsided: Mask, hybrid: bool) -> tuple[Estimate, Estimate]:
     """The best estimate; and the one that the draws start from, in which the auxiliary data of
     the lopsided parameters are 0. As published, they are 0 anyway."""
@@ -162,8 +179,9 @@ def _why_no_signal(treatment: Treatment, leaked: bool) -> str:
 
 def _variations(
     estimate: Estimate, auxdata: Floats, lopsided: Mask
-) -> tuple[Variations | None, Floats]:
-    """Also the share of the estimate to count on: a row for the signal, one for the background."""
+) -> tuple[Variations | None, Floats, Floats]:
+    """Also the share of the estimate to count on, with a row for the signal and one for the
+    background; and the background's relative bias."""
     samples, size = estimate.known, estimate.model.space.size
     column: Ints = np.arange(size)
     if not estimate.model.space.binned:
@@ -178,7 +196,7 @@ def _variations(
     both, spread = np.append(column, column + samples.size), draws.moments.spread
     best, kept = np.concatenate(estimate.totals), draws.kept[both].reshape(2, size)
     if not spread.variances[both][best > 0].max(initial=0) > 1e-20:
-        return None, kept
+        return None, kept, np.zeros(size)
     # A column's own variance is spread over its cells as if each had its part of it.
     whole = np.bincount(both, best)[both]
     part = np.divide(best, whole, out=np.ones(len(best)), where=whole > 0)
@@ -193,7 +211,7 @@ def _variations(
         signal_noise=signal_noise(estimate),
         signal_inflation=estimate.signal_inflation,
     )
-    return variations, kept
+    return variations, kept, draws.bias[both][size:]
 
 
 def _columns_for(space: Space, backgrounds: Floats) -> tuple[int, Ints | None]:

@@ -14,8 +14,8 @@ from deficithawk.regions.boxes import Boxes
 from deficithawk.regions.intervals import Intervals
 from deficithawk.regions.sets import Family, RegionSet, boxes_of
 from deficithawk.statistic.kernels.counting import KINDS, POISSON, T0, YELLIN
-from deficithawk.statistic.kernels.weights import lone_weights
 from deficithawk.statistic.method import Constraint, Method
+from deficithawk.statistic.noisy_weights import unbiased_shares
 from deficithawk.statistic.variance import Uncertain, block_edges
 
 # Up to these sizes, every region gets weights of its own.
@@ -134,32 +134,11 @@ class HawkDefinition:
         signal, variations = self.signal_at(strength), self.yields.toy_variations
         if variations is not None:
             signal = signal / (1 + strength / self.events_per_poi * variations.signal_inflation)
-            if self.method.statistic == "t" and variations.signal_noise.any() and strength > 0:
-                signal = signal * self._unbiased_shares(strength, variations.signal_noise)
+            noise = variations.signal_noise
+            if self.method.statistic == "t" and noise.rest.any() and strength > 0:
+                region = self.regions.cells if any(self.weights_each_region) else None
+                signal = signal * unbiased_shares(self.uncertain_at(strength), noise, region)
         return Rates(signal, self.toy_background, 0.0, variations)
-
-    def _unbiased_shares(self, strength: float, noise: Floats) -> Floats:
-        """The share of each cell's signal that a test weighted by that same signal may count on.
-
-        Weights are high where the simulation fluctuated up, which overstates the weighted signal.
-        For a Poisson count m with mean L, E[m w(m - 1)] = L E[w(m)]. So the signal counts with
-        w(m - 1) / w(m). The weights of a whole region can follow the noise more than those of
-        lone bins, as they use the signal's shape to cancel shared errors.
-        """
-        uncertain = self.uncertain_at(strength)
-        signal, background, spread = uncertain
-        cases = [(signal, spread.variances)]
-        if any(self.weights_each_region):
-            weights = uncertain.best_weights(self.regions.cells)
-            pulls = np.einsum("kc,c->k", spread.shared, weights)
-            cases.append((signal - np.einsum("k,kc->c", pulls, spread.shared), spread.own))
-        shares, one_event = np.ones(len(signal)), noise * signal
-        for left, variance in cases:
-            now = lone_weights(left, background, variance)
-            fewer = np.maximum(variance - one_event**2, 0)
-            then = lone_weights(left - one_event, background, fewer)
-            shares = np.minimum(shares, np.divide(then, now, out=shares.copy(), where=now > 0))
-        return shares
 
     @cached_property
     def _left_to_toys(self) -> Floats:
@@ -257,5 +236,5 @@ class HawkDefinition:
                 arrays.append(np.array([own.families.stop, own.part.cells.start, own.core is None]))
         if (variations := self.yields.toy_variations) is None:
             return digest(*arrays)
-        arrays += [variations.signal_noise, variations.signal_inflation / self.events_per_poi]
+        arrays += [*variations.signal_noise, variations.signal_inflation / self.events_per_poi]
         return digest(variations.draws.digest, *arrays, variations.column, self.yields.background)
