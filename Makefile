@@ -43,10 +43,12 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/run.py
 
 # Statistical checks that are too slow for `make test`. `make validate CHECKS=pulls` runs one.
-CHECKS ?= pulls measured_coverage systematics significances unbinned_inputs combining \
+CHECKS ?= referee pulls measured_coverage systematics significances unbinned_inputs combining \
 	combined_coverage size_limits $(if $(DEFICITHAWK_DATA),public_data asymptotic_limit)
 validate: $(VENV)/.installed
-	for check in $(CHECKS); do $(BIN)/python benchmarks/validation/$$check.py || exit 1; done
+	$(if $(filter referee,$(CHECKS)),PYTHONPATH=tests $(BIN)/python -m referee)
+	for check in $(filter-out referee,$(CHECKS)); do \
+		$(BIN)/python benchmarks/validation/$$check.py || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

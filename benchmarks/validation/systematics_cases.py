@@ -46,10 +46,25 @@ def _workspace(**channels: list[dict]) -> dict:
     }
 
 
+def _measured_one_sided() -> Case:
+    """Each raises the tested bin on one side only, and moves one control bin by 1.6 sigma."""
+    in_tested, in_control = [], []
+    for k, row in enumerate(np.eye(8)):
+        sides = {"lo_data": (1000 - 50 * row).tolist(), "hi_data": (1000 + 50 * row).tolist()}
+        in_control.append(_modifier("histosys", f"h{k}", sides))
+        in_tested.append(_modifier("histosys", f"h{k}", {"lo_data": [100.0], "hi_data": [110.0]}))
+    channels = {
+        "SR": [_signal(1.0), _sample("b", 100.0, *in_tested)],
+        "CR": [_sample("b", [1000.0] * 8, *in_control)],
+    }
+    return Case(_workspace(**channels), {"regions": "full", "control": ["CR"]}, (40.0,))
+
+
 def simple_cases() -> dict[str, Case]:
     full, free = {"regions": "full"}, _modifier("normfactor", "k")
     per_bin = _modifier("shapesys", "errors", [100.0] * 10)
     one_sided = _modifier("histosys", "h", {"lo_data": [100.0], "hi_data": [130.0]})
+    skewed = [_sample(f"b{k}", 1000.0, _normsys(f"r{k}", 2.0)) for k in range(10)]
     spread = (3.0, 10.0, 30.0, 100.0, 300.0)
 
     def one_bin(background: float, *modifiers: dict, on_signal: tuple = ()) -> dict:
@@ -77,6 +92,10 @@ def simple_cases() -> dict[str, Case]:
         "50 with a factor-2 normsys": Case(one_bin(50.0, _normsys("r", 2.0)), full, spread[1:]),
         "5 with a factor-2 normsys": Case(one_bin(5.0, _normsys("r", 2.0)), full, spread[:3]),
         "100 with a one-sided histosys": Case(one_bin(100.0, one_sided), full, (10.0, 40.0)),
+        "10 samples with factor-2 normsys": Case(
+            _workspace(SR=[_signal(1.0), *skewed]), full, (3000.0,)
+        ),
+        "8 one-sided, measured in control": _measured_one_sided(),
         "on/off, b = 3, tau = 1": on_off(1.0),
         "on/off, b = 3, tau = 0.3": on_off(0.3),
     }

@@ -260,7 +260,13 @@ def test_a_limit_implies_no_more_signal_than_a_control_channel_has_events(observ
     assert not dh.hypotest(0.9 * allowed, None, spec, **keys).excluded
 
 
-def test_nor_does_the_upper_end_of_a_discovery():
+def test_a_control_channel_with_purer_signal_than_the_tested_bins_is_named_as_the_cause():
+    spec = leaking(10, [12, 1])
+    with pytest.raises(dh.InputError, match="Choose control channels with less signal"):
+        limit(spec, control=["CR"])
+
+
+def test_the_upper_end_of_a_discovery_respects_the_control_channels_events():
     keys = {"control": ["CR"], "regions": "full", "core": "full", "toys": 200, "workers": 1}
     result = dh.discover(None, leaking(150, [12, 1]), **keys)
     assert result.upper_limit <= stats.gamma.isf(0.025, 151) / 1.7 * (1 + 1e-6)

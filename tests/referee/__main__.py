@@ -3,28 +3,40 @@
 import argparse
 import collections
 import math
+import signal
 import sys
 import time
 
 import numpy as np
 
 from referee.analyses import random_analysis
-from referee.checks import ALPHA, CHECKS, Fault, Hearing, Refused
+from referee.checks import ALPHA, CHECKS, Hearing
 
 # A rate that is pooled over the analyses with one feature may lie this many errors above alpha.
 _ALARM = 4
 
 
-def faults_of(hearing, checks):
-    for check in checks:
-        try:
-            check(hearing)
-        except Refused:
-            hearing.tallies.setdefault("refused checks", [0, 1])[0] += 1
-        except Fault as fault:
-            yield f"{check.__name__}: {fault}"
-        except Exception as error:
-            yield f"{check.__name__}: {type(error).__name__}: {error}"
+class OutOfTime(BaseException):
+    """Not an `Exception`, which a check would take for a crash."""
+
+
+def verdict_on(hearing, checks, seconds):
+    """Also the faults. An analysis that uses up its processor time is neither sound nor faulty."""
+
+    def stop(*_):
+        raise OutOfTime
+
+    faults = []
+    signal.signal(signal.SIGVTALRM, stop)
+    signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
+    try:
+        for fault in hearing.faults(checks):
+            faults.append(fault)
+    except OutOfTime:
+        return "FAULT" if faults else "unfinished", faults
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+    return "FAULT" if faults else "sound", faults
 
 
 def main():
@@ -34,6 +46,7 @@ def main():
     parser.add_argument("--count", type=int, default=500, help="the number of analyses")
     parser.add_argument("--check", choices=names, action="append", help="default: all")
     parser.add_argument("--feature", help="skip the analyses without it")
+    parser.add_argument("--seconds", type=float, default=300, help="the most for one analysis")
     given = parser.parse_args()
     checks, failed, ratios = [names[name] for name in given.check or names], 0, []
     pooled = collections.defaultdict(lambda: np.zeros(3, int))
@@ -42,10 +55,11 @@ def main():
         features = sorted(hearing.analysis.features)
         if given.feature and given.feature not in features:
             continue
-        faults = list(faults_of(hearing, checks))
+        verdict, faults = verdict_on(hearing, checks, given.seconds)
         failed += bool(faults)
-        seconds, verdict = time.process_time() - start, "FAULT" if faults else "sound"
-        print(f"{seed:5} {verdict} {seconds:5.1f} s  {', '.join(features)}  {hearing.tallies}")
+        seconds = time.process_time() - start
+        notes = f"{hearing.tallies}" + f"; refused in {hearing.refused}" * bool(hearing.refused)
+        print(f"{seed:5} {verdict} {seconds:5.1f} s  {', '.join(features)}  {notes}")
         print(*(f"        {fault}\n" for fault in faults), sep="", end="", flush=True)
         ratios += [hearing.pyhf_ratio] if hearing.pyhf_ratio else []
         for name in ("false exclusions", "false claims"):

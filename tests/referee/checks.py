@@ -44,6 +44,19 @@ class Hearing:
 
     def __init__(self, analysis):
         self.analysis, self.tallies, self.pyhf_ratio = analysis, {}, None
+        self.refused = []
+
+    def faults(self, checks):
+        """A line for each check that fails or crashes."""
+        for check in checks:
+            try:
+                check(self)
+            except Refused:
+                self.refused.append(check.__name__)
+            except Fault as fault:
+                yield f"{check.__name__}: {fault}"
+            except Exception as error:
+                yield f"{check.__name__}: {type(error).__name__}: {error}"
 
     @contextlib.contextmanager
     def judged(self):
@@ -118,10 +131,6 @@ def covers(hearing):
     truth = analysis.truth(rng, off_nominal)
     poi = pick(rng, [1, 1, 4]) * hearing.reach
 
-    def excludes():
-        parts, seed = analysis.experiment(rng, truth, poi), int(rng.integers(2**31))
-        return hearing.test(parts, poi, toys=99, seed=seed).excluded
-
     def claims():
         parts, seed = analysis.experiment(rng, truth, 0), int(rng.integers(2**31))
         with hearing.judged():
@@ -129,9 +138,19 @@ def covers(hearing):
         return found > stats.norm.isf(ALPHA)
 
     where = f"at POI {poi:.4g}" + ", with the truth off nominal" * off_nominal
-    _check_rate(hearing, "false exclusions", excludes, where)
+    _check_rate(hearing, "false exclusions", _exclusion(hearing, rng, truth, poi), where)
     if analysis.discovery:
         _check_rate(hearing, "false claims", claims, where)
+
+
+def _exclusion(hearing, rng, truth, poi, **changes):
+    """A trial: whether a new experiment excludes the true `poi`."""
+
+    def excludes():
+        parts, seed = hearing.analysis.experiment(rng, truth, poi), int(rng.integers(2**31))
+        return hearing.test(parts, poi, toys=99, seed=seed, **changes).excluded
+
+    return excludes
 
 
 def _with_core(analysis, parts, **changes):
@@ -188,7 +207,8 @@ def is_near_pyhf(hearing):
     (part, *others) = analysis.parts
     if others or not isinstance(part, WorkspacePart) or part.simulated:
         return
-    parts = analysis.experiment(rng, analysis.truth(rng), 0, typical=True)
+    truth = analysis.truth(rng)
+    parts = analysis.experiment(rng, truth, 0, typical=True)
     keys = {"regions": "full", "statistic": "t", "cls": True, "cl": 0.95, "toys": 2000}
     if not _asymptotic_without_sidebands(part, hearing.reach):
         return
@@ -197,8 +217,13 @@ def is_near_pyhf(hearing):
     if result.pyhf_limit is None or not _asymptotic_without_sidebands(part, result.pyhf_limit):
         return
     hearing.pyhf_ratio = ratio = result.upper_limit / result.pyhf_limit
-    if not 0.7 < ratio < 1.4:
+    if ratio > 1.4:
         raise Fault(f"the expected limit is {ratio:.3g} times pyhf's")
+    # A profile can multiply large variations into one that few experiments ever see, which weakens
+    # pyhf's limit alone. So a far stronger limit is wrong only if it undercovers.
+    if ratio < 0.8:
+        trial = _exclusion(hearing, rng, truth, result.upper_limit, regions="full", statistic="t")
+        _check_rate(hearing, "exclusions below pyhf's limit", trial, f"at {ratio:.2g} times it")
 
 
 def _asymptotic_without_sidebands(part, poi):

@@ -76,13 +76,14 @@ def assumed_yields(model: Model, treatment: Treatment, described: bool = True) -
     signal = np.maximum(gross - leak, 0) * share if growth is None else gross
     signal = np.where(signal > _NEGLIGIBLE * signal.max(), signal, 0.0)
     background = np.where(background > _NEGLIGIBLE, background, 0.0)
+    tested = ~model.control_cells[:size]
     if hybrid and variations is not None:
-        tested = signal * ~model.control_cells[:size]
-        background = unbiased_background(tested, background, variations, bias)
+        background = unbiased_background(signal * tested, background, variations, bias)
     elif not hybrid:
         _refuse_inflated_signal(assumed)
-    if not signal.any() and (model.samples.signal_entries & model.samples.live)[:, :size].any():
-        raise InputError(_why_no_signal(treatment, leaked=bool(gross.any() and leak.any())))
+    has_signal = (model.samples.signal_entries & model.samples.live).any(axis=0)[:size]
+    if has_signal[tested].any() and not signal[tested].any():
+        raise InputError(_why_no_signal(treatment, leaked=bool(np.minimum(gross, leak).any())))
 
     yields = Yields(
         space=model.space,
