@@ -24,6 +24,8 @@ _TOYS = 300
 _QUICK = {"workers": 1, "cache": False}
 # What a sound analysis may be refused for, by the feature that allows it.
 _FAIR_REFUSALS = {
+    # Auxiliary data that are far off can add up to a negative signal.
+    "binned": "yields fall as the POI grows",
     "two gains": "`step`",
     "rounded": "`step`",
     "signal in control": "no signal is left",
@@ -227,7 +229,7 @@ def is_near_pyhf(hearing):
 
 
 def _asymptotic_without_sidebands(part, poi):
-    """Whether every bin has a few events, and the best weights of the tested ones are positive."""
+    """Whether every bin has ten events, and the best weights of the tested ones are positive."""
     config = part.model.config
     centre = np.array(config.suggested_init(), dtype=float)
     centre[config.poi_index] = 0
@@ -243,7 +245,7 @@ def _asymptotic_without_sidebands(part, poi):
     falls = np.minimum(*sides) < means - 1e-9 * means
     moves = np.subtract(*sides) / 2 * np.maximum(widths, 1)[:, None]
     tested = config.channel_slices["SR"]
-    if background.min() < 3:
+    if background.min() < 10:
         return False
     for shifts in (moves, (means - np.minimum(*sides)) * falls * (widths <= 1)[:, None]):
         covariance = np.diag(means) + moves.T @ moves + shifts.T @ shifts

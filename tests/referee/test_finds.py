@@ -1,11 +1,13 @@
-"""What the referee has found in the core of a discovery, each reduced to a small model."""
+"""What the referee has found, each reduced to a small model."""
 
 import numpy as np
+import pytest
 from scipy import stats
-from workspace_specs import histosys, modifier, normsys, sample, signal, workspace
+from workspace_specs import histosys, modifier, normsys, random_workspace, sample, signal, workspace
 
 import deficithawk as dh
 from referee.checks import core_significance
+from referee.edits import restated
 
 CORE = {"regions": "full", "discovery": {"core": "full"}, "toys": 199}
 
@@ -46,3 +48,20 @@ def test_toys_at_fitted_lopsided_parameters_do_not_raise_a_significance():
         spec = workspace({"SR": samples}, {"SR": [int(rng.poisson(1e4 + 23.0**6))]}, given)
         asymptotic = {"discovery": {"core": "full", "asymptotic": True}, "regions": "full"}
         assert significance(spec) <= core_significance({"workspace": {"path": spec}, **asymptotic})
+
+
+def test_names_orders_and_units_do_not_change_the_weights():
+    """Their noise would show wherever a bin has a large excess."""
+    spec, rng = random_workspace(1, size=1e4), np.random.default_rng(0)
+    errors = modifier("staterror", "stat_wide", rng.uniform(100, 900, 40).tolist())
+    wide = [signal(rng.uniform(0, 1e3, 40).tolist(), errors), sample("b", [1e4] * 40, dict(errors))]
+    spec["channels"].append({"name": "wide", "samples": wide})
+    spec["observations"].append({"name": "wide", "data": rng.integers(9e3, 2e4, 40).tolist()})
+    spec["observations"][0]["data"][1] *= 5
+    keys = {"workspace": {"path": spec, "control": ["CR"]}, "regions": "full"}
+    other = restated(rng, keys, 1e-45)
+    first, second = (
+        dh.hypotest(poi, None, each, toys=9, workers=1).statistic
+        for poi, each in ((1, keys), (1e45, other))
+    )
+    assert first == pytest.approx(second, rel=1e-3)

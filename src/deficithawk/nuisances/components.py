@@ -12,8 +12,10 @@ def leading_components(deviations: Floats) -> tuple[Floats, Floats]:
     """A few rows whose squares make up most of the columns' covariance, and the variance left."""
     variances = (deviations**2).mean(axis=0)
     variances[variances < 1e-24] = 0
-    widths = np.sqrt(variances)
-    scaled = deviations / np.where(widths > 0, widths, np.inf) / np.sqrt(len(deviations))
+    # The probes meet the columns in an order that channels' names and empty bins do not change.
+    varied = np.argsort(variances.astype(np.float32), kind="stable")[np.sum(variances == 0) :]
+    widths = np.sqrt(variances[varied])
+    scaled = deviations[:, varied] / widths / np.sqrt(len(deviations))
     probes = _MOST_SHARED + 8
     if scaled.shape[1] > probes:
         # A randomised range finder (Halko, Martinsson and Tropp, 2011), with fixed probes.
@@ -27,7 +29,8 @@ def leading_components(deviations: Floats) -> tuple[Floats, Floats]:
         values, vectors = np.linalg.eigh(np.einsum("kc,kd->cd", scaled, scaled))
         rows = (vectors * np.sqrt(np.maximum(values, 0))).T
     kept = np.flatnonzero(values > max(1e-4 * values.max(initial=0), 1e-9))[::-1][:_MOST_SHARED]
-    shared = rows[kept] * widths
+    shared = np.zeros((len(kept), len(variances)))
+    shared[:, varied] = rows[kept] * widths
     # A fixed sign, since an eigenvector has none.
     shared *= np.where(shared.sum(axis=1) < 0, -1.0, 1.0)[:, None]
     return shared, np.maximum(variances - (shared**2).sum(axis=0), 0)

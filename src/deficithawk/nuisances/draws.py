@@ -60,6 +60,8 @@ class YieldDraws:
     centre, control
         The best parameters and the control fit, with the auxiliary data of the `lopsided`
         parameters at 0. Those act through their `Responses` alone.
+    design_keys
+        For the stratified draws that give the moments.
     """
 
     def __init__(
@@ -69,6 +71,7 @@ class YieldDraws:
         control: ControlFit | None,
         leak: Leak | None,
         lopsided: Mask,
+        design_keys: np.ndarray,
     ) -> None:
         self.samples, self.control, self.leak, self._centre = samples, control, leak, centre
         linked = np.zeros(len(centre), bool) if control is None else control.linked
@@ -79,6 +82,7 @@ class YieldDraws:
         laws = laws._replace(means=np.where(samples.free, centre, laws.means))
         counts = np.empty(0) if control is None else control.counts
         self.laws = Laws.joined([laws, Laws.of_counts(CONTROL_COUNTS, counts)])
+        self._design = self.laws._replace(keys=design_keys)
 
         is_signal = samples.signal_entries.ravel()
         cell = np.arange(samples.nominal.size) % samples.size
@@ -156,7 +160,7 @@ class YieldDraws:
 
     @cached_property
     def moments(self) -> Moments:
-        values = self.laws.stratified(self._design_size)
+        values = self._design.stratified(self._design_size)
         parameters, failed = self._fitted(values)
         if failed.mean() > 0.5:
             raise ComputationError(
@@ -191,7 +195,7 @@ class YieldDraws:
                 rows = np.zeros(len(varied), bool)
                 rows[span] = True
                 draws = 4 if count == 1 else min(64, self.block_size)
-                designs[name] = self.laws.only(rows).stratified(draws)
+                designs[name] = self._design.only(rows).stratified(draws)
         if not designs:
             return {}
         values, weights = np.hstack(list(designs.values())), np.append(signal, background)
@@ -234,7 +238,7 @@ class YieldDraws:
 
         Many variations that each lower a yield on both sides would otherwise leave none of it.
         """
-        draws = self._responses(self.laws.stratified(self._design_size))
+        draws = self._responses(self._design.stratified(self._design_size))
         centres = np.maximum(draws.mean(axis=0), np.median(draws, axis=0))
         offsets = np.maximum(self._responses(self.laws.means[:, None])[0] - centres, 0)
         offsets[: self._responses.signals] = 0

@@ -81,6 +81,33 @@ class Laws(NamedTuple):
         return values
 
 
+def design_keys(samples: HistFactory, counts: Floats) -> np.ndarray:
+    """Keys for the parameters and the control `counts` that follow from what each one does.
+
+    Stratified draws set the weights of t. With these keys their noise, which no error includes,
+    does not change with names, orders or the POI's unit. Nor does a key depend on the signal,
+    unless its parameter acts on nothing else.
+    """
+    is_signal, sizes = samples.signal_entries.ravel(), np.zeros((2, len(samples.inits)))
+    nominal = np.abs(samples.nominal.ravel())
+    # Any two unrelated weights tell a variation from its mirror image.
+    for terms, events in (
+        (samples.shifts, np.abs(np.e * samples.shifts.high + samples.shifts.low)),
+        (samples.scales, nominal[samples.scales.entry] * np.pi / (1 + 1 / samples.scales.high)),
+        (samples.factors, nominal[samples.factors.entry]),
+    ):
+        np.add.at(sizes, (is_signal[terms.entry].astype(int), terms.parameter), events)
+    shares = sizes[1] / max(sizes[1].max(), 1e-300)
+    signatures = np.append(np.where(sizes[0] > 0, sizes[0], -shares), counts)
+    # Single precision hides the rounding of the sums. Equal ones are told apart by their order.
+    keys = np.clip(signatures, -1, 1e30).astype(np.float32).view(np.uint32).astype(np.uint64)
+    keys[len(samples.inits) :] += np.uint64(2**32)
+    order = np.argsort(keys, kind="stable")
+    repeats = np.empty(len(keys), np.uint64)
+    repeats[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return keys + (repeats << np.uint64(33))
+
+
 def _keys(name: str, size: int) -> np.ndarray:
     first = int.from_bytes(hashlib.sha256(name.encode(errors="replace")).digest()[:7])
     return np.arange(first, first + size, dtype=np.uint64)

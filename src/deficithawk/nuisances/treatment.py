@@ -18,6 +18,7 @@ from deficithawk.nuisances.bias import unbiased_background
 from deficithawk.nuisances.control_signal import control_signal
 from deficithawk.nuisances.draws import YieldDraws
 from deficithawk.nuisances.estimate import Estimate
+from deficithawk.nuisances.laws import design_keys
 from deficithawk.nuisances.lopsided import lopsided_parameters
 from deficithawk.nuisances.lowering import Lowering
 from deficithawk.nuisances.record import record
@@ -193,7 +194,9 @@ def _variations(
     control, leak = estimate.control, None
     if control is not None and leaked.any():
         leak = control.varied_leak(samples, np.flatnonzero(leaked))
-    draws = YieldDraws(replace(samples, auxdata=auxdata), estimate.centre, control, leak, lopsided)
+    keys = design_keys(estimate.model.samples, np.empty(0) if control is None else control.counts)
+    measured = replace(samples, auxdata=auxdata)
+    draws = YieldDraws(measured, estimate.centre, control, leak, lopsided, keys)
     both, spread = np.append(column, column + samples.size), draws.moments.spread
     best, kept = np.concatenate(estimate.totals), draws.kept[both].reshape(2, size)
     if not spread.variances[both][best > 0].max(initial=0) > 1e-20:
