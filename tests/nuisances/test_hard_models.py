@@ -210,6 +210,14 @@ def test_the_summary_has_one_meaning_of_nominal():
         assert "(nominal 110)" in " ".join(limit(spec, toys=200, **keys).frozen["summary"])
 
 
+@pytest.mark.parametrize(("seen", "disagrees"), [(1100, False), (1300, True), (750, True)])
+def test_control_channels_that_disagree_with_their_model_are_reported(seen, disagrees):
+    rate = normsys("rate", 1 / 1.05, 1.05)
+    channels = {"SR": [signal([1]), sample("b", [10], rate)], "CR": [sample("b", [1000], rate)]}
+    result = limit(workspace(channels, {"SR": [10], "CR": [seen]}), control=["CR"], toys=200)
+    assert any("disagree" in each and "pulls rate" in each for each in result.warnings) == disagrees
+
+
 def branching_ratio(normalisation, leak=()):
     factor = modifier("normfactor", "N")
     channels = {

@@ -10,6 +10,9 @@ from deficithawk.model.yields import Yields
 from deficithawk.nuisances.bias import scale_of_limit
 from deficithawk.nuisances.estimate import Estimate
 
+# A right model is warned of in about 3 fits of 1,000: at 3 sigma, or for one pull among hundreds.
+_POOR_FIT, _LARGE_PULL = 0.003, 4.0
+
 
 def about_control(estimate: Estimate, gross: Floats, net: Floats) -> tuple[list[str], list[str]]:
     """Notes and warnings. `net` is the signal once the background that it fakes is taken off."""
@@ -37,6 +40,24 @@ def about_control(estimate: Estimate, gross: Floats, net: Floats) -> tuple[list[
     if lost > 0.1:
         warnings.append(f"{notes[-1]} Cleaner control channels would give a stronger limit.")
     return notes, warnings
+
+
+def about_control_fit(estimate: Estimate) -> list[str]:
+    """Unknown background in a control channel is the one kind that makes a limit wrong."""
+    if (fit := estimate.control) is None:
+        return []
+    samples, pulls, p = estimate.model.samples, np.abs(fit.pulls()), fit.p_value()
+    if p > _POOR_FIT and pulls.max(initial=0) < _LARGE_PULL:
+        return []
+    finding = f"the fit has p = {p:.1g}"
+    if pulls.max(initial=0) > 2:
+        name = samples.name_of(int(samples.constrained[np.argmax(pulls)]))
+        finding += f", and pulls {name} by {pulls.max():.1f} sigma"
+    return [
+        f"The control channels disagree with their model: {finding}. If they hold unknown "
+        "background, the limit is too strong. Check them, or take the doubtful ones out of "
+        "`control`."
+    ]
 
 
 def about_frozen(yields: Yields, mode: str, sigmas: float, alpha: float, cells: Mask) -> list[str]:

@@ -119,6 +119,24 @@ class ControlFit:
         errors[self.linked] = np.sqrt(self.variances(np.diag(self._units)))
         return errors
 
+    def pulls(self) -> Floats:
+        """Per auxiliary datum, the signed root of what its constraint adds to the deviance."""
+        own = self._own
+        means, poisson = own.expected_auxdata(self.best), own.rates > 0
+        pulls = (means - own.auxdata) / np.where(own.widths > 0, own.widths, np.inf)
+        sizes = np.sqrt(_deviances(own.auxdata[poisson], means[poisson]))
+        pulls[poisson] = np.copysign(sizes, (means - own.auxdata)[poisson])
+        return pulls * self.linked[own.constrained]
+
+    def p_value(self) -> float:
+        """The asymptotic goodness of fit; 1 if the free factors can explain any counts."""
+        from scipy.special import chdtrc
+
+        background = self._own.split(self.best)[1].sum(axis=0)
+        deviance = _deviances(self.counts, background).sum() + (self.pulls() ** 2).sum()
+        freedom = len(self.counts) - np.count_nonzero(self.linked & self._own.free)
+        return float(chdtrc(freedom, deviance)) if freedom > 0 else 1.0
+
     def leak(self, slopes: Floats) -> Floats:
         """How much of the yields with these `slopes` a signal of POI = 1 fakes in the fit."""
         pulls = _times(self._by_counts, (self._signal / self._errors)[:, None])
@@ -140,6 +158,12 @@ class ControlFit:
         moved = self.linked[own]
         fitted[own[moved]] = self._refits(parameters, counts)[moved]
         return fitted
+
+
+def _deviances(counts: Floats, means: Floats) -> Floats:
+    from scipy.special import kl_div
+
+    return 2 * np.maximum(kl_div(counts, np.maximum(means, 1e-100)), 0)
 
 
 def _widths_without_signal(own: HistFactory, background: Floats, control: Control) -> Floats:

@@ -119,6 +119,7 @@ def assumed_yields(model: Model, treatment: Treatment, described: bool = True) -
         control_cells=model.control_cells[:size],
     )
     notes, warnings = cautions.about_control(assumed, gross, np.maximum(gross - leak, 0))
+    warnings += cautions.about_control_fit(estimate)
     frozen = record(estimate, treatment.mode, treatment.sigmas, yields, notes)
     if frozen is not None:
         # The fine grid of an unbinned part is of no use to a reader.
