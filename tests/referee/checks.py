@@ -18,7 +18,7 @@ from referee.workspaces import WorkspacePart, pick, small_workspace
 
 ALPHA = 0.1
 # Trials go on until their odds for twice the nominal rate pass either bound (Wald's test). A sound
-# analysis fails once in 10,000 times, and one with twice the rate passes once in four.
+# analysis fails it once in 10,000 times, and one with twice the rate passes once in four.
 _ODDS_TO_PASS, _ODDS_TO_FAIL, _MOST_TRIALS = 1 / 4, 1e4, 600
 _TOYS = 300
 _QUICK = {"workers": 1, "cache": False}
@@ -168,17 +168,27 @@ def core_significance(keys):
 
 
 def _check_rate(hearing, name, trial, where):
+    """A rate that seems too high must be so again in new trials: among thousands of sound
+    analyses, chance alone fails one."""
     events = trials = 0
-    for _ in range(_MOST_TRIALS):
+    for _ in range(2):
+        found, count, too_high = _sequential_test(trial)
+        events, trials = events + found, trials + count
+        hearing.tallies[name] = events, trials
+        if not too_high:
+            return
+    raise Fault(f"{events} {name} in {trials} trials {where}")
+
+
+def _sequential_test(trial):
+    events = 0
+    for trials in range(1, _MOST_TRIALS + 1):
         with contextlib.suppress(Refused):
             events += bool(trial())
-        trials += 1
         odds = 2**events * ((1 - 2 * ALPHA) / (1 - ALPHA)) ** (trials - events)
         if not _ODDS_TO_PASS < odds < _ODDS_TO_FAIL:
             break
-    hearing.tallies[name] = events, trials
-    if odds >= _ODDS_TO_FAIL:
-        raise Fault(f"{events} {name} in {trials} trials {where}")
+    return events, trials, odds >= _ODDS_TO_FAIL
 
 
 def is_countlike(hearing):
