@@ -82,8 +82,8 @@ def assumed_yields(model: Model, treatment: Treatment, described: bool = True) -
         background = unbiased_background(signal * tested, background, variations, bias)
     elif not hybrid:
         _refuse_inflated_signal(assumed)
-    has_signal = (model.samples.signal_entries & model.samples.live).any(axis=0)[:size]
-    if has_signal[tested].any() and not signal[tested].any():
+    has_signal = (model.samples.signal_entries & model.samples.live)[:, :size]
+    if has_signal[:, tested].any() and not signal[tested].any():
         raise InputError(_why_no_signal(treatment, leaked=bool(np.minimum(gross, leak).any())))
 
     yields = Yields(
