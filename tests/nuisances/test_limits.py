@@ -209,6 +209,10 @@ def test_wide_tails_do_not_hide_an_unbinned_shape_uncertainty():
         }
     )
     narrow, central, wide = (1000 * (2 * stats.norm.cdf(0.5 / w) - 1) for w in (0.9, 1, 1.1))
-    noise = np.sqrt(central + ((narrow - wide) / 2) ** 2)
-    (threshold,) = analysis.thresholds(1, toys=4000, workers=1).thresholds
-    assert threshold.value == pytest.approx(stats.norm.ppf(0.1) * noise / central**0.5, rel=0.08)
+    # The wide side lowers the yield by less than the narrow one raises it, and sets the threshold.
+    pulls = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
+    means = central + np.abs(pulls) * (np.where(pulls < 0, narrow, wide) - central)
+    counts = np.arange(200, 500)
+    lowest = counts[np.argmax(stats.poisson.cdf(counts[:, None], means).mean(axis=1) > 0.1)]
+    (threshold,) = analysis.thresholds(1, toys=20_000, workers=1).thresholds
+    assert threshold.value == pytest.approx((lowest - central) / central**0.5, rel=0.04)
