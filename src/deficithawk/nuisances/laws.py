@@ -10,7 +10,7 @@ import numpy as np
 
 from deficithawk.calibration.streams import STRIDE, gamma, mix, normal, unit
 from deficithawk.jit import lean
-from deficithawk.model.arrays import Floats, Mask
+from deficithawk.model.arrays import Floats, Mask, repeats_before
 from deficithawk.model.histfactory import HistFactory
 
 _DESIGN_KEY = np.uint64(0x5EED)
@@ -102,10 +102,7 @@ def design_keys(samples: HistFactory, counts: Floats) -> np.ndarray:
     # Single precision hides the rounding of the sums. Equal ones are told apart by their order.
     keys = np.clip(signatures, -1, 1e30).astype(np.float32).view(np.uint32).astype(np.uint64)
     keys[len(samples.inits) :] += np.uint64(2**32)
-    order = np.argsort(keys, kind="stable")
-    repeats = np.empty(len(keys), np.uint64)
-    repeats[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
-    return keys + (repeats << np.uint64(33))
+    return keys + (repeats_before(keys).astype(np.uint64) << np.uint64(33))
 
 
 def _keys(name: str, size: int) -> np.ndarray:

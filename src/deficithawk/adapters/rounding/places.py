@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 from numpy.typing import NDArray
 
-from deficithawk.model.arrays import Floats
+from deficithawk.model.arrays import Floats, repeats_before
 
 # Equal events get the same places in every experiment, so a chance gap among independent places
 # would be a false deficit in most. They therefore come in batches that each fill the step evenly:
@@ -19,9 +19,7 @@ def shares_of_step(events: Floats, column: int) -> Floats:
     key = np.full(len(events), column, np.uint64)
     for values in events.T:
         key = _mixed(key ^ (values + 0.0).view(np.uint64))
-    order = np.argsort(key, kind="stable")
-    repeat = np.empty(len(key), np.int64)
-    repeat[order] = np.arange(len(key)) - np.searchsorted(key[order], key[order])
+    repeat = repeats_before(key)
     batch = np.log1p(repeat * _GROWTH / _FIRST_BATCH) / _GROWTH + 0.1
     start = _mixed(key + batch.astype(np.uint64)) / 2.0**64
     # The golden ratio, the silver ratio and so on: their multiples fill [0, 1) most evenly.
