@@ -201,6 +201,13 @@ def test_a_signal_of_an_absurd_size_is_refused(unit):
         dh.upper_limit([3, 4], signal=[unit, unit], regions="full")
 
 
+def test_a_variation_that_only_raises_a_yield_is_not_said_to_be_varied():
+    spec = workspace({"SR": [signal([1]), sample("b", [5], histosys("x", [8], [8]))]}, {"SR": [5]})
+    result = limit(spec)
+    assert result.method == "exact"
+    assert "No yield that the limit counts on is lowered" in result.frozen["summary"][0]
+
+
 def test_the_summary_has_one_meaning_of_nominal():
     spec = workspace(
         {"SR": [signal([1]), sample("b", [10], FREE)], "CR": [sample("b", [100], FREE)]},

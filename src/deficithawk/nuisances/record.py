@@ -25,10 +25,11 @@ def record(
     }
     control = [] if model.control is None else list(model.control.names)
     floating = [k for k, v in parameters.items() if v["treatment"] in ("constrained", "control")]
+    lines = _summary(parameters, mode, sigmas, control, totals, yields.hybrid)
     return {
         "mode": mode,
         "sigmas": sigmas,
-        "summary": [*_summary(parameters, mode, sigmas, control, totals), *model.notes, *notes],
+        "summary": [*lines, *model.notes, *notes],
         "varied": floating if yields.hybrid else [],
         "control": control,
         "parameters": parameters,
@@ -72,6 +73,7 @@ def _summary(
     sigmas: float,
     control: list[str],
     yields: dict[str, Floats],
+    varied: bool,
 ) -> list[str]:
     def treated(treatment: str) -> dict[str, Any]:
         return {name: item for name, item in parameters.items() if item["treatment"] == treatment}
@@ -79,8 +81,10 @@ def _summary(
     lines = []
     if constrained := list(treated("constrained")):
         which = f"{len(constrained)} constrained parameter{'s' * (len(constrained) > 1)}"
-        if mode == "hybrid":
+        if varied:
             lines.append(f"Each toy varies {which}: {listed(constrained, 3)}.")
+        elif mode == "hybrid":
+            lines.append(f"No yield that the limit counts on is lowered by {which}.")
         elif sigmas > 0:
             lines.append(f"Each bin is lowered by {sigmas:g} sigma of {which}.")
         else:
