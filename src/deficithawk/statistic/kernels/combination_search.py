@@ -245,12 +245,15 @@ def _fit(
 ) -> tuple[float, float, float]:
     """The best f of one combination, its gain, and how much rounding can change that."""
     entries, weights, observed = pool.entries, work.weights, work.observed
-    size, expected, variance = 0, 0.0, 0.0
+    size, expected, variance, summed = 0, 0.0, 0.0, 0.0
     for choice in choices:
         if choice.group < 0:
             continue
         group = pool.groups[choice.group]
         expected, variance = expected + choice.expected, variance + choice.variance
+        # A region's line is a difference of running sums, which hold the events outside it too.
+        for i in range(group.first, group.first + group.size):
+            summed += abs(pool.intercepts[i]) + abs(pool.slopes[i])
         first, stop = (choice.left, choice.right) if group.kind == INTERVALS else (0, group.size)
         for i in range(group.first + first, group.first + stop):
             weights[size], observed[size] = entries.weight[i], entries.observed[i]
@@ -264,7 +267,8 @@ def _fit(
             target -= observed[i]
         size = 0
     f = _best_f(target, variance, weights[:size], observed[:size], start)
-    return f, gain_at(f, target, variance, weights[:size], observed[:size]), 1e-14 * f * expected
+    gain = gain_at(f, target, variance, weights[:size], observed[:size])
+    return f, gain, f * (1e-14 * expected + 1e-15 * summed)
 
 
 @inner
