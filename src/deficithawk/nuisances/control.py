@@ -22,16 +22,33 @@ _NEGLIGIBLE = 0.02
 class Leak(NamedTuple):
     """The background that a signal of POI = 1 fakes in some `cells`, by raising the control fit.
 
-    `shares` is what one event in each control cell adds to each of them.
+    Attributes
+    ----------
+    shares
+        What one event in each control cell adds to each of them, at the `best` parameters.
+    measured, tested, control
+        The free factors that the fit determines, and the backgrounds that they scale. The leak
+        follows the transfer factor between the two.
     """
 
     cells: Ints
     shares: Floats
     control_signal: Evaluator
+    best: Floats
+    measured: Mask
+    tested: Evaluator
+    control: Evaluator
 
     def __call__(self, parameters: Floats) -> Floats:
         """A row for each column of `parameters`, whose POI is 1."""
-        return np.maximum(np.einsum("kc,ic->ki", self.control_signal(parameters), self.shares), 0)
+        leak = np.maximum(_times(self.control_signal(parameters), self.shares.T), 0)
+        best = self.best[:, None]
+        parameters = np.hstack([best, np.where(self.measured[:, None], best, parameters)])
+        with np.errstate(all="ignore"):
+            source = _times(self.control(parameters), np.abs(self.shares).T)
+            transfer = self.tested(parameters) / source
+            ratios = transfer[1:] / transfer[0]
+        return leak * np.where((ratios >= 0) & (ratios < np.inf), ratios, 1.0)
 
 
 class ControlFit:
@@ -143,11 +160,24 @@ class ControlFit:
         return np.maximum(_times(slopes, pulls)[:, 0], 0)
 
     def varied_leak(self, samples: HistFactory, cells: Ints) -> Leak:
-        """`leak` in these cells, as it follows the uncertainties of the control cells' signal."""
-        own, has_signal = self._own, self._signal != 0
+        """`leak` in these cells, as it follows the uncertainties."""
+        own, sources = self._own, np.flatnonzero(self._signal)
         shares = _times(self.slopes(samples, 0.0)[cells], self._by_counts / self._errors)
-        place = np.where(own.signal_entries & has_signal, np.cumsum(has_signal) - 1, -1)
-        return Leak(cells, shares[:, has_signal], Evaluator(own, place, int(has_signal.sum())))
+        return Leak(
+            cells,
+            shares[:, sources],
+            _totals(own, own.signal_entries, sources),
+            self.best,
+            self.measured,
+            _totals(samples, self._scaled_backgrounds(samples), cells),
+            _totals(own, self._scaled_backgrounds(own), sources),
+        )
+
+    def _scaled_backgrounds(self, samples: HistFactory) -> Mask:
+        """The entries with a `measured` factor."""
+        scaled = np.zeros(samples.nominal.shape, bool)
+        scaled.flat[samples.factors.entry[self.measured[samples.factors.parameter]]] = True
+        return scaled & ~samples.signal_entries
 
     def refit(self, parameters: Floats, counts: Floats) -> Floats:
         """The fit to other auxiliary data, given as what they imply, and to other counts.
@@ -158,6 +188,13 @@ class ControlFit:
         moved = self.linked[own]
         fitted[own[moved]] = self._refits(parameters, counts)[moved]
         return fitted
+
+
+def _totals(samples: HistFactory, entries: Mask, cells: Ints) -> Evaluator:
+    """Of these entries, in each of these cells."""
+    place = np.full(samples.size, -1)
+    place[cells] = np.arange(len(cells))
+    return Evaluator(samples, np.where(entries, place, -1), len(cells))
 
 
 def _deviances(counts: Floats, means: Floats) -> Floats:
