@@ -8,6 +8,7 @@ from workspace_specs import histosys, modifier, normsys, random_workspace, sampl
 import deficithawk as dh
 from referee.checks import core_significance
 from referee.edits import restated
+from referee.workspaces import WorkspacePart
 
 CORE = {"regions": "full", "discovery": {"core": "full"}, "toys": 199}
 
@@ -65,3 +66,64 @@ def test_names_orders_and_units_do_not_change_the_weights():
         for poi, each in ((1, keys), (1e45, other))
     )
     assert first == pytest.approx(second, rel=1e-3)
+
+
+def exclusions(part, poi, trials, truth=None, **keys):
+    """How many repeated experiments exclude the true `poi`."""
+    rng = np.random.default_rng(0)
+    truth = part.truth(rng, off_nominal=False) if truth is None else truth
+    experiments = (part.experiment(rng, truth, poi) | keys for _ in range(trials))
+    return sum(
+        dh.hypotest(poi, None, each, toys=99, seed=seed, workers=1).excluded
+        for seed, each in enumerate(experiments)
+    )
+
+
+def test_the_signal_in_a_control_channel_follows_the_transfer_factor():
+    free, errors = modifier("normfactor", "k"), [normsys(f"x{k}", 1 / 1.5, 1.5) for k in range(4)]
+    channels = {
+        "SR": [signal([1]), sample("b", [300], free)],
+        "CR": [signal([0.9]), sample("b", [900], free, *errors)],
+    }
+    spec = workspace(channels, {"SR": [300], "CR": [900]})
+    keys = {"regions": "full", "cls": True, "cl": 0.95, "toys": 4000, "workers": 1}
+    result = dh.upper_limit(None, spec, control=["CR"], with_pyhf=True, **keys)
+    assert result.upper_limit == pytest.approx(result.pyhf_limit, rel=0.15)
+
+
+@pytest.mark.slow
+def test_a_variation_that_lowers_a_yield_on_both_sides_covers():
+    errors = [normsys("a", 1.1, 0.5), normsys("b", 0.75, 0.5), normsys("c", 1, 1.5)]
+    samples = [
+        signal([1], normsys("d", 1.2, 1 / 1.2)),
+        sample("large", [320], *errors, histosys("d", [170], [470])),
+        sample("small", [27], normsys("b", 1.125, 1.5)),
+    ]
+    part = WorkspacePart(workspace({"SR": samples}), "full", [], set())
+    truth = np.array([-1.0 if name in "ac" else 1.0 for name in part.model.config.par_order])
+    assert stats.binom.sf(exclusions(part, 900, 400, truth) - 1, 400, 0.1) > 0.001
+
+
+@pytest.mark.slow
+def test_a_choice_of_regions_does_not_follow_the_noise_of_the_signal():
+    samples = [signal([0.05] * 20), sample("b", [4e4] * 20, normsys("r", 0.8, 1.2))]
+    simulated = {"signal": (0.05 / 4, "staterror")}
+    part = WorkspacePart(workspace({"SR": samples}), {"bin": "all"}, [], set(), simulated)
+    assert stats.binom.sf(exclusions(part, 4e5, 200, statistic="t0") - 1, 200, 0.1) > 0.001
+
+
+def test_a_tiny_deficit_beside_many_events_is_fitted():
+    """The running sums over the events are then far larger than what the fit gains."""
+    events = np.repeat(np.arange(1.0, 11), [1, 8, 55, 83, 49, 6, 2, 2, 0, 1])
+    peak = {
+        "observables": {"x": {"range": [0.5, 10.5]}},
+        "data": {"events": events},
+        "signal": {"pdf": "exp(-(x - 4)**2 / 2)", "total": 0.8, "uncertainties": {"eff": 0.2}},
+        "backgrounds": {"known": {"pdf": "1", "total": 3}},
+        "regions": {"x": "above"},
+    }
+    counting = {"data": [900], "signal": [1], "backgrounds": {"b": [500]}}
+    keys = {"combine": {"peak": peak, "counting": counting | {"regions": "full"}}}
+    tests = [dh.hypotest(poi, None, keys, toys=9, workers=1) for poi in np.geomspace(0.01, 100, 40)]
+    assert not any(test.failed_fits for test in tests)
+    assert np.all(np.diff([test.statistic for test in tests]) < 0)

@@ -21,7 +21,7 @@ from deficithawk.nuisances.lopsided import Responses
 
 CONTROL_COUNTS = "control counts"
 # Raise this with any change to how toys with varied yields are drawn or scored.
-_RECIPE = 2
+_RECIPE = 3
 _REMEMBERED_BYTES = 50e6
 # A yield's draws are capped this many times as far above their median as their 95% quantile is, or
 # as their 5% quantile is below it. For a Gaussian the first is 3.3 sigma. The second acts where a
@@ -233,16 +233,8 @@ class YieldDraws:
         return Responses.tabulated(self._lopsided, centre, predict)
 
     @cached_property
-    def _response_offsets(self) -> Floats:
-        """What centres the summed responses on their best estimate.
-
-        Many variations that each lower a yield on both sides would otherwise leave none of it.
-        """
-        draws = self._responses(self._design.stratified(self._design_size))
-        centres = np.maximum(draws.mean(axis=0), np.median(draws, axis=0))
-        offsets = np.maximum(self._responses(self.laws.means[:, None])[0] - centres, 0)
-        offsets[: self._responses.signals] = 0
-        return offsets
+    def _centring(self) -> tuple[Floats, Floats]:
+        return self._responses.centring(self.laws.means, self._design.stratified(self._design_size))
 
     def _refitted(self, values: Floats) -> tuple[Floats, Mask]:
         """The parameters that each column of `values` leads to, and whether its fit failed."""
@@ -285,7 +277,8 @@ class YieldDraws:
         """`_floored`, times what the lopsided parameters' `values` do."""
         yields = self._floored(parameters, with_signal)
         if len(columns := self._responses.columns):
-            changes = self._responses(values) + (self._response_offsets if shifted else 0)
+            slopes, offsets = self._centring if shifted else (1.0, 0.0)
+            changes = slopes * self._responses(values) + offsets
             yields[:, columns] *= np.maximum(1 + changes, 1e-300)
         return yields
 

@@ -22,14 +22,16 @@ _LOPSIDED = 0.1
 # its minimum near 0.35.
 KNOTS = np.array([-3, -2, -1, -0.35, 0, 0.35, 1, 2, 3])
 _ZERO = len(KNOTS) // 2
+# The quantile of the draws that is held to a profile's, and its distance in sigmas.
+_LOW_TAIL, _LOW_SIGMAS = 0.1, 1.2816
 
 
 def lopsided_parameters(samples: HistFactory, control: Mask | None = None) -> Mask:
     """Those that move some bin's signal or background symmetrically on neither a linear nor a
     logarithmic scale.
 
-    A normsys that curves downward can be drawn as it is, except in the `control` cells: less
-    background there means more elsewhere.
+    A monotone normsys that curves downward can be drawn as it is, except in the `control` cells:
+    less background there means more elsewhere.
     """
     is_signal, size = samples.signal_entries, samples.size
     nominal = np.abs(samples.nominal)
@@ -44,7 +46,8 @@ def lopsided_parameters(samples: HistFactory, control: Mask | None = None) -> Ma
         total = totals.flat[terms.entry]
         concave = low + high < -_LOPSIDED * np.abs(high - low)
         if terms is scales:
-            concave &= False if control is None else control[terms.entry % size]
+            in_control = False if control is None else control[terms.entry % size]
+            concave &= in_control | (np.maximum(low, high) < 0)
         with np.errstate(all="ignore"):
             down, up = np.log1p(low / total), np.log1p(high / total)
             convex = up + down > _LOPSIDED * np.abs(up - down)
@@ -89,6 +92,28 @@ class Responses(NamedTuple):
         own = np.ascontiguousarray(values[self.parameters])
         _interpolate(KNOTS, self.table, self.signals, own, changes)
         return changes
+
+    def centring(self, measured: Floats, design: Floats) -> tuple[Floats, Floats]:
+        """Per column, the slope and offset that centre the changes on those at the `measured`
+        values. `design` has draws of the values, one in each column.
+
+        Many variations that each lower a yield on both sides would otherwise leave none of it.
+        But their draws scatter less than a profile does, which takes each one's lower side. So
+        the slope keeps the low tail at the quadratic sum of the drops, unless it was above that
+        to begin with. A signal's changes multiply, so its yields are centred instead.
+        """
+        draws, best = self(design), self(measured[:, None])[0]
+        centres = np.maximum(draws.mean(axis=0), np.median(draws, axis=0))
+        rise = np.maximum(best - centres, 0)
+        width = centres - np.quantile(draws, _LOW_TAIL, axis=0)
+        moves = np.zeros((len(measured), len(self.parameters)))
+        moves[self.parameters, np.arange(len(self.parameters))] = _LOW_SIGMAS
+        lower = np.minimum(self(measured[:, None] + moves), self(measured[:, None] - moves))
+        drops = np.sqrt((np.maximum(best - lower, 0) ** 2).sum(axis=0))
+        wanted = np.clip(drops, width, width + rise)
+        slopes = np.divide(wanted, width, out=np.ones(len(width)), where=width > 1e-12)
+        rise[: self.signals] = 0
+        return slopes, rise + (1 - slopes) * centres
 
 
 def _lower_envelope(changes: Floats) -> Floats:

@@ -15,7 +15,7 @@ from deficithawk.regions.intervals import Intervals
 from deficithawk.regions.sets import Family, RegionSet, boxes_of
 from deficithawk.statistic.kernels.counting import KINDS, POISSON, T0, YELLIN
 from deficithawk.statistic.method import Constraint, Method
-from deficithawk.statistic.noisy_weights import unbiased_shares
+from deficithawk.statistic.noisy_weights import selected_shares, unbiased_shares
 from deficithawk.statistic.variance import Uncertain, block_edges
 
 # Up to these sizes, every region gets weights of its own.
@@ -138,7 +138,14 @@ class HawkDefinition:
             if self.method.statistic == "t" and noise.rest.any() and strength > 0:
                 region = self.regions.cells if any(self.weights_each_region) else None
                 signal = signal * unbiased_shares(self.uncertain_at(strength), noise, region)
+            elif self.method.statistic != "t" and not self.joint and self._chooses_regions:
+                signal = signal * selected_shares(signal, self.toy_background, noise)
         return Rates(signal, self.toy_background, 0.0, variations)
+
+    @property
+    def _chooses_regions(self) -> bool:
+        first, *others = self.regions.families
+        return bool(others) or not isinstance(first, Boxes) or len(first) > 1
 
     @cached_property
     def _left_to_toys(self) -> Floats:

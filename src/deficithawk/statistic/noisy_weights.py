@@ -17,6 +17,9 @@ from deficithawk.statistic.variance import Uncertain
 # Weights whose ratio to the lone ones scatters by d can overstate the signal by about d of its
 # errors on average (Cauchy-Schwarz). No bin is charged more than this many times that.
 _MOST_OVER_AVERAGE = 2
+# In its own errors, how far the chosen bin of a template may have fluctuated up. The highest of 20
+# equal bins has by 1.9 on average.
+_SELECTION_SIGMAS = 2
 
 
 def unbiased_shares(uncertain: Uncertain, noise: SignalNoise, region: Mask | None) -> Floats:
@@ -40,6 +43,16 @@ def unbiased_shares(uncertain: Uncertain, noise: SignalNoise, region: Mask | Non
         most = _MOST_OVER_AVERAGE * scatter * np.sqrt(noise.variance)
         losses = np.maximum(losses, np.minimum(loss(left, spread.own), most))
     return 1 - noise.rest * losses
+
+
+def selected_shares(signal: Floats, background: Floats, noise: SignalNoise) -> Floats:
+    """Per cell, for a statistic that compares counts with the signal alone.
+
+    Under a known `background` every region then shows an excess, and the smallest excess is where
+    the simulation fluctuated up.
+    """
+    excess = background / np.maximum(signal + background, 1e-300)
+    return 1 - noise.rest * excess * np.minimum(_SELECTION_SIGMAS * np.sqrt(noise.variance), 1)
 
 
 def _scatter(weights: Floats, lone: Floats, signal: Floats) -> float:
