@@ -62,6 +62,11 @@ class HawkSampler:
         entries = strength + float(hawk.toy_background.sum())
         if not hawk.regions.scanned:
             entries = min(entries, 2 * len(hawk.regions.order))
+        else:
+            # A binned part has no more entries than bins, however many events it has.
+            for part in (own.part for own in hawk.regions.parts if own.part.space.binned):
+                events = (strength * hawk.shape[part.cells] + hawk.toy_background[part.cells]).sum()
+                entries -= max(float(events) - 2 * part.space.size, 0)
         seconds = 1e-7 + 1e-8 * entries
         if (variations := hawk.yields.toy_variations) is not None:
             seconds = 2 * seconds + variations.draws.seconds
