@@ -42,15 +42,16 @@ class Scan:
 
     def _values(self, points, signal):
         order = [self.names.index(name) for name in self._model.config.par_order]
-        yields = np.maximum(self._model.expected_actualdata(points[:, order]), 1e-9)
+        yields = self._model.expected_actualdata(points[:, order])
         if signal is not None:
-            low, high = np.zeros(len(points)), np.full(len(points), self.counts.sum() / sum(signal))
+            # As in pyhf, a negative background is not clipped, and the signal must make up for it.
+            low = np.maximum(-yields / signal, 0).max(axis=1)
+            high = low + self.counts.sum() / sum(signal)
             for _ in range(40):
                 middle = (low + high) / 2
-                slope = ((self.counts / (yields + np.outer(middle, signal)) - 1) * signal).sum(
-                    axis=1
-                )
+                slope = (self.counts / (yields + np.outer(middle, signal)) - 1) @ signal
                 low, high = np.where(slope > 0, middle, low), np.where(slope > 0, high, middle)
             yields = yields + np.outer(low, signal)
+        yields = np.maximum(yields, 1e-9)
         pulls = ((points - self.auxdata) ** 2).sum(axis=1)
         return special.kl_div(self.counts, yields).sum(axis=1) + pulls / 2

@@ -8,6 +8,7 @@ from workspace_specs import histosys, modifier, normsys, random_workspace, sampl
 import deficithawk as dh
 from referee.checks import core_significance
 from referee.edits import restated
+from referee.event_lists import EventPart
 from referee.workspaces import WorkspacePart
 
 CORE = {"regions": "full", "discovery": {"core": "full"}, "toys": 199}
@@ -127,3 +128,9 @@ def test_a_tiny_deficit_beside_many_events_is_fitted():
     tests = [dh.hypotest(poi, None, keys, toys=9, workers=1) for poi in np.geomspace(0.01, 100, 40)]
     assert not any(test.failed_fits for test in tests)
     assert np.all(np.diff([test.statistic for test in tests]) < 0)
+
+
+@pytest.mark.slow
+def test_the_slope_of_a_thin_unbinned_signal_is_no_deficit():
+    part = EventPart("falling", "flat", 0, (0, 0), None, 0, 1, 150, {"x": "all"}, "", set())
+    assert stats.binom.sf(exclusions(part, 300, 60) - 1, 60, 0.1) > 0.01

@@ -81,7 +81,7 @@ def build_model(
                 for side in (down, up)
             )
             builder.add_histosys(sample, name, low, high)
-        if not part.mc_statistics:
+        if not part.source.mc_statistics:
             variances[sample] = found.variances
         elif found.variances is None:
             raise InputError(

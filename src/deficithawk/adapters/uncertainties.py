@@ -33,7 +33,6 @@ class UncertainSource:
 
     source: Source
     uncertainties: dict[str, tuple[Side, Side]] = field(default_factory=dict)
-    mc_statistics: bool = False
 
     @classmethod
     def parse(
@@ -42,7 +41,8 @@ class UncertainSource:
         if not isinstance(given, Mapping):
             return cls(Source.parse(given, label, binned, base, ledger))
         plain = {key: value for key, value in given.items() if key not in UNCERTAINTY_KEYS}
-        source = Source.parse(plain, label, binned, base, ledger)
+        mc_statistics = bool(given.get("mc_statistics"))
+        source = Source.parse(plain, label, binned, base, ledger, mc_statistics)
 
         def side(value: Any, place: str) -> Side:
             if isinstance(value, Real) and not isinstance(value, bool):
@@ -54,7 +54,7 @@ class UncertainSource:
                 return float(value)
             if not isinstance(value, Mapping):
                 value = Source.parse(value, place, binned, base, ledger).spec
-            return Source.parse(_varied(plain, value), place, binned, base, ledger)
+            return Source.parse(_varied(plain, value), place, binned, base, ledger, mc_statistics)
 
         uncertainties = {}
         for name, value in (given.get("uncertainties") or {}).items():
@@ -63,7 +63,7 @@ class UncertainSource:
                 value = {"down": 1 / (1 + value), "up": 1 + value}
             down, up = (side(value[key], f"{place}.{key}") for key in ("down", "up"))
             uncertainties[str(name)] = down, up
-        return cls(source, uncertainties, bool(given.get("mc_statistics")))
+        return cls(source, uncertainties)
 
     @property
     def sources(self) -> Iterator[Source]:

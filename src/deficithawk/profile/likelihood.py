@@ -163,7 +163,7 @@ class ProfileLikelihood:
         starts[:, reduced.poi] = self._guess(datasets)
         free = self._lowest(datasets, first_starts(reduced, datasets, starts), None, thorough)
         if not self.model.linear:
-            # The POI's constraint can hold a second minimum, where the yields hardly mean_changes.
+            # The POI's constraint can hold a second minimum, where the yields hardly change.
             free.improve(rows, self._lowest(datasets, measured))
         for place, value, guess in self._other_signals:
             # A fit without signal cannot see that one of another shape would do better.

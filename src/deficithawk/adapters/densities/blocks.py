@@ -18,22 +18,28 @@ _UNEVEN = 12.0
 _GOOD_SHARE = 0.25
 # With several axes, smaller blocks are needed to show how those are correlated.
 _FEWEST_EVENTS = 50.0
+# Where the test allows for a signal's fluctuations, only slopes can mislead it. With this many
+# blocks, the slope within one is small beside its error.
+_BLOCKS_WITH_ERRORS = 30
 
 Block = tuple[slice, ...]
 
 
 def flat_in_blocks(
-    sums: Floats, squares: Floats, axes: Sequence[Axis], is_signal: bool
+    sums: Floats, squares: Floats, axes: Sequence[Axis], is_signal: bool, mc_statistics: bool
 ) -> tuple[Floats, Floats]:
     """The sums of weights and of their squares, each spread evenly over its block.
 
-    Blocks never span two bins of a binned axis. Each of a background keeps an event.
+    Blocks never span two bins of a binned axis. Each of a background keeps an event. With
+    `mc_statistics`, a signal's squares include the error of taking it as flat.
     """
     shape = [axis.size for axis in axes]
     sums, squares = sums.reshape(shape).copy(), squares.reshape(shape).copy()
     events = sums.sum() ** 2 / squares.sum() if squares.any() else 0.0
     free = [k for k, axis in enumerate(axes) if not axis.binned]
     fewest = max(np.sqrt(events), _FEWEST_EVENTS / len(free))
+    if is_signal and mc_statistics:
+        fewest = min(fewest, max(events / _BLOCKS_WITH_ERRORS, 2))
     pending: list[Block] = [
         tuple(slice(0, shape[k]) if k in free else slice(i, i + 1) for k, i in enumerate(corner))
         for corner in np.argwhere(squares.sum(axis=tuple(free), keepdims=True) > 0)
@@ -46,12 +52,22 @@ def flat_in_blocks(
             shares = np.ones(sums[block].shape)
             for k, own in edges.items():
                 np.moveaxis(shares, k, -1)[...] *= np.diff(own) / (own[-1] - own[0])
-            sums[block], squares[block] = sums[block].sum() * shares, squares[block].sum() * shares
+            variance = squares[block].sum()
+            if is_signal and mc_statistics:
+                variance += sum(_slope_variance(sums[block], *each) for each in edges.items())
+            sums[block], squares[block] = sums[block].sum() * shares, variance * shares
             continue
         k, middle = cut[0], block[cut[0]].start + cut[1]
         for half in (slice(block[k].start, middle), slice(middle, block[k].stop)):
             pending.append((*block[:k], half, *block[k + 1 :]))
     return sums.ravel(), squares.ravel()
+
+
+def _slope_variance(sums: Floats, axis: int, edges: Floats) -> float:
+    """The mean square by which a flat block misses the straight line through its events, in units
+    of their sum."""
+    places = (edges[:-1] + edges[1:] - edges[0] - edges[-1]) / (edges[-1] - edges[0])
+    return 3 * float((np.moveaxis(sums, axis, -1) * places).sum()) ** 2
 
 
 def _best_cut(

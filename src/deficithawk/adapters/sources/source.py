@@ -31,17 +31,28 @@ class Source:
     label: str
     base: Path
     ledger: Ledger
+    mc_statistics: bool = False
     _histograms: dict[tuple[str, ...], Histogram] = field(default_factory=dict, init=False)
 
     @classmethod
-    def parse(cls, given: Any, label: str, binned: bool, base: Path, ledger: Ledger) -> "Source":
+    def parse(
+        cls,
+        given: Any,
+        label: str,
+        binned: bool,
+        base: Path,
+        ledger: Ledger,
+        mc_statistics: bool = False,
+    ) -> "Source":
         """`binned` says whether a bare array is one number per bin, or events."""
         form, spec = forms.sort_keys(given, label, binned)
         if form == "sum":
-            items = enumerate(spec["sum"])
-            parts = [cls.parse(item, f"{label}[{k}]", binned, base, ledger) for k, item in items]
-            return Sum(form, spec, label, Path(base), ledger, parts=tuple(parts))
-        source = cls(form, spec, label, Path(base), ledger)
+            parts = [
+                cls.parse(item, f"{label}[{k}]", binned, base, ledger, mc_statistics)
+                for k, item in enumerate(spec["sum"])
+            ]
+            return Sum(form, spec, label, Path(base), ledger, mc_statistics, tuple(parts))
+        source = cls(form, spec, label, Path(base), ledger, mc_statistics)
         return replace(source, form="histogram") if source._is_published_table() else source
 
     def _is_published_table(self) -> bool:
