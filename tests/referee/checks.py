@@ -23,14 +23,16 @@ _ODDS_TO_PASS, _ODDS_TO_FAIL, _MOST_TRIALS = 1 / 4, 1e4, 600
 _TOYS = 300
 _QUICK = {"workers": 1, "cache": False}
 # What a sound analysis may be refused for, by the feature that allows it.
-_FAIR_REFUSALS = {
+_FAIR_REFUSALS = [
     # Auxiliary data that are far off can add up to a negative signal.
-    "binned": "yields fall as the POI grows",
-    "two gains": "`step`",
-    "rounded": "`step`",
-    "signal in control": "no signal is left",
-    "thin signal": "No signal is excluded",
-}
+    ("binned", "yields fall as the POI grows"),
+    ("two gains", "`step`"),
+    ("rounded", "`step`"),
+    ("signal in control", "no signal is left"),
+    ("thin signal", "No signal is excluded"),
+    # A simulation may happen to have no event at all.
+    ("thin signal", "has no signal in"),
+]
 
 
 class Fault(AssertionError):
@@ -69,8 +71,8 @@ class Hearing:
             try:
                 yield
             except dh.DeficitHawkError as error:
-                fair = (_FAIR_REFUSALS.get(feature) for feature in self.analysis.features)
-                if any(cause and cause in str(error) for cause in fair):
+                fair = (cause for need, cause in _FAIR_REFUSALS if need in self.analysis.features)
+                if any(cause in str(error) for cause in fair):
                     raise Refused(str(error)) from error
                 raise Fault(f"a sound analysis was refused: {error}") from error
 
