@@ -137,6 +137,8 @@ def covers(hearing):
 
     def claims():
         parts, seed = analysis.experiment(rng, truth, 0), int(rng.integers(2**31))
+        if any(map(_lacks_a_background, parts)):
+            raise Refused("no analysis can know the weight of a simulation without events")
         with hearing.judged():
             found = core_significance(_with_core(analysis, parts, toys=199, seed=seed))
         return found > stats.norm.isf(ALPHA)
@@ -145,6 +147,11 @@ def covers(hearing):
     _check_rate(hearing, "false exclusions", _exclusion(hearing, rng, truth, poi), where)
     if analysis.discovery:
         _check_rate(hearing, "false claims", claims, where)
+
+
+def _lacks_a_background(part):
+    channels = part.get("workspace", {}).get("path", {}).get("channels", [])
+    return any(not any(item["data"]) for channel in channels for item in channel["samples"])
 
 
 def _exclusion(hearing, rng, truth, poi, **changes):

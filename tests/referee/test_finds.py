@@ -134,3 +134,31 @@ def test_a_tiny_deficit_beside_many_events_is_fitted():
 def test_the_slope_of_a_thin_unbinned_signal_is_no_deficit():
     part = EventPart("falling", "flat", 0, (0, 0), None, 0, 1, 150, {"x": "all"}, "", set())
     assert stats.binom.sf(exclusions(part, 300, 60) - 1, 60, 0.1) > 0.01
+
+
+def test_an_empty_bin_of_the_core_has_the_weight_of_the_events_outside_it():
+    """One unseen event of weight 100 explains an excess of 100."""
+    thin = sample("thin", [0, 100, 100], modifier("shapesys", "mc", [0, 100, 100]))
+    spec = workspace({"SR": [signal([1] * 3), sample("b", [100] * 3), thin]}, {"SR": [200] * 3})
+    discovery = {"core": {"bin": [0, 1]}, "asymptotic": True}
+    keys = {"workspace": {"path": spec}, "regions": "full", "discovery": discovery}
+    assert core_significance(keys) < 2
+
+
+def test_a_core_warns_of_a_simulation_without_events():
+    empty = sample("rare", [0], modifier("shapesys", "mc", [0]))
+    spec = workspace({"SR": [signal([1]), sample("b", [10]), empty]}, {"SR": [10]})
+    result = dh.discover(None, spec, workers=1, **CORE)
+    assert any("'rare' has no simulated event" in warning for warning in result.warnings)
+
+
+def test_a_core_whose_signal_is_all_mistaken_for_background_names_the_cause():
+    free = modifier("normfactor", "k")
+    channels = {name: [signal([1]), sample("b", [30], free)] for name in ("SR", "CR")}
+    leaky = {"path": workspace(channels, {"SR": [30], "CR": [30]}), "control": ["CR"]}
+    leaky["path"]["channels"][1]["samples"][0]["data"] = [2]
+    plain = {"data": [10], "signal": [1], "backgrounds": {"b": [10]}}
+    parts = {"leaky": {"workspace": leaky}, "plain": plain}
+    keys = {"combine": {name: part | {"regions": "full"} for name, part in parts.items()}}
+    with pytest.raises(dh.InputError, match=r"leaky: .* would mistake it all for background"):
+        core_significance(keys | {"discovery": {"core": "full"}})

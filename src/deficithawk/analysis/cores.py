@@ -103,7 +103,10 @@ class CoreRecipe:
         from deficithawk.inference.discovery.profile_core import ProfileCore
         from deficithawk.inference.discovery.shapes.columns import Columns
         from deficithawk.inference.discovery.shapes.slopes import with_even_signal
-        from deficithawk.inference.discovery.shapes.stated_errors import with_simulated_counts
+        from deficithawk.inference.discovery.shapes.stated_errors import (
+            empty_simulations,
+            with_simulated_counts,
+        )
         from deficithawk.inference.discovery.shapes.templates import with_template_statistics
 
         fitter, samples = hawk.method.fitter, model.samples
@@ -116,6 +119,11 @@ class CoreRecipe:
             run.warn(
                 "A staterror or shapesys rests on few simulated events. The core takes them as "
                 "Poisson counts, in empty bins too, so its likelihood is not quite pyhf's."
+            )
+        for name in empty_simulations(samples, cells):
+            run.warn(
+                f"The background {name!r} has no simulated event in any bin, so the core takes it "
+                "as absent. If one such event would matter, an excess may be false: simulate more."
             )
         if (missed := _missed(model, cells, run)).any():
             samples = replace(samples, nominal=samples.nominal + missed)

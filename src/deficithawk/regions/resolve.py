@@ -57,7 +57,8 @@ def resolve(yields: Yields, products: Sequence[Product]) -> RegionSet:
         raise InputError(
             f"{products[0].label.split('[')[0]}: no region holds any signal, or as much as "
             "`min_signal_fraction` asks. Widen the cuts, or check the signal. No region can test "
-            "a `control` channel."
+            "a `control` channel, and no signal is left where one would mistake it all for "
+            "background."
         )
     ceilings.enforce(
         len(families) * yields.space.size,

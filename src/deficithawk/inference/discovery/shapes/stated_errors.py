@@ -18,13 +18,14 @@ from deficithawk.profile.thin import FEWEST_THIN, THIN_EVENTS
 
 def with_simulated_counts(samples: HistFactory, cells: Mask) -> HistFactory:
     """With Poisson constraints, and factors for empty bins, where these `cells` need them."""
-    datum, entry, yields = _bin_factors(samples, cells)
+    # An empty bin's weight may show only in bins outside the `cells`.
+    datum, entry, yields = _bin_factors(samples)
     rates, widths = samples.rates[datum], samples.widths[datum]
     filled = (yields > 0) & ~samples.fixed[samples.constrained[datum]]
     events = np.where(filled, rates + 1 / np.where(widths > 0, widths, np.inf) ** 2, np.inf)
     row, cell = np.divmod(entry, samples.size)
 
-    gaussian = filled & (widths > 0)
+    gaussian = filled & (widths > 0) & cells[cell]
     if np.count_nonzero(gaussian) >= FEWEST_THIN:
         faked = _faked_sigmas(samples, cell[gaussian], yields[gaussian], events[gaussian])
         if faked > HARMLESS_SIGMAS:
@@ -33,7 +34,7 @@ def with_simulated_counts(samples: HistFactory, cells: Mask) -> HistFactory:
     for sample in np.unique(row[events < THIN_EVENTS]):
         own = np.flatnonzero((row == sample) & (filled | (yields == 0)))
         weights = event_weights(yields[own], yields[own] ** 2 / events[own])
-        if (empty := yields[own] == 0).any():
+        if (empty := (yields[own] == 0) & cells[cell[own]]).any():
             entries, first = np.unique(entry[own[empty]], return_index=True)
             nominal, each = samples.nominal.copy(), np.arange(len(entries))
             nominal.flat[entries] = weights[empty][first]
@@ -43,16 +44,21 @@ def with_simulated_counts(samples: HistFactory, cells: Mask) -> HistFactory:
     return samples
 
 
-def _bin_factors(samples: HistFactory, cells: Mask) -> tuple[Ints, Ints, Floats]:
-    """For each constrained factor on the background of a single one of the `cells`: its auxiliary
-    datum, the entry of its largest sample, and the yield that it multiplies. In order of entry."""
+def empty_simulations(samples: HistFactory, cells: Mask) -> list[str]:
+    """The backgrounds with a staterror or shapesys in the `cells`, and no event in any bin."""
+    row, cell = np.divmod(_bin_factors(samples)[1], samples.size)
+    return [samples.samples[k] for k in np.unique(row[cells[cell]]) if not samples.nominal[k].any()]
+
+
+def _bin_factors(samples: HistFactory) -> tuple[Ints, Ints, Floats]:
+    """For each constrained factor on the background of a single cell: its auxiliary datum, the
+    entry of its largest sample, and the yield that it multiplies. In order of entry."""
     size, count, terms = samples.size, len(samples.inits), samples.factors
     datum = np.full(count, -1)
     datum[samples.constrained] = np.arange(len(samples.constrained))
     reach = np.bincount(np.unique(terms.parameter * size + terms.entry % size) // size, None, count)
     per_bin = (datum >= 0) & (reach == 1)
     terms = terms.where(per_bin[terms.parameter] & ~samples.signal_entries.flat[terms.entry])
-    terms = terms.where(cells[terms.entry % size])
     terms = terms.where(
         np.argsort(-samples.nominal.sum(axis=1)[terms.entry // size], kind="stable")
     )
