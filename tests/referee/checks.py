@@ -106,7 +106,7 @@ def answers(hearing):
     results = [hearing.result]
     if hearing.analysis.discovery:
         with hearing.judged():
-            keys = _with_core(hearing.analysis, hearing.observed, toys=200, cls=False)
+            keys = with_core(hearing.analysis, hearing.observed, toys=200, cls=False)
             results.append(dh.discover(None, keys, **_QUICK))
     for result in results:
         json.dumps(result.to_dict(), allow_nan=False)
@@ -140,7 +140,7 @@ def covers(hearing):
         if any(map(_lacks_a_background, parts)):
             raise Refused("no analysis can know the weight of a simulation without events")
         with hearing.judged():
-            found = core_significance(_with_core(analysis, parts, toys=199, seed=seed))
+            found = core_significance(with_core(analysis, parts, toys=199, seed=seed))
         return found > stats.norm.isf(ALPHA)
 
     where = f"at POI {poi:.4g}" + ", with the truth off nominal" * off_nominal
@@ -164,7 +164,7 @@ def _exclusion(hearing, rng, truth, poi, **changes):
     return excludes
 
 
-def _with_core(analysis, parts, **changes):
+def with_core(analysis, parts, **changes):
     parts = [part | {"regions": "full"} for part in parts]
     return analysis.keys(parts, discovery={"core": "full", "method": "profile"}, **changes)
 

@@ -6,7 +6,9 @@ from scipy import stats
 from workspace_specs import histosys, modifier, normsys, random_workspace, sample, signal, workspace
 
 import deficithawk as dh
-from referee.checks import core_significance
+from deficithawk.analysis.assembly import discovery_subject
+from referee.analyses import random_analysis
+from referee.checks import Hearing, core_significance, with_core
 from referee.edits import restated
 from referee.event_lists import EventPart
 from referee.workspaces import WorkspacePart
@@ -162,3 +164,12 @@ def test_a_core_whose_signal_is_all_mistaken_for_background_names_the_cause():
     keys = {"combine": {name: part | {"regions": "full"} for name, part in parts.items()}}
     with pytest.raises(dh.InputError, match=r"leaky: .* would mistake it all for background"):
         core_significance(keys | {"discovery": {"core": "full"}})
+
+
+def test_a_core_has_toys_at_a_signal_that_its_data_cannot_be_fitted_with():
+    """Without a known background, the hawk's limit is here 200,000 times the core's."""
+    hearing = Hearing(random_analysis(5017))
+    keys = with_core(hearing.analysis, hearing.observed, toys=200, cls=False)
+    with dh.Analysis(keys)._command({"workers": 1}) as call:
+        core = discovery_subject(call.spec, call.inputs, call.run).level
+        assert 0 <= core.at(2.0**21) < 0.1

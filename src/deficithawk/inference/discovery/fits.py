@@ -183,8 +183,14 @@ class ProfileFits(CoreFits):
         if self.anchor is None:
             return self.likelihood.true_parameters(poi)
         counts, auxdata = self._arrays(self.anchor)
-        auxdata = self._layout.least_favourable(poi, counts, auxdata)
-        return self.likelihood.conditional(poi, counts, auxdata)
+        try:
+            auxdata = self._layout.least_favourable(poi, counts, auxdata)
+            return self.likelihood.conditional(poi, counts, auxdata)
+        except ComputationError:
+            if not poi:
+                raise
+            # A hawk may test a signal far beyond any that the core's data can be fitted with.
+            return self.likelihood.model.with_poi(self.parameters(0.0), poi)
 
     @property
     def thin(self) -> bool:
