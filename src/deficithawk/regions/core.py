@@ -18,9 +18,7 @@ from deficithawk.regions.sets import Family, RegionSet, boxes_of
 def single_region(yields: Yields, products: Sequence[Product]) -> RegionSet:
     """The one fixed region that the products describe."""
     regions = resolve(yields, products)
-    if len(regions.families) > 1 or any(
-        isinstance(family, Intervals) or len(family) > 1 for family in regions.families
-    ):
+    if not regions.single:
         raise InputError(
             f"{products[0].label.split('[')[0]}: this must be one fixed region. Give each "
             "observable a single [low, high] cut, and `channel` a list of names."

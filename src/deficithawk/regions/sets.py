@@ -76,6 +76,12 @@ class RegionSet:
         return len(self.parts) > 1
 
     @property
+    def single(self) -> bool:
+        """Whether this is one fixed region, which leaves nothing to choose."""
+        first, *others = self.families
+        return not others and isinstance(first, Boxes) and len(first) <= 1
+
+    @property
     def core_place(self) -> Place | None:
         cores = [own.core for own in self.parts if own.core is not None]
         return Place.joining(cores) if cores else None

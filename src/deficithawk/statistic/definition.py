@@ -135,17 +135,13 @@ class HawkDefinition:
         if variations is not None:
             signal = signal / (1 + strength / self.events_per_poi * variations.signal_inflation)
             noise = variations.signal_noise
-            if self.method.statistic == "t" and noise.rest.any() and strength > 0:
+            noisy = noise.rest.any() and strength > 0
+            if noisy and self.method.statistic == "t":
                 region = self.regions.cells if any(self.weights_each_region) else None
                 signal = signal * unbiased_shares(self.uncertain_at(strength), noise, region)
-            elif self.method.statistic != "t" and not self.joint and self._chooses_regions:
+            elif noisy and not self.joint and not self.regions.single:
                 signal = signal * selected_shares(signal, self.toy_background, noise)
         return Rates(signal, self.toy_background, 0.0, variations)
-
-    @property
-    def _chooses_regions(self) -> bool:
-        first, *others = self.regions.families
-        return bool(others) or not isinstance(first, Boxes) or len(first) > 1
 
     @cached_property
     def _left_to_toys(self) -> Floats:
