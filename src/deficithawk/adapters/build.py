@@ -36,7 +36,10 @@ def build_model(
 ) -> Model:
     """The model given by `observables`, `signal` and `backgrounds`; paths start at `base`."""
     if spec.get("signal") is None:
-        raise InputError("There is no signal. Add `signal`: the events expected at POI = 1.")
+        raise InputError(
+            "There is no signal. Add `signal`: the events expected at POI = 1. "
+            "Or pick a point of a scan with `patch`."
+        )
     observables = spec.get("observables") or {}
     axes = read_axes(observables, "observables", base, ledger)
     binned = all(axis.binned for axis in axes)

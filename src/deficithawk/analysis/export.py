@@ -24,7 +24,8 @@ from deficithawk.results import serial
 # The channel of an analysis that has only one, and no name for it.
 _ONLY_CHANNEL = "events"
 # These name sources, which are no part of a workspace.
-_KEYS_WITH_SOURCES = ("unknown", "compare", "combine")
+_KEYS_WITH_SOURCES = ("unknown", "compare", "combine", "point")
+_POINT_KEYS = ("name", "value", "poi_scale")
 _READING_KEYS = ("path", "patch", "patchset", "verify", "measurement", "poi")
 
 
@@ -56,6 +57,8 @@ def export(call: Call, output: Any) -> Export:
 
 
 def _is_scan(call: Call) -> bool:
+    if "point" in call.spec:
+        return False
     if "signals" in call.spec.get("scan", {}):
         return True
     return bool(call.inputs.origin.named_signals) and "patch" not in call.spec.get("workspace", {})
@@ -67,7 +70,7 @@ def _with_patchset(call: Call) -> tuple[Inputs, Json, Json]:
     data = call.inputs.common_data
 
     def inputs_of(number: int) -> Inputs:
-        return call.inputs.with_signal(hypotheses[number].signal, data)
+        return hypotheses[number].inputs(call.inputs, data)
 
     first = inputs_of(0)
     with naming(f"the signal {hypotheses[0].name!r}"):
@@ -183,7 +186,7 @@ def _scan_of_patches(spec: Mapping[str, Any], patchset: Json) -> Json:
     names = [patch["metadata"]["name"] for patch in patchset["patches"]]
     if "signals" in block:
         described = (
-            {k: v for k, v in item.items() if k != "signal"} for item in block.pop("signals")
+            {k: v for k, v in item.items() if k in _POINT_KEYS} for item in block.pop("signals")
         )
         block["signals"] = [{**i, "patch": n} for i, n in zip(described, names, strict=False)]
         if further := names[len(block["signals"]) :]:

@@ -41,7 +41,7 @@ def provenance(
         "power_constraint": run.power_constraint,
         "cls": run.cls,
     }
-    settings |= {key: spec[key] for key in ("constraint", "split") if key in spec}
+    settings |= {key: spec[key] for key in ("constraint", "split", "point") if key in spec}
     if "discovery" in spec:
         settings["discovery"] = {
             **spec["discovery"],

@@ -9,8 +9,9 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from deficithawk.adapters.expressions.parameter import Parameter
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.analysis.assembly import (
     discovery_subject,
@@ -18,11 +19,14 @@ from deficithawk.analysis.assembly import (
     settings_of,
     study_subject,
 )
+from deficithawk.analysis.combination_inputs import open_inputs
 from deficithawk.analysis.inputs import Inputs
+from deficithawk.analysis.points import point_name
 from deficithawk.analysis.provenance import poi_quantity
 from deficithawk.analysis.resources import Resources
 from deficithawk.calibration.running.engine import KILLED
 from deficithawk.calibration.running.stopping import is_interrupt, postpone
+from deficithawk.digests import digest
 from deficithawk.errors import ComputationError, DeficitHawkError, InputError, suggest
 from deficithawk.inference.discovery.discover import discover
 from deficithawk.inference.limit import upper_limit
@@ -32,17 +36,36 @@ from deficithawk.model.data import Data
 from deficithawk.results.parts import Band, Quantity, ScanPoint, scan_warnings
 from deficithawk.results.types import Discovery, Limit, Scan
 
-Outcome = tuple[ScanPoint, Ledger]
+_NAMES_SHOWN = 4
+
+
+class Outcome(NamedTuple):
+    """A finished point, what it read, and a digest of its yields."""
+
+    point: ScanPoint
+    ledger: Ledger
+    digest: str | None = None
 
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """A signal, as `Origin.with_signal` takes it. `scale` turns its POI into the physical unit."""
+    """A signal, as `Origin.with_signal` takes it. `scale` turns its POI into the physical unit.
+
+    One of a scan's `values` has its `parameter`. If that changes more than the signal, it has all
+    the `keys` of its model and data.
+    """
 
     name: str
     parameters: dict[str, float | str]
     scale: float
     signal: Any
+    parameter: Parameter | None = None
+    keys: Mapping[str, Any] | None = None
+
+    def inputs(self, shared: Inputs, data: Data | None) -> Inputs:
+        if self.keys is None:
+            return shared.with_signal(self.signal, data)
+        return open_inputs(self.keys, shared.base)
 
     def point(self, **found: Any) -> ScanPoint:
         return ScanPoint(name=self.name, parameters=self.parameters, scale=self.scale, **found)
@@ -87,7 +110,7 @@ def scan(
             functools.partial(
                 _point,
                 hypothesis,
-                settings,
+                hypothesis.parameter.applied(settings) if hypothesis.parameter else settings,
                 _inputs_of(hypothesis, inputs, data),
                 resources,
                 trials,
@@ -99,19 +122,32 @@ def scan(
 
     unfinished = "The scan stopped before this signal was finished."
     ordered = [
-        done[number][0] if number in done else hypothesis.point(error=unfinished)
+        done[number].point if number in done else hypothesis.point(error=unfinished)
         for number, hypothesis in enumerate(hypotheses)
     ]
-    failed = [point for point, _ in done.values() if point.error is not None]
+    failed = [each for each in done.values() if each.point.error is not None]
     if failed and len(failed) == len(ordered) and shard is None:
         first = ordered[0]
         kind = ComputationError if first.error == KILLED else InputError
         raise kind(f"No signal gave a limit. For {first.name!r}: {first.error}")
     run.warnings += scan_warnings([ordered[number] for number in sorted(done)])
+    _warn_of_identical([done[number] for number in sorted(done)], run)
     result = Scan(
         points=ordered, parameters=quantities, trials=trials, shard=list(shard) if shard else None
     )
-    return result, [done[number][1] for number in sorted(done)]
+    return result, [done[number].ledger for number in sorted(done)]
+
+
+def _warn_of_identical(outcomes: Sequence[Outcome], run: Run) -> None:
+    counts = Counter(outcome.digest for outcome in outcomes if outcome.digest)
+    names = [repr(each.point.name) for each in outcomes if counts[each.digest or ""] > 1]
+    if names:
+        shown = ", ".join(names[:_NAMES_SHOWN]) + ", ..." * (len(names) > _NAMES_SHOWN)
+        run.warn(
+            f"{len(names)} of the scan's signals are identical to another: {shown}. Check that the "
+            "signal names the scan's parameter. Python functions that are made in a loop all see "
+            "its last value: give one function with the parameter as a keyword, and `scan.values`."
+        )
 
 
 def _finished(
@@ -122,7 +158,9 @@ def _finished(
     engine = run.toys.engine
     if len(tasks) > 1:
         engine.progress.begin("signals", len(tasks))
-    outcomes = engine.run(tasks, False, lambda k: (hypotheses[k].point(error=KILLED), Ledger()))
+    outcomes = engine.run(
+        tasks, False, lambda k: Outcome(hypotheses[k].point(error=KILLED), Ledger())
+    )
     try:
         with contextlib.closing(outcomes):
             for number, outcome in outcomes:
@@ -148,19 +186,20 @@ def list_hypotheses(
     hypotheses: list[Hypothesis] = []
     for number, item in enumerate(block.get("signals", [])):
         needed = inputs.origin.signal_key
-        if needed not in item:
+        if needed not in item and "keys" not in item:
             raise InputError(f"scan.signals[{number}]: this analysis needs a `{needed}` here.")
         values = {label: item["value"]} if "value" in item else {}
-        default = f"{label} = {item['value']:g}" if values else f"signal {number + 1}"
-        name = str(item.get("name", default))
-        own_scale = item.get("poi_scale", scale)
-        hypotheses.append(Hypothesis(name, values, own_scale, item[needed]))
+        name, own_scale = point_name(block, number), item.get("poi_scale", scale)
+        given = (item.get(key) for key in (needed, "parameter", "keys"))
+        hypotheses.append(Hypothesis(name, values, own_scale, *given))
     for name in block.get("patches", [] if hypotheses else patches):
         if name not in patches:
             raise InputError(f"scan.patches: there is no patch {name!r}. {suggest(name, patches)}")
         hypotheses.append(Hypothesis(name, dict(patches[name]), scale, name))
     if not hypotheses:
-        raise InputError("There is nothing to scan. Add `scan.signals`, or `workspace.patchset`.")
+        raise InputError(
+            "There is nothing to scan. Add `scan.values`, `scan.signals` or `workspace.patchset`."
+        )
     name, count = Counter(hypothesis.name for hypothesis in hypotheses).most_common(1)[0]
     if count > 1:
         raise InputError(f"scan: {count} signals are called {name!r}. Give each its own `name`.")
@@ -175,6 +214,7 @@ def list_hypotheses(
     renamed = [
         dataclasses.replace(h, parameters={names[key]: v for key, v in h.parameters.items()})
         for h in hypotheses
+        if spec.get("point", h.name) == h.name
     ]
     units = {key: described.get(key, {}).get("unit", unit) for key in labels}
     return renamed, [Quantity(name=names[key], unit=units[key]) for key in labels]
@@ -192,7 +232,7 @@ def _inputs_of(
     hypothesis: Hypothesis, shared: Inputs, data: Data | None
 ) -> Inputs | DeficitHawkError:
     try:
-        return shared.with_signal(hypothesis.signal, data)
+        return hypothesis.inputs(shared, data)
     except DeficitHawkError as error:
         return error
 
@@ -206,22 +246,25 @@ def _point(
     blind: bool,
 ) -> Outcome:
     if isinstance(inputs, DeficitHawkError):
-        return hypothesis.point(error=str(inputs)), Ledger()
+        return Outcome(hypothesis.point(error=str(inputs)), Ledger())
     # A copy, so that the models of finished points do not pile up in a serial scan.
     inputs = copy.copy(inputs)
     try:
+        if hypothesis.keys is not None and not blind:
+            inputs = inputs.unblinded
         with resources.run(spec) as run:
             found = _findings(spec, inputs, run, hypothesis.scale, trials, blind)
     except Exception as error:  # Whatever goes wrong here must not lose the other points.
         if is_interrupt(error):
             raise KeyboardInterrupt from error
         message = str(error) if isinstance(error, DeficitHawkError) else repr(error)
-        return hypothesis.point(error=message), Ledger(inputs=inputs.ledger.inputs)
+        return Outcome(hypothesis.point(error=message), Ledger(inputs=inputs.ledger.inputs))
 
     of_data = Ledger() if blind else inputs.data_ledger
     warnings = run.warnings + inputs.ledger.warnings + of_data.warnings
     point = hypothesis.point(**found, warnings=warnings)
-    return point, Ledger(inputs=inputs.ledger.inputs | of_data.inputs)
+    yields = digest(repr(float(hypothesis.scale)), inputs.model.signal, inputs.model.background)
+    return Outcome(point, Ledger(inputs=inputs.ledger.inputs | of_data.inputs), yields)
 
 
 def _findings(

@@ -49,7 +49,11 @@ analysis_options = _bundle(
     option(
         "--precision", type=float, help="Relative Monte Carlo error of a limit.  [default: 0.01]"
     ),
-    option("--patch", metavar="FILE|NAME", help="A workspace's JSON patch, or a patchset's name."),
+    option(
+        "--patch",
+        metavar="FILE|NAME|VALUE",
+        help="One point of a scan or a patchset, or a workspace's JSON patch.",
+    ),
     option("--patchset", metavar="FILE", help="A workspace's patchset."),
     option("--no-verify", is_flag=True, help="Skip the patchset's digest check."),
     option(

@@ -3,6 +3,8 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
+
 from deficithawk.adapters.combine.parts import OwnSource, PartKeys, regions_by_part
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.errors import InputError
@@ -30,7 +32,7 @@ def completed(
     """A combination with what its parts say wherever it is silent, but for the `removed` keys."""
     whole = {**spec, "combine": parts}
     whole |= _settings(spec, parts, set(removed) - set(spec), ledger)
-    blocks = {"poi": _poi, "unknown": _unknown, "discovery": _discovery, "scan": _scan}
+    blocks = {"poi": _poi, "unknown": _unknown, "discovery": _discovery, "scan": merged_scan}
     for key, gather in blocks.items():
         if (key in spec or key not in removed) and (block := gather(spec.get(key, {}), parts)):
             whole[key] = block
@@ -56,7 +58,7 @@ def _agreed(values: Mapping[str, Any], key: str, remedy: str) -> Any:
     """The one value that all of these have, or None if there are none."""
     first = next(iter(values), "")
     for name, value in values.items():
-        if value != values[first]:
+        if not np.array_equal(value, values[first]):
             one, other = ("not given" if v is None else repr(v) for v in (values[first], value))
             raise InputError(
                 f"combine: `{key}` is {one} for {first}, and {other} for {name}. {remedy}"
@@ -136,7 +138,7 @@ def _discovery(own: Mapping[str, Any], parts: Parts) -> dict[str, Any]:
     return {"core": cores} | _options(own, parts, "discovery", "core") if own or cores else {}
 
 
-def _scan(own: Mapping[str, Any], parts: Parts) -> Mapping[str, Any]:
+def merged_scan(own: Mapping[str, Any], parts: Parts) -> Mapping[str, Any]:
     """Signals with the same `value`, or without one the same `name`, make one point."""
     scaled = [name for name, part in parts.items() if part.scale is not None]
     if scaled and any("poi_scale" in point for point in own.get("signals", [])):
@@ -144,7 +146,7 @@ def _scan(own: Mapping[str, Any], parts: Parts) -> Mapping[str, Any]:
             f"scan.signals: `poi_scale` conflicts with the `poi` of the part {scaled[0]!r}. "
             "Remove one of the two, or give each part a `scan` of its own."
         )
-    if "signals" in own or "patches" in own:
+    if {"signals", "patches", "values"} & set(own):
         return own
     blocks = _stated(parts, "scan")
     labels = {k: v.get("parameter", {}) for k, v in (blocks | {"the whole": own}).items()}

@@ -66,6 +66,17 @@ def parse(text: str) -> ast.expr:
     return _Restorer(source, operands, negations).visit(tree)
 
 
+def with_number(text: str, name: str, number: float) -> str:
+    """The expression with a number for a variable. One in backticks, or a function, stays."""
+
+    def replaced(token: re.Match[str]) -> str:
+        if token["name"] != name or text[token.end() :].lstrip().startswith("("):
+            return token[0]
+        return token[0].replace(name, f"({number!r})")
+
+    return _TOKEN.sub(replaced, text)
+
+
 def _translate(text: str) -> tuple[str, dict[str, str | _Literal], set[int]]:
     source = ""
     operands: dict[str, str | _Literal] = {}

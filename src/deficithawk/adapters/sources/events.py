@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from deficithawk.adapters.expressions.expression import Expression, Outcome
+from deficithawk.adapters.expressions.parameter import Substituted
 from deficithawk.adapters.root.remote import TransferError
 from deficithawk.adapters.sources import rows
 from deficithawk.adapters.sources.rows import Block
@@ -66,6 +67,11 @@ class Selection:
 
     def _expression(self, text: str, label: str) -> Expression:
         """A column that is called like a constant takes the constant's place."""
+        if isinstance(text, Substituted) and self._has_column(name := text.parameter):
+            raise InputError(
+                f"{label}: {name!r} is both the scan's parameter and a column. Write {{{name}}} "
+                f"for the parameter and `{name}` in backticks for the column."
+            )
         expression = Expression(text, label)
         columns = [name for name in expression.constants if self._has_column(name)]
         return Expression(text, label, columns) if columns else expression
@@ -89,7 +95,7 @@ class Selection:
         if given is None:
             return None
         if isinstance(given, str | int | float | np.generic):
-            return self._expression(str(given), label)
+            return self._expression(given if isinstance(given, str) else str(given), label)
         if self._source.form != "events":
             raise InputError(f"{label}: for events in files, give an expression.")
         self._arrays[f"<{key}>"] = given

@@ -14,9 +14,9 @@ from deficithawk.adapters.documents import read_document
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.origin import INPUT_KEYS
 from deficithawk.adapters.schema import load_schema, validate_analysis
-from deficithawk.analysis import assembly
+from deficithawk.analysis import assembly, points
 from deficithawk.analysis import scan as scanning
-from deficithawk.analysis.call import RESOURCE_KEYS, Call, naming, overridden
+from deficithawk.analysis.call import RESOURCE_KEYS, Call, naming
 from deficithawk.analysis.combination_inputs import CombinedInputs, open_inputs
 from deficithawk.analysis.interface import checked
 from deficithawk.analysis.interface import keywords as kw
@@ -104,11 +104,12 @@ class Analysis:
         spec = None if is_xml else read_document(path, ledger, name=path.name)
         if is_xml or (isinstance(spec, dict) and {"channels", "measurements"} & set(spec)):
             spec = {"version": 1, "workspace": {"path": path.name}}
+        choice = None
         if isinstance(spec, dict):
-            spec = overridden(spec, keys)
+            spec, choice = points.with_keys(spec, keys, None)
         analysis = _cls.__new__(_cls)
         analysis._set_up(spec, path.parent.absolute(), str(path), ledger)
-        analysis._removed = _set_to_none(keys)
+        analysis._removed, analysis._choice = _set_to_none(keys), choice
         return analysis
 
     @public
@@ -128,9 +129,10 @@ class Analysis:
           signal: [1]
           regions: 'full'>
         """
-        spec, other = overridden(self._spec, keys), Analysis.__new__(Analysis)
+        spec, choice = points.with_keys(self._spec, keys, self._choice)
+        other = Analysis.__new__(Analysis)
         other._set_up(spec, self._inputs.base, self._file, self._file_ledger)
-        other._removed = self._removed | _set_to_none(keys)
+        other._removed, other._choice = self._removed | _set_to_none(keys), choice
         if all(spec.get(key) is self._spec.get(key) for key in INPUT_KEYS):
             other._inputs = self._inputs
         return other
@@ -151,7 +153,7 @@ class Analysis:
         >>> Analysis({"signal": [2, 1, 1]}).inspect(regions={"bin": "all"}).region_count
         6
         """
-        with self._command(options, blind=not show_data) as call:
+        with self._command(options, blind=not show_data, wanted="first") as call:
             inputs = open_inputs(call.spec, call.inputs.base, need_signal=False)
             inputs = call.inputs = inputs if call.blind else inputs.unblinded
             patches = list(inputs.origin.named_signals)
@@ -375,7 +377,7 @@ class Analysis:
         with_unknown: kw.WithUnknown = False,
         **options: Unpack[kw.Options],
     ) -> results.Scan:
-        """A limit for each signal of `scan`, or each patch of the workspace's patchset.
+        """A limit for each value or signal of `scan`, or each patch of the workspace's patchset.
 
         Returns
         -------
@@ -389,7 +391,7 @@ class Analysis:
         >>> [round(point.upper_limit, 2) for point in analysis.scan(workers=1).points]
         [2.3, 1.15]
         """
-        with self._command(options, blind=bool(blind)) as call:
+        with self._command(options, blind=bool(blind), wanted="all") as call:
             count = checked.trials(trials) if band or call.blind or with_unknown else None
             cache, part = call.resources.cache_folder, checked.shard(shard)
             found, ledgers = scanning.scan(
@@ -421,7 +423,7 @@ class Analysis:
         # Only now, since it loads pyhf.
         from deficithawk.analysis.export import export
 
-        with self._command(options) as call:
+        with self._command(options, wanted="one or all") as call:
             return export(call, output)
 
     def __repr__(self) -> str:
@@ -429,7 +431,8 @@ class Analysis:
 
     def _refuse_overwriting(self, outputs: Iterable[kw.PathLike]) -> None:
         parts = self._inputs.keys if isinstance(self._inputs, CombinedInputs) else {}
-        refuse_overwriting(outputs, [self._spec, parts], self._inputs.base, [self._file_ledger])
+        keys = [self._spec, parts, points.at_each_value(self._spec, self._inputs, self._removed)]
+        refuse_overwriting(outputs, keys, self._inputs.base, [self._file_ledger])
 
     def _set_up(self, spec: Any, base: Path, file: str | None, ledger: Ledger) -> None:
         parts = spec.get("combine") if isinstance(spec, Mapping) else None
@@ -440,17 +443,28 @@ class Analysis:
         self._inputs = open_inputs(spec, base)
         # Keys that were set to None, and that a combination's parts must not bring back.
         self._removed: frozenset[str] = frozenset()
+        # The point of the scan that `patch` asked for.
+        self._choice: Any = None
 
     @contextlib.contextmanager
-    def _command(self, options: Mapping[str, Any], blind: bool = False) -> Iterator[Call]:
+    def _command(
+        self, options: Mapping[str, Any], blind: bool = False, wanted: points.Wanted = "one"
+    ) -> Iterator[Call]:
         keys = dict(options)
         resources = Resources(**{key: keys.pop(key) for key in RESOURCE_KEYS if key in keys})
         analysis = self.replace(**keys) if keys else self
         ledger = Ledger()
         with naming(self._file):
-            spec = analysis._inputs.completed(analysis._spec, analysis._removed, ledger)
+            spec, inputs = points.opened(
+                analysis._spec,
+                analysis._inputs,
+                analysis._removed,
+                analysis._choice,
+                wanted,
+                ledger,
+            )
         with resources.run(spec) as run, naming(self._file):
-            inputs = analysis._inputs if blind else analysis._inputs.unblinded
+            inputs = inputs if blind else inputs.unblinded
             yield Call(spec, inputs, resources, run, blind, [self._file_ledger], ledger)
 
 

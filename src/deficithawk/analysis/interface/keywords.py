@@ -77,7 +77,9 @@ class Common(TypedDict, total=False):
         "measure the known ones.",
     ]
     patch: Annotated[
-        Any, "The signal to add to a workspace: a JSON patch, its file, or a name in `patchset`."
+        Any,
+        "One point of `scan`, by its value or name. Or the signal to add to a workspace: a JSON "
+        "patch, its file, or a name in `patchset`.",
     ]
     seed: Annotated[int | None, "The seed of all toys and trials: 0 by default."]
     toys: Annotated[
@@ -149,7 +151,9 @@ class _Keys(Common, total=False):
         Block, "The `core` region that may claim a discovery, and the other settings of `discover`."
     ]
     scan: Annotated[
-        Block, "What `scan` runs over: `signals` and their `parameter`, or the names of `patches`."
+        Block,
+        "What `scan` runs over: the `values` of a `parameter` that the sources name, a list of "
+        "`signals`, or the names of `patches`.",
     ]
     compare: Annotated[
         Block, "What `compare` ranks: `regions` by name, under each `unknown` background by name."
