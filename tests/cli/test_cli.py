@@ -176,7 +176,7 @@ def test_the_cache_options(run, monkeypatch):
         ("limit a.json --workers 0", "workers"),
         ("limit a.json --set statistc=t0", "Did you mean 'statistic'"),
         ("limit a.json --set known_backgrounds=joint", "a.json: known_backgrounds"),
-        ("limit a.json --patch x", "has none"),
+        ("limit a.json --patch x", "not one point of the scan"),
         ("limit a.json --regions [", "--regions"),
         ("limit a.json --regions {bin:below}", "a colon needs a space"),
         ("limit a.json --patch b.json", "error: b.json: no such file. Did you mean 'a.json'"),
