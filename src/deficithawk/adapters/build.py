@@ -20,9 +20,9 @@ from deficithawk.model.arrays import Floats
 from deficithawk.model.builder import SampleBuilder
 from deficithawk.model.data import Data
 from deficithawk.model.model import Model
-from deficithawk.model.regrid import template_bins
 from deficithawk.model.space import Axis, Space
 from deficithawk.model.split import Split
+from deficithawk.model.templates import Template, independent_bins
 
 __all__ = ["NoSignalError", "build_model", "read_axes", "read_data", "read_yields"]
 
@@ -73,7 +73,7 @@ def build_model(
     signal_name = "signal" if "signal" not in backgrounds else "signal (POI)"
     builder = SampleBuilder([signal_name, *backgrounds], [found.values for found in contents])
     builder.make_signal(0)
-    variances = {}
+    templates = []
     for sample, (part, found) in enumerate(zip(parts, contents, strict=True)):
         for name, (down, up) in part.uncertainties.items():
             if isinstance(down, float) and isinstance(up, float):
@@ -84,18 +84,21 @@ def build_model(
                 for side in (down, up)
             )
             builder.add_histosys(sample, name, low, high)
-        if not part.source.mc_statistics:
-            variances[sample] = found.variances
-        elif found.variances is None:
+        if found.variances is not None:
+            source_bins = np.arange(space.size) if found.source_bins is None else found.source_bins
+            simulated = np.broadcast_to(found.simulated, space.size)
+            bins, factors = independent_bins(source_bins, simulated, space.axes), None
+            if part.source.mc_statistics:
+                name = f"{builder.names[sample]}_mc_statistics"
+                factors = builder.add_shapesys(sample, name, found.variances, bins)
+            per_cell = found.variances, simulated, source_bins, bins
+            templates.append(Template(sample, 0, space.axes, *per_cell, factors))
+        elif part.source.mc_statistics:
             raise InputError(
                 f"{part.source.label}: `mc_statistics` needs Monte Carlo events, or a histogram "
                 "with errors. Give those, or remove the key."
             )
-        else:
-            bins = template_bins(found.values, space)
-            name = f"{builder.names[sample]}_mc_statistics"
-            builder.add_shapesys(sample, name, found.variances, bins)
-    return Model(space, builder.build(), {k: v for k, v in variances.items() if v is not None})
+    return Model(space, builder.build(), tuple(templates))
 
 
 def read_yields(

@@ -35,8 +35,11 @@ class SampleBuilder:
         parameter = self._parameter(name, "an uncertainty", [0])
         self._add("shifts", sample, cells, parameter, low[cells], high[cells])
 
-    def add_shapesys(self, sample: int, name: str, variances: Floats, bins: Ints) -> None:
-        """A Poisson-constrained factor for each of the `bins` that the cells lie in."""
+    def add_shapesys(self, sample: int, name: str, variances: Floats, bins: Ints) -> Ints:
+        """Adds a Poisson-constrained factor for each of the `bins` that the cells lie in.
+
+        Returns the parameter that scales each bin, or -1 where none does.
+        """
         total, variance = (np.bincount(bins, each) for each in (self.nominal[sample], variances))
         uncertain = (total > 0) & (variance > 0)
         # A bin without uncertainty keeps its place, as in pyhf, and acts on nothing.
@@ -44,13 +47,14 @@ class SampleBuilder:
         first = self._parameter(name, f"the statistics of sample {sample}", rates.tolist())
         cells = np.flatnonzero(uncertain[bins])
         self._add("factors", sample, cells, first + bins[cells], -1.0, 1.0)
+        return np.where(uncertain, first + np.arange(len(rates)), -1)
 
     def build(self) -> HistFactory:
         rates = np.array(self._rates, dtype=float)
         poisson = rates > 0
         inits = np.append(1.0, poisson)
         bounds = np.where(poisson[:, None], [1e-10, 10.0], [-5.0, 5.0])
-        shifts, scales, factors = map(_joined, self._terms.values())
+        shifts, scales, factors = map(joined_terms, self._terms.values())
         return HistFactory(
             samples=self.names,
             nominal=self.nominal,
@@ -93,7 +97,7 @@ class SampleBuilder:
         self._terms[kind].append(Terms(*np.broadcast_arrays(entries, parameter, low, high)))
 
 
-def _joined(parts: list[Terms]) -> Terms:
+def joined_terms(parts: list[Terms]) -> Terms:
     nothing = Terms(*np.zeros((2, 0), dtype=np.int64), *np.zeros((2, 0)))
     columns = [(part.entry, part.parameter, part.low, part.high) for part in (nothing, *parts)]
     return Terms(*map(np.concatenate, zip(*columns, strict=True)))

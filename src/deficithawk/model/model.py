@@ -10,6 +10,7 @@ from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.data import Data
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.model.space import Space
+from deficithawk.model.templates import Template
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +42,9 @@ class Model:
     samples
         Its first cells are those of `space`. Control channels outside the space follow them.
         Its auxiliary data are the observed ones.
-    variances
-        By sample number: sums of squared Monte Carlo weights that no modifier accounts for.
+    templates
+        The binning and errors of the samples that rest on Monte Carlo. A workspace has none: it
+        states its errors as modifiers.
     clipped
         Cells that are left out because their yield falls as the POI grows.
     held
@@ -58,7 +60,7 @@ class Model:
 
     space: Space
     samples: HistFactory
-    variances: Mapping[int, Floats] = field(default_factory=dict)
+    templates: tuple[Template, ...] = ()
     control: Control | None = None
     clipped: Mask | None = None
     held: frozenset[str] = frozenset()
@@ -80,6 +82,12 @@ class Model:
     @property
     def background(self) -> Floats:
         return self._nominal[1]
+
+    @property
+    def variances(self) -> dict[int, Floats]:
+        """By sample number: each cell's sum of squared weights, where no modifier stands for it."""
+        own, size = [each for each in self.templates if each.factors is None], self.space.size
+        return {t.sample: np.bincount(t.cells, t.variances, size).astype(float) for t in own}
 
     @property
     def has_nuisances(self) -> bool:

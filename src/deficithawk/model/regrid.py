@@ -10,7 +10,6 @@ from deficithawk.model.histfactory import HistFactory, Terms
 from deficithawk.model.model import Model
 from deficithawk.model.space import Space
 
-_MOST_TEMPLATE_BINS = 1024
 _ALIKE = 0.002
 _SMALL_SIGNAL = 10
 
@@ -36,39 +35,20 @@ def with_edges(model: Model, name: str, values: Floats) -> Model:
     share = np.moveaxis(through * np.ones(grid.shape), -1, number).ravel()
     axes = list(model.space.axes)
     axes[number] = replace(axes[number], edges=new)
-    return replace(
-        model,
-        space=Space.grid(tuple(axes)),
-        samples=model.samples.gathered(parent, share),
-        variances={row: each[parent] * share for row, each in model.variances.items()},
-    )
+    space, templates = Space.grid(tuple(axes)), []
+    for each in model.templates:
+        kept = {key: getattr(each, key)[parent] for key in ("simulated", "source_bins", "bins")}
+        templates.append(
+            replace(each, axes=space.axes, variances=each.variances[parent] * share, **kept)
+        )
+    samples = model.samples.gathered(parent, share)
+    return replace(model, space=space, samples=samples, templates=tuple(templates))
 
 
 def with_exposure(model: Model, factor: float) -> Model:
     """Every yield times `factor`."""
-    variances = {row: each * factor**2 for row, each in model.variances.items()}
-    return replace(model, samples=model.samples.scaled(factor), variances=variances)
-
-
-def template_bins(yields: Floats, space: Space) -> Ints:
-    """For each cell, the bin of the template that it was filled from.
-
-    Along an unbinned axis, a bin lasts as long as the density stays the same. Where that gives
-    too many, as for a smooth density, neighbours are joined.
-    """
-    if space.binned:
-        return np.arange(space.size)
-    grid, bins = yields.reshape(space.channels[0].shape), np.zeros((), dtype=np.int64)
-    most = int(_MOST_TEMPLATE_BINS ** (1 / sum(not axis.binned for axis in space.axes)))
-    for number, axis in enumerate(space.axes):
-        step = np.arange(axis.size)
-        if not axis.binned:
-            density = np.moveaxis(grid, number, -1).reshape(-1, axis.size) / np.diff(axis.edges)
-            same = np.isclose(density[:, 1:], density[:, :-1], rtol=1e-6, atol=0).all(axis=0)
-            step = np.append(0, np.cumsum(~same))
-            step //= step[-1] // most + 1
-        bins = bins[..., None] * (step[-1] + 1) + step
-    return bins.ravel()
+    templates = tuple(replace(t, variances=t.variances * factor**2) for t in model.templates)
+    return replace(model, samples=model.samples.scaled(factor), templates=templates)
 
 
 def merged(samples: HistFactory, column: Ints) -> HistFactory:

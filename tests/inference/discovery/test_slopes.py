@@ -47,6 +47,15 @@ def test_a_slope_within_bins_is_no_excess(pdf, weight):
     assert judged(analysis(FALLING, pdf, weight=weight))[0] < 0.15
 
 
+def test_a_slope_is_seen_in_a_sum_with_an_exact_source():
+    spec = analysis(FALLING, "exp(-15 * x)", evenly(stats.truncexpon(1), 20), weight=0.002)
+    spec["backgrounds"]["simulated"] = [
+        spec["backgrounds"]["simulated"],
+        {"pdf": "exp(-x)", "total": 20},
+    ]
+    assert judged(spec)[0] < 0.15
+
+
 def test_a_signal_has_the_significance_of_the_binned_analysis():
     added = evenly(stats.truncexpon(15, scale=1 / 15), 120)
     shape = {"slope": {"up": {"pdf": "exp(-17 * x)"}, "down": {"pdf": "exp(-13 * x)"}}}

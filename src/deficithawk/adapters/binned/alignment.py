@@ -13,17 +13,20 @@ from deficithawk.adapters.tables import headers
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.space import Axis, Space
+from deficithawk.model.templates import product_bins
 
 Warn = Callable[[str], None]
 
 
 @dataclass(frozen=True)
 class Contents:
-    """`variances` are sums of squared Monte Carlo weights, where those are known."""
+    """Where the Monte Carlo `variances` are known, they and the last two make a `Template`."""
 
     values: Floats
     variances: Floats | None = None
     outside: float = 0.0
+    source_bins: Ints | None = None
+    simulated: Floats | float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,8 +149,12 @@ def _on_axes(histogram: Histogram, axes: Sequence[Axis], label: str, warn: Warn)
     is_used = (values != 0) | (histogram.rows is not None)
     entry = np.flatnonzero(is_used if variances is None else is_used | (variances.ravel() != 0))
     cell, (share, covers) = np.zeros_like(entry), np.ones((2, len(entry)))
+    steps = []
     for k, axis in zip(axis_order(histogram, axes, label, warn), axes, strict=True):
         cut = _pieces(histogram, k, axis, label, warn)
+        filled_from = np.full(axis.size + 1, OUTSIDE)
+        filled_from[cut.target] = cut.source
+        steps.append(np.append(0, np.cumsum(axis.binned | (np.diff(filled_from[:-1]) != 0))))
         counts, own = np.bincount(cut.source), histogram.bins_of(entry, k)
         kept, step = pieces.runs(counts[own])
         piece = (np.cumsum(counts) - counts)[own[kept]] + step
@@ -178,6 +185,7 @@ def _on_axes(histogram: Histogram, axes: Sequence[Axis], label: str, warn: Warn)
         summed(values[entry] * share),
         None if variances is None else summed(variances.ravel()[entry] * share),
         histogram.flow + float(np.nansum((values[entry] * share)[~inside])),
+        product_bins(steps),
     )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from deficithawk import ceilings
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.builder import joined_terms
 from deficithawk.model.histfactory import HistFactory, Terms
 from deficithawk.model.model import Control, Model
 from deficithawk.model.space import Space
@@ -29,12 +30,11 @@ def with_signal_times(model: Model, factor: float) -> Model:
     scale = np.where(samples.signal_entries, factor, 1.0)
     shifts, of_shifts = samples.shifts, scale.flat[samples.shifts.entry]
     shifts = replace(shifts, low=shifts.low * of_shifts, high=shifts.high * of_shifts)
-    size = model.space.size
-    return replace(
-        model,
-        samples=replace(samples, nominal=samples.nominal * scale, shifts=shifts),
-        variances={row: each * scale[row, :size] ** 2 for row, each in model.variances.items()},
+    samples = replace(samples, nominal=samples.nominal * scale, shifts=shifts)
+    templates = (
+        replace(t, variances=t.variances * scale[t.sample, t.cells] ** 2) for t in model.templates
     )
+    return replace(model, samples=samples, templates=tuple(templates))
 
 
 def enforce_size(models: Mapping[str, Model]) -> None:
@@ -64,7 +64,7 @@ def joined(models: Mapping[str, Model]) -> Model:
 
     parameters = _Parameters(models)
     rows = np.cumsum([0, *(len(model.samples.samples) for model in models.values())]).tolist()
-    nominal, clipped, variances = np.zeros((rows[-1], size)), np.zeros(space.size, bool), {}
+    nominal, clipped, templates = np.zeros((rows[-1], size)), np.zeros(space.size, bool), []
     signal_errors = np.zeros(space.size)
     terms: dict[str, list[Terms]] = {kind: [] for kind in _KINDS}
     for first, part, model in zip(rows, space.parts, models.values(), strict=False):
@@ -72,14 +72,16 @@ def joined(models: Mapping[str, Model]) -> Model:
         nominal[first : first + len(samples.samples), cells[part.name]] = samples.nominal
         clipped[part.cells] = False if model.clipped is None else model.clipped
         signal_errors[part.cells] = 0 if model.signal_errors is None else model.signal_errors
-        for row, each in model.variances.items():
-            variances[first + row] = np.pad(each, (part.cells.start, space.size - part.cells.stop))
+        for each in model.templates:
+            links = each.factors if each.factors is None else np.append(place, -1)[each.factors]
+            start = part.cells.start + each.start
+            templates.append(replace(each, sample=first + each.sample, start=start, factors=links))
         for kind, found in terms.items():
             old = getattr(samples, kind)
             row, cell = np.divmod(old.entry, samples.size)
             entry = (first + row) * size + cells[part.name][cell]
             found.append(Terms(entry, place[old.parameter], old.low, old.high))
-    shifts, scales, factors = map(_concatenated, terms.values())
+    shifts, scales, factors = map(joined_terms, terms.values())
     inits, fixed, widths, rates, auxdata, constrained = parameters.table.T
     measured = np.flatnonzero(constrained)
     samples = HistFactory(
@@ -106,7 +108,7 @@ def joined(models: Mapping[str, Model]) -> Model:
     return Model(
         space,
         samples,
-        variances,
+        tuple(templates),
         control,
         clipped,
         held,
@@ -137,7 +139,8 @@ class _Parameters:
                 own, new = table[group], f"{part}/{name}"
                 # Where it starts is of no account, unless it is fixed there.
                 law = np.append(own[:, 0] * own[:, 1], own[:, 1:6])
-                is_uncertainty = group.start not in samples.factors.parameter
+                # The factor of an empty bin has no term, but still has its Poisson rate.
+                is_uncertainty = group.start not in samples.factors.parameter and not own[0, 3]
                 if is_uncertainty or name == "lumi":
                     is_taken = name in self.groups and name not in owners
                     owner, theirs = (
@@ -187,11 +190,6 @@ def _linear(samples: HistFactory) -> HistFactory:
             "`combine` needs. Choose a normfactor as `poi`."
         )
     return samples
-
-
-def _concatenated(parts: list[Terms]) -> Terms:
-    columns = [(part.entry, part.parameter, part.low, part.high) for part in parts]
-    return Terms(*map(np.concatenate, zip(*columns, strict=True)))
 
 
 def _code(models: Mapping[str, Model], kind: str, field: str) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from deficithawk.model.arrays import Floats, Mask
+from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.space import Axis
 
 # Twice the log likelihood ratio at the best cut; an even block passes it a few times in 100.
@@ -27,8 +27,8 @@ Block = tuple[slice, ...]
 
 def flat_in_blocks(
     sums: Floats, squares: Floats, axes: Sequence[Axis], is_signal: bool, mc_statistics: bool
-) -> tuple[Floats, Floats]:
-    """The sums of weights and of their squares, each spread evenly over its block.
+) -> tuple[Floats, Floats, Ints]:
+    """Per cell: the sums of weights and of their squares, spread evenly over blocks, and its block.
 
     Blocks never span two bins of a binned axis. Each of a background keeps an event. With
     `mc_statistics`, a signal's squares include the error of taking it as flat.
@@ -40,9 +40,10 @@ def flat_in_blocks(
     fewest = max(np.sqrt(events), _FEWEST_EVENTS / len(free))
     if is_signal and mc_statistics:
         fewest = min(fewest, max(events / _BLOCKS_WITH_ERRORS, 2))
+    first_cell = np.arange(sums.size).reshape(shape)
     pending: list[Block] = [
         tuple(slice(0, shape[k]) if k in free else slice(i, i + 1) for k, i in enumerate(corner))
-        for corner in np.argwhere(squares.sum(axis=tuple(free), keepdims=True) > 0)
+        for corner in np.ndindex(*(axis.size if axis.binned else 1 for axis in axes))
     ]
     while pending:
         block = pending.pop()
@@ -56,11 +57,12 @@ def flat_in_blocks(
             if is_signal and mc_statistics:
                 variance += sum(_slope_variance(sums[block], *each) for each in edges.items())
             sums[block], squares[block] = sums[block].sum() * shares, variance * shares
+            first_cell[block] = first_cell[block].min()
             continue
         k, middle = cut[0], block[cut[0]].start + cut[1]
         for half in (slice(block[k].start, middle), slice(middle, block[k].stop)):
             pending.append((*block[:k], half, *block[k + 1 :]))
-    return sums.ravel(), squares.ravel()
+    return sums.ravel(), squares.ravel(), np.unique(first_cell.ravel(), return_inverse=True)[1]
 
 
 def _slope_variance(sums: Floats, axis: int, edges: Floats) -> float:

@@ -1,6 +1,7 @@
 """A source as expected events per cell: a signal or a background."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from deficithawk.adapters.sources.source import Source, Sum
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats
 from deficithawk.model.space import Axis, Space
+from deficithawk.model.templates import common_bins
 
 
 def expected_yields(
@@ -37,9 +39,10 @@ def expected_yields(
             "rounded values. It keeps most if the observable states its `rounding`, and its range "
             "ends where a step does."
         )
-    if found.variances is None:
-        return Contents(values)
-    return Contents(values, least_yields(found.variances, space, observables))
+    variances = (
+        None if found.variances is None else least_yields(found.variances, space, observables)
+    )
+    return replace(found, values=values, variances=variances)
 
 
 def _scaled(
@@ -59,7 +62,7 @@ def _scaled(
         what = f"{source.label}, expected events"
         ceilings.enforce(total, ceilings.EXPECTED_EVENTS, what, "Check its normalisation.")
     source.report_outside(found.outside * factor)
-    return Contents(values, variances)
+    return replace(found, values=values, variances=variances, outside=0.0)
 
 
 def shapes_of(
@@ -81,10 +84,7 @@ def _contents(
     source: Source, space: Space, observables: Mapping[str, Any] | None, is_signal: bool
 ) -> Contents:
     if isinstance(source, Sum):
-        parts = [_scaled(part, space, observables, is_signal) for part in source.parts]
-        known = [part.variances for part in parts if part.variances is not None]
-        total = np.sum([part.values for part in parts], axis=0)
-        return Contents(total, np.sum(known, axis=0) if known else None)
+        return _added([_scaled(part, space, observables, is_signal) for part in source.parts])
     if source.has_events and not space.binned:
         return simulated_contents(source, space, observables, is_signal)
     if source.has_events:
@@ -100,6 +100,17 @@ def _contents(
     found = contents.binned_contents(histogram, source, space)
     contents.refuse_cells(is_stated & (found.values < 0), found.values, source, space, remedy)
     return found
+
+
+def _added(parts: list[Contents]) -> Contents:
+    total = np.sum([part.values for part in parts], axis=0)
+    if not (templates := [part for part in parts if part.variances is not None]):
+        return Contents(total)
+    variances = np.sum([np.asarray(part.variances) for part in templates], axis=0)
+    simulated = np.sum([part.values * part.simulated for part in templates], axis=0)
+    share = np.divide(simulated, total, out=np.ones(len(total)), where=total > 0)
+    binnings = [part.source_bins for part in templates if part.source_bins is not None]
+    return Contents(total, variances, 0, common_bins(binnings) if binnings else None, share)
 
 
 def _floored(values: Floats, source: Source, space: Space, is_signal: bool) -> Floats:

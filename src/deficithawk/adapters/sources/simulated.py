@@ -68,8 +68,8 @@ def simulated_contents(
     for name in (space.axes[k].name for k in rounded):
         source.warn(f"its values of {name!r} are rounded. Each was spread over its step.")
     with np.errstate(over="ignore", invalid="ignore"):
-        blocks = flat_in_blocks(sums, squares, space.axes, is_signal, source.mc_statistics)
-    return Contents(*blocks, outside)
+        found = flat_in_blocks(sums, squares, space.axes, is_signal, source.mc_statistics)
+    return Contents(*found[:2], outside, found[2])
 
 
 def _in_range(coordinates: list[Floats], space: Space) -> Mask:

@@ -11,10 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deficithawk.inference.discovery.shapes.templates import Template, templates
+from deficithawk.inference.discovery.shapes.templates import (
+    background_templates,
+    yields_and_weights,
+)
 from deficithawk.model.arrays import Floats, Ints, Mask
+from deficithawk.model.builder import joined_terms
 from deficithawk.model.histfactory import HistFactory, Terms
 from deficithawk.model.model import Model
+from deficithawk.model.templates import Template, common_bins
 from deficithawk.profile.problem import typical_parameters
 
 # The significance that slopes may fake before anything is done about them.
@@ -48,10 +53,9 @@ class _Stretches(NamedTuple):
 
 def missed_background(model: Model, cells: Mask) -> Floats:
     """Per sample and cell, the events to add where the core holds only the fuller end of a bin."""
-    nominal = model.samples.nominal
-    missed = np.zeros(nominal.shape)
+    missed = np.zeros(model.samples.nominal.shape)
     for template, stretch, tilt, _ in _stretches(model):
-        inside = nominal[template.sample, template.cells] * cells[template.cells]
+        inside = _simulated_yields(model, template) * cells[template.cells]
         events, added = np.bincount(stretch, inside), np.bincount(stretch, inside * tilt)
         cut = (np.bincount(stretch, ~cells[template.cells]) > 0) & (added > 0)
         rise = np.divide(added, events, out=np.zeros(len(events)), where=cut)
@@ -90,42 +94,33 @@ def with_even_signal(model: Model, samples: HistFactory, cells: Mask) -> tuple[H
     return samples, left / _sigmas(amount * given * known, background) if amount else 1.0
 
 
+def _simulated_yields(model: Model, template: Template) -> Floats:
+    return model.samples.nominal[template.sample, template.cells] * template.simulated
+
+
 def _stretches(model: Model) -> Iterator[_Stretches]:
-    if model.space.binned:
-        return
-    axes = {
-        span.start: channel.axes
-        for channel, span in zip(model.space.channels, model.space.slices, strict=True)
-    }
-    for template in templates(model):
-        own = axes[int(template.cells[0])]
-        values = model.samples.nominal[template.sample, template.cells]
-        filled = template.yields > 0
+    for template in [] if model.space.binned else background_templates(model):
+        values, bins = _simulated_yields(model, template), template.source_bins
+        yields, weights = yields_and_weights(template, values, bins)
         # The relative variance of each bin's density.
-        noise = np.divide(
-            template.weights, template.yields, out=np.zeros(len(filled)), where=filled
-        )
-        grid = np.arange(len(values)).reshape([axis.size for axis in own])
-        for number, axis in enumerate(own):
+        noise = np.divide(weights, yields, out=np.zeros(len(yields)), where=yields > 0)
+        grid = np.arange(len(values)).reshape([axis.size for axis in template.axes])
+        for number, axis in enumerate(template.axes):
             if not axis.binned:
                 rows = np.moveaxis(grid, number, -1).reshape(-1, axis.size)
-                stretch, tilt, unevenness = _along(
-                    values[rows], noise[template.bins[rows]], axis.edges
-                )
+                stretch, tilt, unevenness = _along(values[rows], bins[rows], noise, axis.edges)
                 back = np.argsort(rows.ravel())
                 yield _Stretches(template, stretch[back], tilt[back], unevenness)
 
 
-def _along(values: Floats, noise: Floats, edges: Floats) -> tuple[Ints, Floats, Floats]:
-    """The fields of `_Stretches`, for rows of cells with these edges."""
-    density = np.maximum(values, 0) / np.diff(edges)
-    opens = np.ones(values.shape, bool)
-    opens[:, 1:] = ~np.isclose(density[:, 1:], density[:, :-1], rtol=1e-6, atol=0)
+def _along(values: Floats, bins: Ints, noise: Floats, edges: Floats) -> tuple[Ints, Floats, Floats]:
+    """The fields of `_Stretches`, for rows of cells with these edges. `noise` is by bin."""
+    opens = np.diff(bins, prepend=-1) != 0
     stretch, first = np.cumsum(opens) - 1, np.flatnonzero(opens)
     widths = np.tile(np.diff(edges), len(values))
     middles = np.tile((edges[1:] + edges[:-1]) / 2, len(values))
     length, start = np.bincount(stretch, widths), edges[first % values.shape[1]]
-    level, noise = density.ravel()[first], noise.ravel()[first]
+    level, noise = np.bincount(stretch, values.ravel()) / length, noise[bins.ravel()[first]]
 
     # From each stretch to the next in its row, less what their own noise explains.
     joined = first[1:] % values.shape[1] > 0
@@ -172,11 +167,10 @@ def _faking(stretches: _Stretches, signal: Floats, background: Floats) -> Ints |
 
 def _dispensable(stretches: list[_Stretches], signal: Floats, background: Floats) -> Ints | None:
     """A group for each cell, shared within the bins where the signal's shape hardly helps."""
-    bins = np.zeros(len(signal), np.int64)
-    for template in {id(each.template): each.template for each in stretches}.values():
-        own = np.zeros(len(signal), np.int64)
-        own[template.cells] = template.bins + 1
-        bins = np.unique(bins * (own.max() + 1) + own, return_inverse=True)[1]
+    templates = dict.fromkeys(each.template for each in stretches)
+    bins = common_bins(
+        [np.bincount(each.cells, each.bins + 1, len(signal)).astype(int) for each in templates]
+    )
     covered = np.zeros(len(signal), bool)
     for each in stretches:
         covered[each.template.cells] = background[each.template.cells] > 0
@@ -213,9 +207,7 @@ def _evened(samples: HistFactory, group: Ints, background: Floats) -> HistFactor
             )
             terms = Terms(sample * size + np.arange(size), np.full(size, parameter), low, high)
             parts.append(terms.where((low != 0) | (high != 0)))
-    columns = [(part.entry, part.parameter, part.low, part.high) for part in parts]
-    joined = Terms(*map(np.concatenate, zip(*columns, strict=True)))
-    return replace(samples, nominal=nominal, shifts=joined)
+    return replace(samples, nominal=nominal, shifts=joined_terms(parts))
 
 
 def _sums(labels: Ints, values: Floats, wanted: Ints) -> Floats:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from deficithawk.inference.discovery.shapes.slopes import HARMLESS_SIGMAS, totals
-from deficithawk.inference.discovery.shapes.templates import event_weights, with_factors
+from deficithawk.inference.discovery.shapes.templates import datum_of, event_weights, with_factors
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.profile.thin import FEWEST_THIN, THIN_EVENTS
@@ -54,8 +54,7 @@ def _bin_factors(samples: HistFactory) -> tuple[Ints, Ints, Floats]:
     """For each constrained factor on the background of a single cell: its auxiliary datum, the
     entry of its largest sample, and the yield that it multiplies. In order of entry."""
     size, count, terms = samples.size, len(samples.inits), samples.factors
-    datum = np.full(count, -1)
-    datum[samples.constrained] = np.arange(len(samples.constrained))
+    datum = datum_of(samples)
     reach = np.bincount(np.unique(terms.parameter * size + terms.entry % size) // size, None, count)
     per_bin = (datum >= 0) & (reach == 1)
     terms = terms.where(per_bin[terms.parameter] & ~samples.signal_entries.flat[terms.entry])

@@ -4,19 +4,16 @@ A bin with m simulated events of weight w measures its background as a control r
 a Poisson count with the mean b / w. That holds for an empty bin too, where m = 0.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from functools import reduce
 
 import numpy as np
 
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory, Terms
 from deficithawk.model.model import Model
-from deficithawk.model.regrid import template_bins
-from deficithawk.model.space import Space
+from deficithawk.model.templates import Template
 
-_SUFFIX = "_mc_statistics"
 # A bin's weight is judged from at least this many simulated events around it.
 _EVENTS_FOR_A_WEIGHT = 40
 # Weights that scatter by this much in their logarithm get the whole of `_doubt`, which
@@ -28,86 +25,41 @@ _LIGHT, _MANY = 0.005, 1000
 _NO_EVENTS, _FAR_TAIL = 1e-9, 1e-20
 
 
-class Template(NamedTuple):
-    """One sample in one channel.
-
-    Attributes
-    ----------
-    cells, bins, share
-        Its cells, the bin of each, and the cell's part of that bin.
-    yields, weights
-        Per bin: the expected events, and the weight of one simulated event (0 if it has no error).
-    auxiliary
-        Per bin: the auxiliary datum of the factor that `mc_statistics` gave it, or -1.
-    """
-
-    sample: int
-    cells: Ints
-    bins: Ints
-    share: Floats
-    yields: Floats
-    weights: Floats
-    auxiliary: Ints
-
-
-def templates(model: Model) -> Iterator[Template]:
-    samples, space = model.samples, model.space
-    datum = _statistics_data(samples)
-    terms = samples.factors.where(datum[samples.factors.parameter] >= 0)
-    for row in sorted({*model.variances, *(terms.entry // samples.size).tolist()}):
-        if samples.signal_entries[row].any():
-            continue
-        own = terms.where(terms.entry // samples.size == row)
-        auxiliary = np.full(samples.size, -1)
-        auxiliary[own.entry % samples.size] = datum[own.parameter]
-        for channel, span in zip(space.channels, space.slices, strict=True):
-            values, grid = samples.nominal[row, span], Space.grid(channel.axes)
-            if not values.any():
-                # The sample belongs to other channels.
-                continue
-            bins, linked = template_bins(values, grid), auxiliary[span]
-            if (linked >= 0).any():
-                # The bins that `mc_statistics` chose stand, though cuts have changed the grid.
-                key = np.where(linked >= 0, -1 - linked, bins)
-                first, bins = np.unique(key, return_index=True, return_inverse=True)[1:]
-                bins = np.argsort(np.argsort(first))[bins]
-            yields, by_bin = np.bincount(bins, values).astype(float), np.full(bins.max() + 1, -1)
-            by_bin[bins] = linked
-            variances = np.where(by_bin >= 0, yields**2 / _rates(samples, by_bin), 0.0)
-            if row in model.variances:
-                variances += np.bincount(bins, model.variances[row][span])
-            if variances.any():
-                sizes = _cell_sizes(grid)
-                share = sizes / np.bincount(bins, sizes)[bins]
-                cells = np.arange(span.start, span.stop)
-                weights = event_weights(yields, variances)
-                yield Template(row, cells, bins, share, yields, weights, by_bin)
+def background_templates(model: Model) -> list[Template]:
+    """The templates of backgrounds that have any yield and any error."""
+    samples = model.samples
+    rows = np.flatnonzero(samples.nominal.any(axis=1) & ~samples.signal_entries.any(axis=1))
+    return [each for each in model.templates if each.sample in rows and each.variances.any()]
 
 
 def has_systematics(model: Model) -> bool:
     """Whether anything besides the POI and the templates' statistics can move."""
-    samples = model.samples
-    return bool((samples.acting & ~samples.fixed & (_statistics_data(samples) < 0)).sum() > 1)
+    floating = model.samples.acting & ~model.samples.fixed
+    for template in model.templates:
+        if template.factors is not None:
+            floating[template.factors[template.factors >= 0]] = False
+    return bool(floating.sum() > 1)
 
 
 def with_template_statistics(model: Model, samples: HistFactory, cells: Mask) -> HistFactory:
     """The model's `samples`, with a factor for each template bin that matters in these cells."""
-    for template in templates(model):
-        samples = _with_factors(samples, template, cells)
+    for template in background_templates(model):
+        samples = _with_bin_factors(samples, template, cells)
     return samples
 
 
 def counted(model: Model, cells: Mask) -> list[tuple[float, float]]:
     """The total in these cells, and its event weight, of each template that is too thin there."""
     found = []
-    for template in templates(model):
+    for template in background_templates(model):
         inside = cells[template.cells]
         if not inside.any():
             continue
-        values = model.samples.nominal[template.sample, template.cells] * inside
-        yields = np.bincount(template.bins, values)
+        values = model.samples.nominal[template.sample, template.cells]
+        yields = np.bincount(template.bins, values * inside)
         # Part of a bin is as uncertain, in proportion, as the whole of it.
-        weights = template.weights * np.bincount(template.bins, template.share * inside)
+        covered = np.bincount(template.bins, _shares(template) * inside)
+        weights = yields_and_weights(template, values, template.bins)[1] * covered
         total = float(yields.sum())
         weight = float(yields @ weights / total if total else weights.max())
         if _matters(total, weight):
@@ -142,34 +94,46 @@ def with_factors(
     )
 
 
-def _statistics_data(samples: HistFactory) -> Ints:
-    """For each parameter that `mc_statistics` made, its auxiliary datum; -1 for the others."""
-    datum, made = np.full(len(samples.inits), -1), np.zeros(len(samples.inits), bool)
-    datum[samples.constrained[samples.rates > 0]] = np.flatnonzero(samples.rates > 0)
-    for name, members in samples.groups.items():
-        made[members] = name.endswith(_SUFFIX)
-    return np.where(made & ~samples.fixed, datum, -1)
+def datum_of(samples: HistFactory) -> Ints:
+    """For each parameter, the auxiliary datum that measures it, or -1."""
+    datum = np.full(len(samples.inits), -1)
+    datum[samples.constrained] = np.arange(len(samples.constrained))
+    return datum
 
 
-def _with_factors(samples: HistFactory, template: Template, cells: Mask) -> HistFactory:
-    yields, weights, bins = template.yields, template.weights, template.bins
+def _shares(template: Template) -> Floats:
+    """Each cell's part of the volume of its bin."""
+    sizes = reduce(np.multiply.outer, [np.diff(axis.edges) for axis in template.axes]).ravel()
+    return sizes / np.bincount(template.bins, sizes)[template.bins]
+
+
+def yields_and_weights(template: Template, values: Floats, bins: Ints) -> tuple[Floats, Floats]:
+    """Per bin: the sum of `values`, and the weight of one simulated event (0 if it is exact)."""
+    yields, variances = (np.bincount(bins, v).astype(float) for v in (values, template.variances))
+    return yields, event_weights(yields, variances)
+
+
+def _with_bin_factors(samples: HistFactory, template: Template, cells: Mask) -> HistFactory:
+    """Factors that `mc_statistics` gave are constrained anew, and those that it left out added."""
+    values, bins = samples.nominal[template.sample, template.cells], template.bins
+    yields, weights = yields_and_weights(template, values, bins)
+    factors = np.full(len(yields), -1) if template.factors is None else template.factors
     events = yields / np.where(weights > 0, weights, np.inf)
     events[np.abs(events) < _NO_EVENTS] = 0
-    has = template.auxiliary >= 0
+    has = factors >= 0
     new = ~has & _matters(yields, weights) & (np.bincount(bins, cells[template.cells]) > 0)
     # An empty bin's factor multiplies the yield of one simulated event.
     empty = (new | has) & (events == 0) & (weights > 0)
     nominal, means = samples.nominal.copy(), np.where(empty, 1.0, events)
-    nominal[template.sample, template.cells[empty[bins]]] = (weights[bins] * template.share)[
-        empty[bins]
-    ]
+    one_event = weights[bins] * _shares(template)
+    nominal[template.sample, template.cells[empty[bins]]] = one_event[empty[bins]]
 
-    datum = template.auxiliary[has]
+    datum = datum_of(samples)[factors[has]]
     rates, auxdata, bounds = samples.rates.copy(), samples.auxdata.copy(), samples.bounds.copy()
     auxdata[datum] *= events[has] / rates[datum]
-    rates[datum], bounds[samples.constrained[datum]] = means[has], [0, np.inf]
+    rates[datum], bounds[factors[has]] = means[has], [0, np.inf]
     truth = samples.true_parameters.copy()
-    truth[samples.constrained[template.auxiliary[has & empty]]] = 0
+    truth[factors[has & empty]] = 0
     samples = replace(
         samples, nominal=nominal, rates=rates, auxdata=auxdata, bounds=bounds, true_parameters=truth
     )
@@ -228,14 +192,3 @@ def _doubt(weights: Floats, events: Floats) -> float:
 
 def _matters(yields: Floats | float, weights: Floats | float) -> Mask:
     return np.asarray((weights > _LIGHT) | (yields < _MANY * weights))
-
-
-def _rates(samples: HistFactory, auxiliary: Ints) -> Floats:
-    return np.append(samples.rates, 1.0)[auxiliary]
-
-
-def _cell_sizes(grid: Space) -> Floats:
-    sizes = np.ones(())
-    for axis in grid.axes:
-        sizes = sizes[..., None] * (np.ones(axis.size) if axis.binned else np.diff(axis.edges))
-    return sizes.ravel()
