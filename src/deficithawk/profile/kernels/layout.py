@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from deficithawk.jit.simd import WIDTH
 from deficithawk.model.arrays import Floats, Ints
-from deficithawk.profile.kernels.simd import WIDTH
 
 CODE0, CODE2, CODE4P = 0, 1, 2
 # Numbers per block. Shifts: the odd and the even part. Scales: code 4's six coefficients, and the

@@ -13,10 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deficithawk.jit import lean
-from deficithawk.model.arrays import Floats
-from deficithawk.model.histfactory import bend
-from deficithawk.profile.kernels.layout import SCALE_BLOCK, SHIFT_BLOCK, Point, Problem, Step
-from deficithawk.profile.kernels.simd import (
+from deficithawk.jit.simd import (
     WIDTH,
     accumulate,
     add_scaled,
@@ -27,6 +24,9 @@ from deficithawk.profile.kernels.simd import (
     pointers,
     set_scaled,
 )
+from deficithawk.model.arrays import Floats
+from deficithawk.model.histfactory import bend
+from deficithawk.profile.kernels.layout import SCALE_BLOCK, SHIFT_BLOCK, Point, Problem, Step
 from deficithawk.profile.kernels.terms import differentiate, evaluate
 
 # The values at which a normsys or histosys is tried: 0.2 apart where its interpolation turns, and

@@ -8,9 +8,7 @@ Marquardt.
 import math
 
 from deficithawk.jit import lean
-from deficithawk.model.arrays import Floats
-from deficithawk.profile.kernels.layout import Point, Problem, Step
-from deficithawk.profile.kernels.simd import (
+from deficithawk.jit.simd import (
     WIDTH,
     accumulate,
     add_scaled,
@@ -25,6 +23,8 @@ from deficithawk.profile.kernels.simd import (
     store,
     total,
 )
+from deficithawk.model.arrays import Floats
+from deficithawk.profile.kernels.layout import Point, Problem, Step
 from deficithawk.profile.kernels.systems import factorise, mean_changes, solve, subtract_gradient
 from deficithawk.profile.kernels.terms import (
     NO_YIELD,

@@ -4,9 +4,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from deficithawk.jit.simd import WIDTH
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.histfactory import Terms, scale_polynomials
-from deficithawk.profile.kernels.simd import WIDTH
 
 
 def starts(owners: Ints, count: int) -> Ints:

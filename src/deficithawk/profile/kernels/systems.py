@@ -5,9 +5,7 @@ only adds to the variance 1 / W of its cell. What is left is a system among the 
 or, by Woodbury's identity, among the cells.
 """
 
-from deficithawk.model.arrays import Floats
-from deficithawk.profile.kernels.layout import Point, Problem, Step
-from deficithawk.profile.kernels.simd import (
+from deficithawk.jit.simd import (
     WIDTH,
     add_scaled,
     clear,
@@ -18,6 +16,8 @@ from deficithawk.profile.kernels.simd import (
     set_scaled,
     store,
 )
+from deficithawk.model.arrays import Floats
+from deficithawk.profile.kernels.layout import Point, Problem, Step
 from deficithawk.profile.kernels.terms import FLAT
 
 # Where interpolations bend a constraint's curvature below this share of it, M keeps this much.

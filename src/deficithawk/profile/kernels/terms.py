@@ -2,16 +2,7 @@
 
 import math
 
-from deficithawk.model.arrays import Floats
-from deficithawk.profile.kernels.layout import (
-    CODE0,
-    CODE2,
-    SCALE_BLOCK,
-    SHIFT_BLOCK,
-    Point,
-    Problem,
-)
-from deficithawk.profile.kernels.simd import (
+from deficithawk.jit.simd import (
     WIDTH,
     accumulate,
     clear,
@@ -22,6 +13,15 @@ from deficithawk.profile.kernels.simd import (
     spread,
     store,
     total,
+)
+from deficithawk.model.arrays import Floats
+from deficithawk.profile.kernels.layout import (
+    CODE0,
+    CODE2,
+    SCALE_BLOCK,
+    SHIFT_BLOCK,
+    Point,
+    Problem,
 )
 
 NO_YIELD = 1e-40

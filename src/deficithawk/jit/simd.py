@@ -1,4 +1,4 @@
-"""What the solver asks of numba: eight numbers at a time, and arrays as bare pointers.
+"""Eight numbers at a time, and arrays as bare pointers.
 
 The compiler will not vectorise a sum by itself, as that changes its rounding. With explicit
 lanes the order of each sum is fixed here, whatever vector width the processor has. The plain
@@ -46,6 +46,10 @@ def accumulate(array: Floats, start: int, lanes: Floats) -> None:
 
 def spread(value: float) -> Floats:
     return np.full(WIDTH, value)
+
+
+def maximum(left: Floats, right: Floats) -> Floats:
+    return np.where(left > right, left, right)
 
 
 def total(lanes: Floats) -> float:
@@ -163,6 +167,11 @@ def _accumulate(context: Any, builder: Any, signature: Any, arguments: Any) -> A
 @_define(spread, lambda value: _LANES, types.Float)
 def _spread(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return _as_lanes(builder, arguments[0])
+
+
+@_define(maximum, lambda left, right: _LANES, _Lanes, _Lanes)
+def _maximum(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
 
 
 @_define(pointer, lambda array, start: _pointer_type(array), types.Any, types.Integer)
