@@ -69,7 +69,7 @@ PLOTS = (
     "statistic_by_region thresholds"
 )
 OUTPUT = "json output report"
-OVERRIDES = "regions cl cls seed toys precision patch patchset no-verify set quiet"
+OVERRIDES = "regions control cl cls seed toys precision patch patchset no-verify set quiet"
 COMMON = f"{OUTPUT} {OVERRIDES} workers scheduler cache no-cache"
 FLAGS = {
     "compare": f"{COMMON} trials",

@@ -43,6 +43,11 @@ class Origin:
         """The signals that `with_signal` knows by name, each with its parameters."""
         return {}
 
+    @property
+    def control(self) -> tuple[str, ...] | str | None:
+        """The `control` key as it was given."""
+        return None
+
 
 class Reader(Origin, ABC):
     """It pickles, so that the points of a scan can be built on other machines."""
@@ -125,6 +130,10 @@ class _Workspace(Reader):
     @property
     def named_signals(self) -> dict[str, dict[str, Any]]:
         return dict(self.source.patches)
+
+    @property
+    def control(self) -> tuple[str, ...] | str | None:
+        return self.source.options.control
 
     @property
     def _flat_data(self) -> Any:

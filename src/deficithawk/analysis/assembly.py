@@ -5,8 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from deficithawk.adapters.combine.joining import joined
 from deficithawk.adapters.combine.parts import check_cut_names, regions_by_part
 from deficithawk.adapters.expressions.expression import Expression
@@ -15,6 +13,7 @@ from deficithawk.adapters.rounding.allowance import refuse_false_excess
 from deficithawk.adapters.rounding.core import in_whole_steps
 from deficithawk.adapters.workspace.options import TREATMENT_KEYS
 from deficithawk.analysis.combination_inputs import CombinedInputs
+from deficithawk.analysis.control import with_control
 from deficithawk.analysis.cores import CoreRecipe, core_method
 from deficithawk.analysis.inputs import Inputs
 from deficithawk.errors import InputError
@@ -23,19 +22,17 @@ from deficithawk.inference.level import Level
 from deficithawk.inference.run import Run
 from deficithawk.model.arrays import Mask
 from deficithawk.model.data import Data
-from deficithawk.model.model import Control, Model
+from deficithawk.model.model import Model
 from deficithawk.model.space import Space
 from deficithawk.model.yields import Yields
 from deficithawk.nuisances.cautions import about_frozen
-from deficithawk.nuisances.choice import choose_control
-from deficithawk.nuisances.record import listed
 from deficithawk.nuisances.treatment import Treatment, assumed_yields
 from deficithawk.regions.choices import Product, Sweep
 from deficithawk.regions.core import extensions, single_region
 from deficithawk.regions.joint_sets import in_part, joint_core, resolve_parts
 from deficithawk.regions.parse import parse_regions
 from deficithawk.regions.resolve import aligned, resolve, without_quantiles
-from deficithawk.regions.sets import Place, RegionSet
+from deficithawk.regions.sets import RegionSet
 from deficithawk.statistic.hawk import Hawk
 from deficithawk.statistic.method import Constraint, Method
 
@@ -201,8 +198,7 @@ def _cut(model: Model, inputs: Inputs, regions: Any, core: Any, profiled: bool, 
     if not space.binned:
         products = without_quantiles(products, space, model.signal)
         model = aligned(model, products)
-    if in_core and profiled and model.control is None:
-        model = _with_chosen_control(model, in_core, inputs)
+    model = with_control(model, inputs, regions == "auto", in_core if profiled else [])
     return _Cut(model, products[len(in_core) :], products[: len(in_core)])
 
 
@@ -233,24 +229,3 @@ def _without_quantiles(products: list[Product], yields: Yields) -> tuple[Product
         part.name: (part.space, yields.signal[part.cells]) for part in yields.space.parts
     }
     return tuple(without_quantiles([product], *by_name[product.part])[0] for product in products)
-
-
-def _with_chosen_control(model: Model, core: list[Product], inputs: Inputs) -> Model:
-    """A core is clean by assumption, so it can measure the free factors."""
-    if not model.samples.free.any():
-        return model
-    central = Yields(model.space, np.maximum(model.signal, 0))
-    region = single_region(central, without_quantiles(core, model.space, central.signal))
-    chosen = choose_control(model, region.share(Place(0, 0)) > 0)
-    if not chosen:
-        return model
-    cells = np.logical_or.reduce(list(chosen.values()))
-    if inputs.has_data:
-        counts = inputs.data.cell_counts(model.space)
-    else:
-        truth = model.assigned(model.samples.implied(model.samples.auxdata))
-        counts = np.maximum(model.samples.split(truth)[1].sum(axis=0), 0)
-    note = f"The core's {listed(list(chosen))} measures the free factors, as `control` would."
-    channel = np.where(cells, np.argmax(list(chosen.values()), axis=0), -1)
-    control = Control(tuple(chosen), channel, counts * cells)
-    return replace(model, control=control, notes=(*model.notes, note))

@@ -147,6 +147,13 @@ class CombinedInputs(Inputs):
     def with_signal(self, given: Any, data: Data | None, base: Path | None = None) -> Inputs:
         return self._with(self._given(self._parts, given, data is not None))
 
+    def distrusting(self, channel: str) -> Inputs:
+        parts = dict(self._parts)
+        for name, (part, factor) in self._parts.items():
+            if channel.startswith(f"{name}/"):
+                parts[name] = part.distrusting(channel.removeprefix(f"{name}/")), factor
+        return self._with(parts)
+
     def _speculated(
         self, source: Any, label: str, space: Space, base: Path, ledger: Ledger
     ) -> Floats:

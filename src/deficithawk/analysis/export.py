@@ -155,6 +155,8 @@ def _analysis(call: Call, inputs: Inputs, workspace: Json, patchset: Json | None
     block: Json = {}
     if model.control is not None:
         block["control"] = model.control.names
+    elif inputs.origin.control is not None:
+        block["control"] = inputs.origin.control
     if model.samples.size > model.space.size:
         block["channels"] = model.space.channel_names
     if model.truth:

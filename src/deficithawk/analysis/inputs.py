@@ -1,5 +1,6 @@
 """The model and data of an analysis, each read when it is first needed."""
 
+import copy
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -26,6 +27,9 @@ from deficithawk.model.split import Split
 
 class Inputs:
     """The data has a ledger of its own, so that blind results disclose nothing about it."""
+
+    # A channel that is tested and not trusted, whatever `control` says.
+    distrusted: str | None = None
 
     def __init__(self, spec: Mapping[str, Any], base: Path, need_signal: bool = True) -> None:
         self.base, self.need_signal, self._spec = base, need_signal, spec
@@ -130,6 +134,11 @@ class Inputs:
         other.split = self.split
         if data is not None:
             other.data, other.steps = data, self.steps
+        return other
+
+    def distrusting(self, channel: str) -> "Inputs":
+        other = copy.copy(self)
+        other.distrusted = channel
         return other
 
     def yields(

@@ -42,6 +42,12 @@ scan_outputs = _bundle(
 analysis_options = _bundle(
     click.argument("file"),
     option("--regions", metavar="YAML", help="The region set, such as '{bin: below}'."),
+    option(
+        "--control",
+        metavar="CHANNELS",
+        multiple=True,
+        help="Channels trusted to be clean: names or patterns such as 'CR*', auto, or '[]'.",
+    ),
     option("--cl", type=float, help="Confidence level.  [default: 0.9]"),
     option("--cls/--no-cls", default=None, help="Exclude by CLs.  [default: as in FILE, or not]"),
     option("--seed", type=int, help="Seed of the toys and trials.  [default: 0]"),
@@ -99,6 +105,8 @@ def open_analysis(given: dict[str, Any]) -> tuple["Analysis", dict[str, Any]]:
     keys = {key: given[key] for key in _PLAIN_KEYS if given[key] is not None}
     if given["regions"] is not None:
         keys["regions"] = _regions(given["regions"])
+    if given["control"]:
+        keys["control"] = _control(given["control"])
     for key in ("patch", "patchset"):
         if given[key] is not None:
             # Paths typed on the command line start here, not beside the analysis file.
@@ -145,6 +153,15 @@ def _regions(text: str) -> Any:
         if isinstance(item, dict) and any(":" in str(k) and item[k] is None for k in item):
             raise InputError("--regions: a colon needs a space after it, as in '{bin: below}'.")
     return regions
+
+
+def _control(texts: tuple[str, ...]) -> str | list[str]:
+    """Names are parted by commas, with or without brackets around them."""
+    if texts == ("auto",):
+        return "auto"
+    lists = (text[1:-1] if text[:1] + text[-1:] == "[]" else text for text in texts)
+    names = (name.strip().strip("'\"") for text in lists for name in text.split(","))
+    return [name for name in names if name]
 
 
 def _check_outputs(given: dict[str, Any]) -> None:

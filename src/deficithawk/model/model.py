@@ -18,15 +18,14 @@ class Control:
     """Cells that are trusted to hold no unknown background, and that measure the known ones.
 
     `channel` and `counts` run over all the cells of the samples. `channel` is each cell's place
-    in `names`, or -1 outside the control channels, where `counts` is zero.
-    `background_errors` has, for each staterror that the signal shares, the relative errors of the
-    backgrounds alone.
+    in `names`, or -1 outside the control channels, where `counts` is zero. `automatic` says that
+    the user did not name them.
     """
 
     names: tuple[str, ...]
     channel: Ints
     counts: Floats
-    background_errors: Mapping[str, Floats] = field(default_factory=dict)
+    automatic: bool = False
 
     @cached_property
     def cells(self) -> Mask:
@@ -56,6 +55,8 @@ class Model:
     signal_errors
         Per cell of the space: the relative Monte Carlo error of a signal that has no modifier of
         its own for it, but shares a staterror with the backgrounds.
+    background_errors
+        For each such staterror, the relative errors of the backgrounds alone.
     """
 
     space: Space
@@ -67,6 +68,7 @@ class Model:
     truth: Mapping[str, Floats] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     signal_errors: Floats | None = None
+    background_errors: Mapping[str, Floats] = field(default_factory=dict)
 
     @cached_property
     def _nominal(self) -> tuple[Floats, Floats]:

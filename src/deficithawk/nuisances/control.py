@@ -1,5 +1,6 @@
 """What the control channels say of the nuisance parameters, pulls and correlations included."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from deficithawk.errors import ComputationError, InputError
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory
-from deficithawk.model.model import Control
+from deficithawk.model.model import Model
 from deficithawk.nuisances.evaluate import Evaluator
 from deficithawk.nuisances.refits import Refits
 from deficithawk.profile.control import fit_backgrounds
@@ -68,7 +69,9 @@ class ControlFit:
         Those of the Gaussian constraints, per auxiliary datum, that `refit` assumes.
     """
 
-    def __init__(self, samples: HistFactory, control: Control) -> None:
+    def __init__(self, model: Model) -> None:
+        samples, control = model.samples, model.control
+        assert control is not None
         has_signal = (samples.signal_entries & samples.live)[:, control.cells].any()
         if has_signal and not samples.linear:
             raise InputError(
@@ -94,12 +97,12 @@ class ControlFit:
         self._units = np.where(is_free, 1.0, samples.uncertainties(samples.auxdata)[self.linked])
         signal, background = (part.sum(axis=0) for part in own.split(self.best))
         errors = np.sqrt(np.maximum(background, _LEAST_EVENTS))
-        self.widths = _widths_without_signal(own, background, control)
+        self.widths = _widths_without_signal(own, background, model.background_errors)
         self._refits = Refits(replace(own, widths=self.widths))
         self._own, self._signal, self._errors = own, signal, errors
         slopes = self.slopes(own, poi=0.0) / errors[:, None]
         self.measured = self.linked & samples.free
-        self.measured[np.flatnonzero(self.measured)[_undetermined(slopes[:, is_free])]] = False
+        self.measured[np.flatnonzero(self.measured)[undetermined(slopes[:, is_free])]] = False
 
         # A factor at zero cannot give way, so it absorbs nothing.
         sizes = np.sqrt((slopes**2).sum(axis=0))
@@ -136,6 +139,17 @@ class ControlFit:
         errors[self.linked] = np.sqrt(self.variances(np.diag(self._units)))
         return errors
 
+    def covariance(self, parameters: Ints) -> Floats:
+        """Of these linked parameters, after the fit."""
+        rows = np.cumsum(self.linked)[parameters] - 1
+        moves = np.hstack([self._by_counts[rows], self._by_auxdata[rows]]) * self._units[rows, None]
+        return _times(moves, moves.T)
+
+    @property
+    def freedom(self) -> int:
+        """The degrees of freedom that the free factors leave to test the fit with."""
+        return max(len(self.counts) - int(np.count_nonzero(self.linked & self._own.free)), 0)
+
     def pulls(self) -> Floats:
         """Per auxiliary datum, the signed root of what its constraint adds to the deviance."""
         own = self._own
@@ -151,8 +165,7 @@ class ControlFit:
 
         background = self._own.split(self.best)[1].sum(axis=0)
         deviance = _deviances(self.counts, background).sum() + (self.pulls() ** 2).sum()
-        freedom = len(self.counts) - np.count_nonzero(self.linked & self._own.free)
-        return float(chdtrc(freedom, deviance)) if freedom > 0 else 1.0
+        return float(chdtrc(self.freedom, deviance)) if self.freedom else 1.0
 
     def leak(self, slopes: Floats) -> Floats:
         """How much of the yields with these `slopes` a signal of POI = 1 fakes in the fit."""
@@ -203,11 +216,13 @@ def _deviances(counts: Floats, means: Floats) -> Floats:
     return 2 * np.maximum(kl_div(counts, np.maximum(means, 1e-100)), 0)
 
 
-def _widths_without_signal(own: HistFactory, background: Floats, control: Control) -> Floats:
+def _widths_without_signal(
+    own: HistFactory, background: Floats, errors: Mapping[str, Floats]
+) -> Floats:
     """A staterror's width counts the signal's Monte Carlo events too, so every signal would need
     refits of its own. The backgrounds' own width stands in where the difference is negligible."""
     plain, events = np.full(len(own.inits), np.nan), np.full(len(own.inits), np.nan)
-    for name, widths in control.background_errors.items():
+    for name, widths in errors.items():
         plain[own.groups[name]] = widths
     events[own.factors.parameter] = background[own.factors.entry % max(own.size, 1)]
     plain, events = plain[own.constrained], events[own.constrained]
@@ -218,7 +233,7 @@ def _widths_without_signal(own: HistFactory, background: Floats, control: Contro
     return np.ldexp(np.rint(mantissas * 2.0**36), exponents - 36)
 
 
-def _undetermined(slopes: Floats) -> Ints:
+def undetermined(slopes: Floats) -> Ints:
     """The columns of a Jacobian that have a part in a direction in which nothing changes."""
     sizes = np.sqrt((slopes**2).sum(axis=0))
     scaled = slopes / np.where(sizes > 0, sizes, 1)

@@ -22,7 +22,7 @@ class Estimate:
         model = self.model
         if model.control is None:
             return None
-        fit = ControlFit(model.samples, model.control)
+        fit = ControlFit(model)
         return fit if fit.linked.any() else None
 
     @cached_property

@@ -211,7 +211,8 @@ def _control(models: Mapping[str, Model], cells: Mapping[str, Ints], size: int) 
             channel[cells[part]] = np.where(own.cells, own.channel + len(names), -1)
             counts[cells[part]] = own.counts
             names += [f"{part}/{name}" for name in own.names]
-    return Control(tuple(names), channel, counts) if names else None
+    automatic = any(model.control and model.control.automatic for model in models.values())
+    return Control(tuple(names), channel, counts, automatic) if names else None
 
 
 def _truth(models: Mapping[str, Model], names: Mapping[tuple[str, str], str]) -> dict[str, Floats]:

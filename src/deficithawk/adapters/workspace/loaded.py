@@ -1,7 +1,8 @@
 """From a workspace's arrays and the user's settings to a model and its data."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
 
@@ -41,7 +42,8 @@ def load(
 ) -> Loaded:
     names = options.channels or tuple(converted.channels)
     chosen = channel_mask(converted.channels, names, "channels")
-    in_control = channel_mask(converted.channels, options.control, "control")
+    trusted = _matching(options.control, converted.channels)
+    in_control = channel_mask(converted.channels, trusted, "control")
     space = build_space(converted.channels, names, options.observables, base, ledger)
     everywhere = indexed_space(converted.channels)
     whole = _with_fixed(converted.model, options.fix)
@@ -70,17 +72,13 @@ def load(
         ledger.warn(notes[-1])
 
     control = None
-    if options.control:
+    if trusted:
         if counts is None:
             counts = np.maximum(samples.split(truth)[1].sum(axis=0), 0)
             ledger.warn("There is no data, so the `control` channels hold their expected counts.")
-        places = [
-            options.control.index(k) if k in options.control else -1 for k in converted.channels
-        ]
+        places = [trusted.index(k) if k in trusted else -1 for k in converted.channels]
         channel = np.repeat(places, list(converted.channels.values()))[order]
-        control = Control(
-            options.control, channel, counts * in_control[order], converted.background_errors
-        )
+        control = Control(trusted, channel, counts * in_control[order])
     model = Model(
         space,
         samples,
@@ -90,9 +88,19 @@ def load(
         truth=options.truth,
         notes=tuple(notes),
         signal_errors=converted.signal_errors[chosen],
+        background_errors=converted.background_errors,
     )
     _check_nominal(model, label, ledger, need_signal)
     return Loaded(model, data)
+
+
+def _matching(control: tuple[str, ...] | str | None, channels: Collection[str]) -> tuple[str, ...]:
+    """The channels that `control` names. A pattern without a match stays, to be refused."""
+    found: set[str] = set()
+    for name in control if isinstance(control, tuple) else ():
+        matches = [] if name in channels else [k for k in channels if fnmatchcase(k, name)]
+        found.update(matches or [name])
+    return tuple(sorted(found))
 
 
 def _assigned(model: HistFactory, start: Floats, values: Mapping[str, Floats], key: str) -> Floats:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,14 +18,17 @@ TREATMENT_KEYS = ("nuisances", "sigmas")
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """Every key of the block but those that name files or a treatment."""
+    """Every key of the block but those that name files or a treatment.
+
+    `control` is names or patterns, "auto", or None where the regions decide.
+    """
 
     verify: bool
     measurement: str | None
     poi: str | None
     channels: tuple[str, ...] | None
     fix: dict[str, Floats]
-    control: tuple[str, ...]
+    control: tuple[str, ...] | Literal["auto"] | None
     clip: bool
     truth: dict[str, Floats]
     observables: dict[str, Any]
@@ -47,7 +50,7 @@ def read_options(block: Mapping[str, Any]) -> Options:
         poi=_typed(given, "poi", str, None, "a name"),
         channels=channels,
         fix=_values(given, "fix"),
-        control=_names(given, "control"),
+        control=_control(given),
         clip=_typed(given, "clip", bool, False, "true or false"),
         truth=_values(given, "truth"),
         observables=dict(_typed(given, "observables", Mapping, {}, "a mapping")),
@@ -67,6 +70,13 @@ def _names(given: Mapping[str, Any], key: str) -> tuple[str, ...]:
     if not isinstance(names, list | tuple | set) or not all(isinstance(n, str) for n in names):
         raise InputError(f"workspace.{key} must be a list of channel names, not {names!r}.")
     return tuple(sorted(set(names)))
+
+
+def _control(given: Mapping[str, Any]) -> tuple[str, ...] | Literal["auto"] | None:
+    if "control" not in given:
+        return None
+    is_auto = isinstance(given["control"], str) and given["control"] == "auto"
+    return "auto" if is_auto else _names(given, "control")
 
 
 def _values(given: Mapping[str, Any], key: str) -> dict[str, Floats]:

@@ -72,9 +72,10 @@ class Common(TypedDict, total=False):
         "'conservative' lowers each bin by `sigmas`, and 'nominal' ignores them.",
     ]
     control: Annotated[
-        Sequence[str] | None,
+        str | Sequence[str] | None,
         "Channels of a workspace that are trusted to hold no unknown background, and so can "
-        "measure the known ones.",
+        "measure the known ones: names, patterns such as ``'CR*'``, or ``[]`` for none. "
+        "``'auto'``, the default with automatic regions, chooses them from the model.",
     ]
     patch: Annotated[
         Any,
