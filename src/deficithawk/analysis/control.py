@@ -31,9 +31,8 @@ def with_control(model: Model, inputs: Inputs, auto_regions: bool, core: list[Pr
         cell, space = np.arange(model.space.size), model.space
         spans = dict(zip(space.channel_names, space.slices, strict=False))
         if names := automatic_control(model, distrusted):
-            return _trusting(
-                model, {name: np.isin(cell, cell[spans[name]]) for name in names}, inputs
-            )
+            channels = {name: np.isin(cell, cell[spans[name]]) for name in names}
+            return _trusting(model, channels, inputs)
     if not core or given == () or not model.samples.free.any():
         return model
     # A core is clean by assumption, so it can measure the free factors.
