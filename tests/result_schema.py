@@ -44,8 +44,11 @@ ADDED_LATER = {
     "Binning": {"labels"},
     "Projection": {"backgrounds", "background_error"},
     "Inspection": {"blind_projections"},
-    "Hypotest": {"p_background", "cls", "cls_error"},
-    "Limit": {"band", "pyhf_limit"},
+    "Hypotest": {"p_background", "cls", "cls_error", "excesses"},
+    "Limit": {"band", "pyhf_limit", "pyhf_band", "excesses", "distrusted"},
+    "Result": {"control_fit", "notes"},
+    "CurvePoint": {"expected_p"},
+    "ScanPoint": {"notes", "control", "control_p_value", "pyhf_limit", "pyhf_band"},
     "Discovery": {"significance_error"},
     "CoveragePoint": {"refused"},
 }

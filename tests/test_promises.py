@@ -36,11 +36,11 @@ FUNCTIONS = {
     "load_result": "path",
     "merge_scans": "scans",
     "merge_toys": "sources target",
-    "scan": f"data model * band trials shard blind with_unknown {OPTIONS}",
+    "scan": f"data model * band trials shard blind with_unknown with_pyhf {OPTIONS}",
     "scan_csv": "scan",
     "sensitivity": f"model * trials {OPTIONS}",
     "thresholds": f"pois model * {OPTIONS}",
-    "upper_limit": f"data model * band trials with_pyhf {OPTIONS}",
+    "upper_limit": f"data model * band trials with_pyhf distrust {OPTIONS}",
     "write_hepdata": "scan directory",
     "write_report": "result directory",
 }
@@ -48,7 +48,8 @@ OTHER_NAMES = (
     "Analysis ComputationError DeficitHawkError DeficitHawkWarning InputError Export Result "
     "Comparison Coverage Discovery Hypotest Inspection Limit Scan Sensitivity Thresholds "
     "Band Binning Bins Candidate ChannelYields CoveragePoint CurvePoint Estimate Observable "
-    "Projection Quantity Ranking Region ScanPoint plots __version__"
+    "Projection Quantity Ranking Region ScanPoint ControlFit Distrusted Excess FittedChannel "
+    "Prediction plots __version__"
 )
 METHODS = {
     "compare": f"self trials * {OPTIONS}",
@@ -59,14 +60,14 @@ METHODS = {
     "hypotest": f"self poi * {OPTIONS}",
     "inspect": f"self show_data * {OPTIONS}",
     "replace": f"self * {KEYS}",
-    "scan": f"self band trials shard * blind with_unknown {OPTIONS}",
+    "scan": f"self band trials shard * blind with_unknown with_pyhf {OPTIONS}",
     "sensitivity": f"self trials poi * {OPTIONS}",
     "thresholds": f"self pois * {OPTIONS}",
-    "upper_limit": f"self * band trials with_pyhf {OPTIONS}",
+    "upper_limit": f"self * band trials with_pyhf distrust {OPTIONS}",
 }
 PLOTS = (
-    "alpha_lower comparison coverage data_and_model exclusion_curve hawk_curve sensitivity "
-    "statistic_by_region thresholds"
+    "alpha_lower cls_curve comparison correlations coverage data_and_model exclusion_curve "
+    "fitted_yields hawk_curve pulls ranking sensitivity statistic_by_region thresholds"
 )
 OUTPUT = "json output report"
 OVERRIDES = "regions control cl cls seed toys precision patch patchset no-verify set quiet"
@@ -77,10 +78,10 @@ FLAGS = {
     "discover": f"{COMMON} band trials",
     "export": f"{OVERRIDES} output",
     "inspect": f"{COMMON} data",
-    "limit": f"{COMMON} band trials with-pyhf",
+    "limit": f"{COMMON} band trials with-pyhf distrust",
     "merge-scans": f"{OUTPUT} csv hepdata",
     "merge-toys": "cache",
-    "scan": f"{COMMON} band trials blind with-unknown shard csv hepdata",
+    "scan": f"{COMMON} band trials blind with-unknown with-pyhf shard csv hepdata",
     "sensitivity": f"{COMMON} poi trials no-unknown",
     "test": f"{COMMON} poi",
     "thresholds": f"{COMMON} poi",

@@ -70,6 +70,7 @@ def upper_limit(
     band: kw.WithBand = False,
     trials: kw.Trials = 1000,
     with_pyhf: kw.WithPyhf = False,
+    distrust: kw.Distrust = False,
     **options: Unpack[kw.OptionsButData],
 ) -> results.Limit:
     """The highest POI that is not excluded, valid whatever unknown background there is.
@@ -93,7 +94,9 @@ def upper_limit(
     (2.302585, 'exact')
     """
     analysis, keys = _analysis(model, data, options, "upper_limit(data, model)")
-    return analysis.upper_limit(band=band, trials=trials, with_pyhf=with_pyhf, **keys)
+    return analysis.upper_limit(
+        band=band, trials=trials, with_pyhf=with_pyhf, distrust=distrust, **keys
+    )
 
 
 @shorthand_for(Analysis.discover)
@@ -197,6 +200,7 @@ def scan(
     shard: kw.Shard = None,
     blind: kw.Blind = False,
     with_unknown: kw.WithUnknown = False,
+    with_pyhf: kw.WithPyhf = False,
     **options: Unpack[kw.OptionsButData],
 ) -> results.Scan:
     """A limit for each signal of `scan`, or each patch of `patchset`.
@@ -209,7 +213,9 @@ def scan(
     [2.3, 1.15]
     """
     analysis, keys = _analysis(model, data, options, "scan(data, model)")
-    return analysis.scan(band, trials, shard, blind=blind, with_unknown=with_unknown, **keys)
+    return analysis.scan(
+        band, trials, shard, blind=blind, with_unknown=with_unknown, with_pyhf=with_pyhf, **keys
+    )
 
 
 @shorthand_for(Analysis.compare)

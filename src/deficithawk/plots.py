@@ -4,19 +4,25 @@ The figures follow the active matplotlib style and are not registered with pyplo
 `Figure.savefig`, or leave it as the last expression of a notebook cell.
 """
 
-from deficithawk.output.plots.curves import alpha_lower, hawk_curve
+from deficithawk.output.plots.curves import alpha_lower, cls_curve, hawk_curve
 from deficithawk.output.plots.data import data_and_model
 from deficithawk.output.plots.exclusion import exclusion_curve
 from deficithawk.output.plots.regions import statistic_by_region
+from deficithawk.output.plots.review import correlations, fitted_yields, pulls, ranking
 from deficithawk.output.plots.studies import comparison, coverage, sensitivity, thresholds
 
 __all__ = [
     "alpha_lower",
+    "cls_curve",
     "comparison",
+    "correlations",
     "coverage",
     "data_and_model",
     "exclusion_curve",
+    "fitted_yields",
     "hawk_curve",
+    "pulls",
+    "ranking",
     "sensitivity",
     "statistic_by_region",
     "thresholds",

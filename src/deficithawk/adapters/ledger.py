@@ -25,10 +25,16 @@ class Ledger:
     inputs: dict[str, str] = field(default_factory=dict)
     outside: dict[str, float] = field(default_factory=dict)
     base: Path | None = None
+    notes: list[str] = field(default_factory=list)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
+
+    def note(self, message: str) -> None:
+        """What needs no action."""
+        if message not in self.notes:
+            self.notes.append(message)
 
     def record(self, path: Path, content: bytes | None = None, *, name: str | None = None) -> None:
         """Note a file's digest under `name`. Passing its `content` saves reading it again."""

@@ -115,7 +115,7 @@ def _decode(content: bytes, declared: str | None, path: Path, ledger: Ledger) ->
     try:
         return content.decode()
     except UnicodeDecodeError:
-        ledger.warn(
+        ledger.note(
             f"{path.name} is not UTF-8 and was read as Windows-1252. Numbers are not affected; "
             "if a name or unit looks wrong, save the file as UTF-8."
         )

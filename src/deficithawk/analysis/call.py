@@ -17,6 +17,7 @@ from deficithawk.analysis.inputs import Inputs
 from deficithawk.analysis.provenance import provenance
 from deficithawk.analysis.resources import Resources
 from deficithawk.errors import DeficitHawkWarning, InputError, suggest
+from deficithawk.inference.residuals import control_fit
 from deficithawk.inference.run import Run
 from deficithawk.model.arrays import Floats
 from deficithawk.model.space import Space
@@ -53,6 +54,8 @@ class Call:
         fields = provenance(self.spec, self.inputs.origin, self.run, self.disclosed)
         if yields is not None:
             fields["frozen"] = serial.encode(result.frozen or yields.frozen)
+            data = None if self.blind or yields.control_fit is None else self.inputs.data
+            fields["control_fit"] = control_fit(yields, data)
         issue_warnings(fields["warnings"])
         return dataclasses.replace(result, **fields)
 

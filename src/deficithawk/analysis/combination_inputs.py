@@ -75,7 +75,7 @@ class CombinedInputs(Inputs):
             except NoSignalError:
                 if not found and name == list(self._parts)[-1]:
                     raise
-                self._ledger.warn(f"{name} has no signal in its range, and is left out.")
+                self._ledger.note(f"{name} has no signal in its range, and is left out.")
         return found
 
     @property
@@ -237,7 +237,7 @@ class CombinedInputs(Inputs):
             for name, keys in self.keys.items()
         }
         for name in (name for name in self._parts if name not in parts):
-            other._ledger.warn(f"{name} does not have this signal, and is left out.")
+            other._ledger.note(f"{name} does not have this signal, and is left out.")
         return other
 
 
@@ -253,6 +253,8 @@ def _gather(whole: Ledger, own: Ledger, part: str, base: Path) -> None:
     """Files are named from the whole's folder, so that those of two parts cannot be confused."""
     for message in own.warnings:
         whole.warn(f"{part}: {message}")
+    for message in own.notes:
+        whole.note(f"{part}: {message}")
     whole.outside |= {f"{part}/{source}": count for source, count in own.outside.items()}
     for name, digest in own.inputs.items():
         is_local = not os.path.isabs(name) and os.path.exists(base / name)  # noqa: PTH110, PTH117

@@ -1,5 +1,6 @@
 """From a `discovery` block to its core analysis."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +16,8 @@ from deficithawk.regions.sets import Place, RegionSet
 from deficithawk.statistic.hawk import Hawk
 from deficithawk.statistic.method import Method
 
+# A guess about the background is only noted if it moves a significance by less than this.
+_NOTABLE_SIGMAS = 0.2
 _NOTABLE_SHARE = 0.85
 
 
@@ -116,7 +119,7 @@ class CoreRecipe:
         given = samples = with_template_statistics(model, samples, cells)
         samples = with_simulated_counts(samples, cells)
         if samples is not given:
-            run.warn(
+            run.note(
                 "A staterror or shapesys rests on few simulated events. The core takes them as "
                 "Poisson counts, in empty bins too, so its likelihood is not quite pyhf's."
             )
@@ -142,10 +145,6 @@ class CoreRecipe:
             fits = ProfileFits(model, columns, fitter, hawk.events_per_poi, data)
         else:
             fits = FixedFits(Hawk(hawk.yields, region, Method(fitter=fitter)))
-        if self.options.asymptotic:
-            run.warn(
-                "The core uses asymptotic formulas: its interval and significance are approximate."
-            )
         if self.options.asymptotic and fits.thin:
             run.warn(
                 "Several of the core's factors rest on few events. Asymptotic formulas "
@@ -159,7 +158,8 @@ def _missed(model: Model, cells: Mask, run: Run) -> Floats:
 
     missed = missed_background(model, cells)
     if missed.any():
-        run.warn(
+        sigmas = missed.sum() / math.sqrt(1 + model.background[cells[: model.space.size]].sum())
+        (run.warn if sigmas > _NOTABLE_SIGMAS else run.note)(
             "An edge of the core lies inside a bin of a background template that slopes. Judging "
             f"by the neighbouring bins, {missed.sum():.3g} events were added to the core's "
             "background. An edge that the template has too needs no such guess."

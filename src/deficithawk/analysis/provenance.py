@@ -52,6 +52,7 @@ def provenance(
         merged.inputs |= ledger.inputs
         merged.outside |= ledger.outside
         merged.warnings += ledger.warnings
+        merged.notes += ledger.notes
     return {
         "name": spec.get("name"),
         "settings": serial.encode(settings),
@@ -61,6 +62,7 @@ def provenance(
         "inputs": merged.inputs,
         "outside": merged.outside,
         "warnings": list(dict.fromkeys(merged.warnings + run.warnings)),
+        "notes": list(dict.fromkeys(merged.notes + run.notes)),
     }
 
 

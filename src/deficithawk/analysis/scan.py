@@ -23,6 +23,7 @@ from deficithawk.analysis.combination_inputs import open_inputs
 from deficithawk.analysis.inputs import Inputs
 from deficithawk.analysis.points import point_name
 from deficithawk.analysis.provenance import poi_quantity
+from deficithawk.analysis.pyhf_limit import pyhf_limits
 from deficithawk.analysis.resources import Resources
 from deficithawk.calibration.running.engine import KILLED
 from deficithawk.calibration.running.stopping import is_interrupt, postpone
@@ -30,21 +31,36 @@ from deficithawk.digests import digest
 from deficithawk.errors import ComputationError, DeficitHawkError, InputError, suggest
 from deficithawk.inference.discovery.discover import discover
 from deficithawk.inference.limit import upper_limit
+from deficithawk.inference.residuals import control_fit
 from deficithawk.inference.run import Run
 from deficithawk.inference.studies import expected as studies
 from deficithawk.model.data import Data
-from deficithawk.results.parts import Band, Quantity, ScanPoint, scan_warnings
+from deficithawk.results.parts import Band, ControlFit, Quantity, ScanPoint, scan_warnings
 from deficithawk.results.types import Discovery, Limit, Scan
 
 _NAMES_SHOWN = 4
 
 
 class Outcome(NamedTuple):
-    """A finished point, what it read, and a digest of its yields."""
+    """A finished point, what it read, a digest of its yields, and its control fit."""
 
     point: ScanPoint
     ledger: Ledger
     digest: str | None = None
+    control_fit: ControlFit | None = None
+
+
+class Asked(NamedTuple):
+    """What to find for each point.
+
+    With `trials`, it gets its expected band, which `with_unknown` includes the `unknown`
+    backgrounds. A `blind` scan has bands alone, and reads no data but that of control channels.
+    """
+
+    trials: int | None
+    blind: bool = False
+    with_unknown: bool = False
+    with_pyhf: bool = False
 
 
 @dataclass(frozen=True)
@@ -76,16 +92,13 @@ def scan(
     inputs: Inputs,
     run: Run,
     cache: Path | None,
-    trials: int | None,
     shard: tuple[int, int] | None,
-    blind: bool = False,
-    with_unknown: bool = False,
+    asked: Asked,
 ) -> tuple[Scan, list[Ledger]]:
-    """The scan, and what its points read.
-
-    With `trials`, each point gets its expected band, which `with_unknown` includes the `unknown`
-    backgrounds. A `blind` scan has bands alone, and reads no data but that of control channels.
-    """
+    """The scan, and what its points read."""
+    trials, blind, with_unknown, with_pyhf = asked
+    if blind and with_pyhf:
+        raise InputError("Even pyhf's expected limits rest on a fit to the data: drop `blind`.")
     if trials is None and (blind or with_unknown):
         raise InputError("`blind` and `with_unknown` are about the expected band. Ask for `band`.")
     if with_unknown and not spec.get("unknown"):
@@ -113,8 +126,7 @@ def scan(
                 hypothesis.parameter.applied(settings) if hypothesis.parameter else settings,
                 _inputs_of(hypothesis, inputs, data),
                 resources,
-                trials,
-                blind,
+                asked,
             )
             for hypothesis in hypotheses
         ]
@@ -133,7 +145,11 @@ def scan(
     run.warnings += scan_warnings([ordered[number] for number in sorted(done)])
     _warn_of_identical([done[number] for number in sorted(done)], run)
     result = Scan(
-        points=ordered, parameters=quantities, trials=trials, shard=list(shard) if shard else None
+        points=ordered,
+        parameters=quantities,
+        trials=trials,
+        shard=list(shard) if shard else None,
+        control_fit=done[0].control_fit if 0 in done else None,
     )
     return result, [done[number].ledger for number in sorted(done)]
 
@@ -242,46 +258,50 @@ def _point(
     spec: Mapping[str, Any],
     inputs: Inputs | DeficitHawkError,
     resources: Resources,
-    trials: int | None,
-    blind: bool,
+    asked: Asked,
 ) -> Outcome:
     if isinstance(inputs, DeficitHawkError):
         return Outcome(hypothesis.point(error=str(inputs)), Ledger())
     # A copy, so that the models of finished points do not pile up in a serial scan.
     inputs = copy.copy(inputs)
     try:
-        if hypothesis.keys is not None and not blind:
+        if hypothesis.keys is not None and not asked.blind:
             inputs = inputs.unblinded
         with resources.run(spec) as run:
-            found = _findings(spec, inputs, run, hypothesis.scale, trials, blind)
+            found = _findings(spec, inputs, run, hypothesis.scale, asked)
     except Exception as error:  # Whatever goes wrong here must not lose the other points.
         if is_interrupt(error):
             raise KeyboardInterrupt from error
         message = str(error) if isinstance(error, DeficitHawkError) else repr(error)
         return Outcome(hypothesis.point(error=message), Ledger(inputs=inputs.ledger.inputs))
 
-    of_data = Ledger() if blind else inputs.data_ledger
+    of_data = Ledger() if asked.blind else inputs.data_ledger
     warnings = run.warnings + inputs.ledger.warnings + of_data.warnings
-    point = hypothesis.point(**found, warnings=warnings)
+    notes, fit = run.notes + inputs.ledger.notes + of_data.notes, found.pop("control_fit")
+    point = hypothesis.point(**found, warnings=warnings, notes=notes)
     yields = digest(repr(float(hypothesis.scale)), inputs.model.signal, inputs.model.background)
-    return Outcome(point, Ledger(inputs=inputs.ledger.inputs | of_data.inputs), yields)
+    return Outcome(point, Ledger(inputs=inputs.ledger.inputs | of_data.inputs), yields, fit)
 
 
 def _findings(
-    spec: Mapping[str, Any], inputs: Inputs, run: Run, scale: float, trials: int | None, blind: bool
+    spec: Mapping[str, Any], inputs: Inputs, run: Run, scale: float, asked: Asked
 ) -> dict[str, Any]:
-    """A point's fields, in the physical unit."""
-    found: dict[str, Any] = {}
+    """A point's fields, in the physical unit, and its `control_fit`."""
+    trials, blind = asked.trials, asked.blind
+    found = pyhf_limits(inputs, run, scale) if asked.with_pyhf else {}
     if blind:
         subject = study_subject(spec, inputs, run)
     elif "discovery" in spec:
         subject = discovery_subject(spec, inputs, run)
-        found = _of_limit(discover(*subject.two_step, inputs.data, run, pictures=False), scale)
+        found |= _of_limit(discover(*subject.two_step, inputs.data, run, pictures=False), scale)
     else:
         subject = plain_subject(spec, inputs, run)
         limit = upper_limit(subject.hawk, inputs.data, subject.level, run, pictures=False)
-        found = _of_limit(limit, scale)
-    found["frozen"] = list((subject.hawk.yields.frozen or {}).get("summary", []))
+        found |= _of_limit(limit, scale)
+    record = subject.hawk.yields.frozen or {}
+    fit = found["control_fit"] = control_fit(subject.hawk.yields, None if blind else inputs.data)
+    found["frozen"], found["control"] = (list(record.get(k, [])) for k in ("summary", "control"))
+    found["control_p_value"] = fit and fit.p_value
     if trials is None:
         return found
     if "discovery" in spec and not blind:

@@ -90,6 +90,11 @@ trials_option = option("--trials", default=1000, show_default=True, help="Simula
 pois_option = option(
     "--poi", "pois", type=float, multiple=True, required=True, help="A POI value; may be repeated."
 )
+pyhf_option = option(
+    "--with-pyhf",
+    is_flag=True,
+    help="Add the ordinary asymptotic CLs limit and its band, which assume no unknown background.",
+)
 no_unknown_option = option(
     "--no-unknown", is_flag=True, help="Leave out the `unknown` backgrounds."
 )

@@ -18,6 +18,7 @@ from deficithawk.cli.options import (
     output_options,
     pois_option,
     print_warnings,
+    pyhf_option,
     scan_outputs,
     trials_option,
 )
@@ -53,16 +54,14 @@ def test(poi: float, **given: Any) -> None:
 
 @deficithawk.command()
 @band_options
-@click.option(
-    "--with-pyhf",
-    is_flag=True,
-    help="Add the ordinary asymptotic CLs limit, which assumes no unknown background.",
-)
+@pyhf_option
+@click.option("--distrust", is_flag=True, help="Add the limit without each control channel.")
 @common_options
-def limit(with_pyhf: bool, **given: Any) -> None:
+def limit(with_pyhf: bool, distrust: bool, **given: Any) -> None:
     """Set an upper limit."""
     analysis, resources = open_analysis(given)
-    deliver(analysis.upper_limit(with_pyhf=with_pyhf, **band_keywords(given), **resources), given)
+    keywords = band_keywords(given) | resources
+    deliver(analysis.upper_limit(with_pyhf=with_pyhf, distrust=distrust, **keywords), given)
 
 
 @deficithawk.command()
@@ -119,9 +118,10 @@ def compare(trials: int, **given: Any) -> None:
 @click.option("--blind", is_flag=True, help="Give only the bands, and do not read the data.")
 @click.option("--with-unknown", is_flag=True, help="Give bands with the `unknown` backgrounds.")
 @click.option("--shard", metavar="I/N", help="Run only the I-th of N parts, counting from 1.")
+@pyhf_option
 @scan_outputs
 @common_options
-def scan(blind: bool, with_unknown: bool, shard: str | None, **given: Any) -> None:
+def scan(blind: bool, with_unknown: bool, with_pyhf: bool, shard: str | None, **given: Any) -> None:
     """Set a limit for each of many signals."""
     part = None
     if shard is not None:
@@ -131,6 +131,7 @@ def scan(blind: bool, with_unknown: bool, shard: str | None, **given: Any) -> No
         part = int(match[1]), int(match[2])
     analysis, resources = open_analysis(given)
     keywords = band_keywords(given) | resources
+    keywords["with_pyhf"] = with_pyhf
     deliver(analysis.scan(shard=part, blind=blind, with_unknown=with_unknown, **keywords), given)
 
 

@@ -36,23 +36,23 @@ def excess_outside(yields: Yields, counts: Floats, signal: Floats, share: Floats
     outside = (share == 0) & (signal > 0)
     if yields.control_cells is not None:
         outside &= ~yields.control_cells
-    significance = _significance(counts, background, 0.0 if spread is None else spread.variances)
-    cells = np.flatnonzero(outside & (significance > _CLEAR_EXCESS))
+    sigmas = significance(counts, background, 0.0 if spread is None else spread.variances)
+    cells = np.flatnonzero(outside & (sigmas > _CLEAR_EXCESS))
     # First those that would add most to a fitted signal.
     pull = (counts - background)[cells] * signal[cells] / (signal + background)[cells]
     cells, named = cells[np.argsort(-pull, kind="stable")], _MOST_NAMED
     if not cells.size:
         variance = 0.0 if spread is None else spread.variance(outside.astype(float))
-        if _significance(counts @ outside, background @ outside, variance) > _CLEAR_EXCESS:
+        if significance(counts @ outside, background @ outside, variance) > _CLEAR_EXCESS:
             cells, named = np.flatnonzero(outside), 0
     return _described(yields, counts, signal, np.zeros_like(signal), cells, named)
 
 
-def _significance(counts: Floats, background: Floats, variance: Floats | float) -> Floats:
-    """The Poisson likelihood ratio of an excess in sigmas, diluted by the background's variance."""
+def significance(counts: Floats, background: Floats, variance: Floats | float) -> Floats:
+    """The signed root of the Poisson likelihood ratio, diluted by the background's variance."""
     mean = np.maximum(background, 1e-100)
-    deviance = 2 * (counts * np.log(np.maximum(counts, mean) / mean) - counts + mean)
-    return np.sqrt(np.maximum(deviance, 0) / (1 + variance / mean)) * (counts > mean)
+    deviance = 2 * (counts * np.log(np.maximum(counts, 1e-100) / mean) - counts + mean)
+    return np.sqrt(np.maximum(deviance, 0) / (1 + variance / mean)) * np.sign(counts - mean)
 
 
 def _described(

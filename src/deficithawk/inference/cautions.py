@@ -54,7 +54,7 @@ def about_control_bound(level: Level, strength: float, run: Run) -> None:
             "would put more events there than were seen. Consider testing that channel instead."
         )
     else:
-        run.warn(
+        run.note(
             "A signal of this size could be all the events of a control channel, so the regions "
             "were tested at half of alpha. Control channels with less signal would avoid that."
         )

@@ -15,6 +15,7 @@ from deficithawk.inference.describe import describe_all, describe_region, region
 from deficithawk.inference.impacts import with_impacts
 from deficithawk.inference.level import SATURATED, Level
 from deficithawk.inference.projections import projections
+from deficithawk.inference.residuals import excesses, overpredicted
 from deficithawk.inference.run import Run
 from deficithawk.inference.search import (
     FEWEST_EVENTS,
@@ -150,11 +151,14 @@ def _winner(
         for caution in region_cautions(hawk, place):
             run.warn(caution)
         cautions.about_monte_carlo(hawk, place, strength, run)
+    if warning := overpredicted(hawk.yields, data):
+        run.warn(warning)
     details: dict[str, Any] = {"region": region, "regions": [], "projections": []}
     if most_listed is not None:
         if place is not None and hawk.yields.hybrid:
             details["frozen"] = with_impacts(hawk, place, strength)
         details["regions"] = describe_all(hawk, strength, data, most_listed)
+        details["excesses"] = excesses(hawk.yields, data)
         details["projections"] = projections(
             hawk.yields, data, hawk.signal_at(strength), share, cut
         )

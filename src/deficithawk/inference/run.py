@@ -43,6 +43,7 @@ class Run:
     power_constraint: bool
     cls: bool = False
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
     # Whether to weight the hawk's toys at any alpha.
     weighted: bool = field(default=False, init=False)
     _exact: tuple[Hawk, ExactCalibration] | None = field(default=None, init=False)
@@ -67,7 +68,12 @@ class Run:
         return max(1, 0.01 / max(self.precision, 1e-6)) ** 2
 
     def warn(self, message: str) -> None:
+        """Of what the user should act on. The message says how."""
         warn_once(self.warnings, message)
+
+    def note(self, message: str) -> None:
+        """What needs no action."""
+        warn_once(self.notes, message)
 
     def calibration(self, hawk: Hawk, events: float, effort: float = 1) -> Calibration:
         """Exact where possible. `events` is about the strength that will be tested."""

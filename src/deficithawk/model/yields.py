@@ -61,8 +61,8 @@ class Yields:
         off `signal`, which is not enough in the overstated cells.
     control_signal
         The signal in the control channels, if they have any.
-    frozen
-        How the nuisance parameters were treated, as plain JSON.
+    frozen, control_fit
+        How the nuisance parameters were treated, and fitted, for a result.
     """
 
     space: Space
@@ -84,6 +84,7 @@ class Yields:
     overstated_cells: Mask | None = None
     control_signal: ControlSignal | None = None
     frozen: Mapping[str, Any] | None = None
+    control_fit: Mapping[str, Any] | None = None
     warnings: tuple[str, ...] = ()
 
     @cached_property

@@ -11,7 +11,7 @@ from deficithawk.nuisances.bias import scale_of_limit
 from deficithawk.nuisances.estimate import Estimate
 
 # A right model is warned of in about 3 fits of 1,000: at 3 sigma, or for one pull among hundreds.
-_POOR_FIT, _LARGE_PULL = 0.003, 4.0
+POOR_FIT, _LARGE_PULL = 0.003, 4.0
 
 
 def about_control(estimate: Estimate, gross: Floats, net: Floats) -> tuple[list[str], list[str]]:
@@ -21,10 +21,8 @@ def about_control(estimate: Estimate, gross: Floats, net: Floats) -> tuple[list[
         return [], []
     notes, warnings = [], []
     inside = model.control.cells[: model.space.size]
-    if inside.any():
-        notes.append("The control channels measure the backgrounds, and no region tests them.")
     if estimate.control is None:
-        warnings.append("workspace.control has no effect: no parameter floats in those channels.")
+        notes.append("No parameter floats in the control channels, so they measure nothing.")
     terms = samples.factors.where((samples.live & ~inside).flat[samples.factors.entry])
     if missed := {samples.name_of(k) for k in np.unique(terms.parameter) if estimate.unknown[k]}:
         warnings.append(
@@ -47,7 +45,7 @@ def about_control_fit(estimate: Estimate) -> list[str]:
     if (fit := estimate.control) is None:
         return []
     samples, pulls, p = estimate.model.samples, np.abs(fit.pulls()), fit.p_value()
-    if p > _POOR_FIT and pulls.max(initial=0) < _LARGE_PULL:
+    if p > POOR_FIT and pulls.max(initial=0) < _LARGE_PULL:
         return []
     finding = f"the fit has p = {p:.1g}"
     if pulls.max(initial=0) > 2:
@@ -55,8 +53,8 @@ def about_control_fit(estimate: Estimate) -> list[str]:
         finding += f", and pulls {name} by {pulls.max():.1f} sigma"
     return [
         f"The control channels disagree with their model: {finding}. If they hold unknown "
-        "background, the limit is too strong. Check them, or take the doubtful ones out of "
-        "`control`."
+        "background, the limit is too strong. Check them: `limit --distrust` gives the limit "
+        "without each. Then take the doubtful ones out of `control`."
     ]
 
 

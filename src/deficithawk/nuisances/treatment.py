@@ -22,6 +22,7 @@ from deficithawk.nuisances.laws import design_keys
 from deficithawk.nuisances.lopsided import lopsided_parameters
 from deficithawk.nuisances.lowering import Lowering
 from deficithawk.nuisances.record import record
+from deficithawk.nuisances.review import review
 from deficithawk.nuisances.signal_noise import signal_noise
 
 # A column costs a toy about as much as an event does, and more events show finer variations.
@@ -125,7 +126,7 @@ def assumed_yields(model: Model, treatment: Treatment, described: bool = True) -
         # The fine grid of an unbinned part is of no use to a reader.
         for part in (part for part in model.space.parts if not part.space.binned):
             del frozen["channels"][part.name]
-    return replace(yields, frozen=frozen, warnings=tuple(warnings))
+    return replace(yields, frozen=frozen, control_fit=review(estimate), warnings=tuple(warnings))
 
 
 def _check_signal_size(model: Model) -> None:

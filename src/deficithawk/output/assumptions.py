@@ -33,7 +33,8 @@ def assumptions(result: Result) -> list[str]:
     if _has_control(result):
         sentences.append(
             "The control channels hold no unknown background. One there would be taken for known"
-            " background, and the limit would be too strong."
+            " background, and the limit would be too strong. The fit's p-value can show one, but"
+            " not an excess that a free factor can absorb."
         )
     if has_core(result):
         sentences.append(
@@ -52,6 +53,7 @@ def assumptions(result: Result) -> list[str]:
 
 def _has_control(result: Result) -> bool:
     if isinstance(result, Scan):
-        # A point keeps only the sentences that describe its treatment.
-        return any("control fit" in line for point in result.points for line in point.frozen)
+        # The points of older results say so only in a sentence.
+        said = any("control fit" in line for point in result.points for line in point.frozen)
+        return said or any(point.control for point in result.points)
     return bool(result.frozen and result.frozen.get("control"))

@@ -33,6 +33,8 @@ class Columns:
     upper: Floats
     lower: Floats
     band: Floats
+    pyhf: Floats
+    pyhf_expected: Floats
     scale: Floats
     status: NDArray[np.str_]
 
@@ -45,9 +47,16 @@ class Columns:
             upper=floats(p.upper_limit if has_limit(p) else None for p in points),
             lower=floats(p.lower_limit or None if has_limit(p) else None for p in points),
             band=quantiles(point.band for point in points),
+            pyhf=floats(point.pyhf_limit for point in points),
+            pyhf_expected=quantiles(point.pyhf_band for point in points)[2],
             scale=floats(point.scale for point in points),
             status=np.array([point_status(point) for point in points]),
         )
+
+    def pyhf_curves(self) -> list[tuple[Floats, str, str]]:
+        """The limits, label and line style of each that the scan has."""
+        curves = [(self.pyhf, "pyhf, observed", "-"), (self.pyhf_expected, "pyhf, expected", "--")]
+        return [curve for curve in curves if np.isfinite(curve[0]).any()]
 
 
 def _spanning_parameters(scan: Scan) -> list[Parameter]:

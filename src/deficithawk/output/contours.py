@@ -73,6 +73,10 @@ class Plane:
             heights[empty] = np.maximum(np.abs(heights[known][nearest]), 0.1)
         return self._exclusion(heights)
 
+    def surface(self, limits: Floats) -> Floats | None:
+        """That of any other limits, in the physical unit."""
+        return self._exclusion(np.log(limits / self.columns.scale))
+
     @cached_property
     def expected(self) -> dict[int, Floats]:
         """The surfaces of the median and of the 1 sigma band, by their sigmas."""

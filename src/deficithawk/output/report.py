@@ -22,6 +22,7 @@ from deficithawk.output.plots import (
     exclusion,
     figure_layout,
     regions,
+    review,
     studies,
 )
 from deficithawk.output.tables import scan_csv
@@ -38,12 +39,17 @@ _PLOTS: dict[Callable[[Any], Figure], str] = {
     exclusion.exclusion_curve: "Exclusion",
     data.data_and_model: "Data and model",
     curves.hawk_curve: "The strongest deficit, H, against the signal",
+    curves.cls_curve: "The test against the signal, with its expected band",
     curves.alpha_lower: "The share of alpha that the lower limit spends",
     regions.statistic_by_region: "The statistic by region",
     studies.thresholds: "Thresholds",
     studies.sensitivity: "Expected limits",
     studies.coverage: "Coverage",
     studies.comparison: "Expected limits by region set",
+    review.fitted_yields: "The backgrounds, before and after the control fit",
+    review.pulls: "Pulls",
+    review.correlations: "Correlations",
+    review.ranking: "The uncertainties that cost most",
 }
 
 

@@ -72,6 +72,7 @@ def merge_scans(scans: Sequence[Scan]) -> Scan:
         inputs=_joined_inputs(shards),
         outside={name: count for shard in shards[::-1] for name, count in shard.outside.items()},
         warnings=warnings,
+        notes=list(dict.fromkeys(note for shard in shards for note in shard.notes)),
         shard=None,
     )
 

@@ -14,6 +14,7 @@ Cell = str | float | None
 
 _LIMITS = ("upper_limit", "upper_limit_error", "lower_limit")
 _BAND = tuple(f"expected_{field.name}" for field in fields(Band))
+_PYHF = ("pyhf_limit", *(f"pyhf_{name}" for name in _BAND))
 _REGION_COUNTS = ("signal_fraction", "observed", "expected_signal", "expected_background")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -38,6 +39,7 @@ def scan_csv(scan: Scan) -> str:
     """
     after = ["status", *_LIMITS, *_BAND, "unit", "poi_limit", "method", "region"]
     after += [*(f"region_{name}" for name in _REGION_COUNTS), "warnings", "error"]
+    after += _PYHF * _with_pyhf(scan)
     parameters = parameter_names(scan)
     headings = [f"parameter_{name}" if name in ("name", *after) else name for name in parameters]
     rows: list[Sequence[Cell]] = [
@@ -58,7 +60,7 @@ def _row(scan: Scan, point: ScanPoint, parameters: list[str]) -> list[Cell]:
         *map(point.parameters.get, parameters),
         point_status(point),
         *(getattr(point, name) if quoted else None for name in _LIMITS),
-        *(astuple(point.band) if point.band else [None] * len(_BAND)),
+        *_quantiles(point.band),
         scan.poi_quantity.unit,
         point.poi_limit if quoted else None,
         point.method,
@@ -66,7 +68,16 @@ def _row(scan: Scan, point: ScanPoint, parameters: list[str]) -> list[Cell]:
         *(getattr(region, name, None) for name in _REGION_COUNTS),
         " ".join(point.warnings),
         point.error,
+        *[point.pyhf_limit, *_quantiles(point.pyhf_band)] * _with_pyhf(scan),
     ]
+
+
+def _quantiles(band: Band | None) -> Sequence[Cell]:
+    return astuple(band) if band else [None] * len(_BAND)
+
+
+def _with_pyhf(scan: Scan) -> bool:
+    return any(point.pyhf_limit for point in scan.points)
 
 
 def _harmless(cell: Cell) -> Cell:

@@ -6,10 +6,11 @@ The formulas are those of Cowan, Cranmer, Gross and Vitells (arXiv:1007.1727), w
 import copy
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtr, ndtri
 
 from deficithawk.errors import ComputationError
 from deficithawk.model.arrays import Floats
@@ -53,13 +54,18 @@ class AsymptoticTest:
     def upper_limit(self, alpha: float) -> float:
         """The POI at which CLs falls to `alpha`. The POI's unit and bounds play no part."""
         margin = functools.cache(lambda poi: self.log_cls(poi) - math.log(alpha))
-        poi = self._first_guess()
-        step = 2.0 if margin(poi) > 0 else 0.5
-        for _ in range(_MOST_DOUBLINGS):
-            if margin(poi) * margin(poi * step) <= 0:
-                return float(brentq(margin, poi, poi * step, xtol=1e-7 * poi))
-            poi *= step
-        raise ComputationError(f"The asymptotic CLs does not cross {alpha:g} at any POI.")
+        return _crossing(margin, self._first_guess(), alpha)
+
+    def expected_limit(self, alpha: float, sigmas: float) -> float:
+        """The limit that experiments without signal stay under, with the chance of `sigmas`."""
+        needed = sigmas - float(ndtri(alpha * ndtr(sigmas)))
+        guess = self.expected()._first_guess() * needed / 2
+
+        @functools.cache
+        def margin(poi: float) -> float:
+            return needed + self._likelihood.signed_root(poi, *self._asimov)
+
+        return _crossing(margin, guess, alpha)
 
     def beyond_bounds(self) -> list[str]:
         """The nuisance parameters that fit where the model's bounds would not let them go."""
@@ -73,3 +79,13 @@ class AsymptoticTest:
         shape = signal / signal.sum()
         noise = (shape**2 / (self._asimov[0] + 1)).sum() ** -0.5
         return self._likelihood.fit(*self._observed) + float(2 * noise / signal.sum())
+
+
+def _crossing(margin: Callable[[float], float], poi: float, alpha: float) -> float:
+    """The POI at which a falling `margin` is 0, sought from `poi`."""
+    step = 2.0 if margin(poi) > 0 else 0.5
+    for _ in range(_MOST_DOUBLINGS):
+        if margin(poi) * margin(poi * step) <= 0:
+            return float(brentq(margin, poi, poi * step, xtol=1e-6 * poi))
+        poi *= step
+    raise ComputationError(f"The asymptotic CLs does not cross {alpha:g} at any POI.")

@@ -47,6 +47,90 @@ class Region:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Excess:
+    """An interval with more events than the known background. It is no sign of a signal.
+
+    `significance` is local and approximate, and None where no event is expected.
+    """
+
+    description: str
+    observed: float
+    expected: float
+    expected_error: float
+    significance: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prediction:
+    """A channel's background in each of its `bins`, and in total for each of its `samples`."""
+
+    bins: list[float]
+    errors: list[float]
+    total_error: float
+    samples: dict[str, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FittedChannel:
+    """A channel's background `before` and `after` the control fit.
+
+    `significance` says by how many sigmas each bin's `observed` count lies above the latter. A
+    blind result has these two only for the `control` channels.
+    """
+
+    channel: str
+    control: bool
+    before: Prediction
+    after: Prediction
+    observed: list[float] | None = None
+    significance: list[float] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ControlFit:
+    """The fit, without signal, of the `channels` that are trusted to hold no unknown background.
+
+    Attributes
+    ----------
+    automatic
+        Whether they were chosen from the model, and not by name.
+    p_value
+        The asymptotic goodness of fit. Without `degrees_of_freedom` it is 1, and tests nothing.
+    factors, factor_errors
+        The free factors that the fit measures.
+    pulls, pull_errors
+        How far it moves each constrained parameter, and the error that it leaves, in sigmas.
+    correlations
+        Among the factors and the most correlated other parameters: 30 at most.
+    """
+
+    channels: list[str]
+    automatic: bool
+    p_value: float
+    degrees_of_freedom: int
+    factors: dict[str, float]
+    factor_errors: dict[str, float]
+    pulls: dict[str, float]
+    pull_errors: dict[str, float]
+    correlations: dict[str, dict[str, float]]
+    yields: list[FittedChannel]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Distrusted:
+    """The limit if one control `channel` is tested, and only those in `control` are trusted.
+
+    `error` says why there is none.
+    """
+
+    channel: str
+    control: list[str] = field(default_factory=list)
+    upper_limit: float | None = None
+    upper_limit_error: float | None = None
+    error: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Binning:
     """`labels` names the bins of an axis of categories."""
 
@@ -88,7 +172,10 @@ class Band:
 
 @dataclass(frozen=True, kw_only=True)
 class CurvePoint:
-    """The test at one POI. `expected` is the spread of H when there is no signal."""
+    """The test at one POI. `expected` is the spread of H when there is no signal.
+
+    `expected_p` is that of `p_value`, which is CLs if that was asked for.
+    """
 
     poi: float
     statistic: float | None
@@ -96,6 +183,7 @@ class CurvePoint:
     p_value: float
     alpha: float
     expected: Band
+    expected_p: Band | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,7 +211,8 @@ class ScanPoint:
 
     `upper_limit`, `lower_limit`, `upper_limit_error` and `band` are in the user's physical unit
     (the POI times `scale`); `poi_limit` is the upper limit on the POI itself.
-    A point of a blind scan has a `band` and no limits.
+    A point of a blind scan has a `band` and no limits. `pyhf_limit` and `pyhf_band` are in that
+    unit too. `control` names the channels that it trusts, and `control_p_value` is their fit's.
     """
 
     name: str
@@ -141,6 +230,11 @@ class ScanPoint:
     frozen: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
+    notes: list[str] = field(default_factory=list)
+    control: list[str] = field(default_factory=list)
+    control_p_value: float | None = None
+    pyhf_limit: float | None = None
+    pyhf_band: Band | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,9 +13,12 @@ from deficithawk.results.parts import (
     Band,
     Candidate,
     ChannelYields,
+    ControlFit,
     CoveragePoint,
     CurvePoint,
+    Distrusted,
     Estimate,
+    Excess,
     Observable,
     Projection,
     Quantity,
@@ -49,6 +52,10 @@ class Result:
         Events outside the observables' range, by source.
     frozen
         How the nuisance parameters were treated; `summary` says it in sentences.
+    control_fit
+        The fit of the control channels, if there is one. A scan has that of its first signal.
+    warnings, notes
+        What to act on, and what is only good to know.
     """
 
     command: ClassVar[str]
@@ -62,7 +69,22 @@ class Result:
     inputs: dict[str, str] = field(default_factory=dict)
     outside: dict[str, float] = field(default_factory=dict)
     frozen: dict[str, Any] | None = None
+    control_fit: ControlFit | None = None
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        """Add to `plot_kinds` those that only some results of a type have the contents for."""
+        fit = self.control_fit
+        held = {
+            "cls_curve": any(point.expected_p for point in getattr(self, "curve", ())),
+            "fitted_yields": fit,
+            "pulls": fit and fit.pulls,
+            "correlations": fit and len(fit.correlations) > 1,
+            "ranking": (self.frozen or {}).get("impacts"),
+        }
+        kinds = (*self.plot_kinds, *(kind for kind, contents in held.items() if contents))
+        object.__setattr__(self, "plot_kinds", kinds)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain JSON types."""
@@ -155,6 +177,7 @@ class Hypotest(Result):
     p_background: float | None = None
     cls: float | None = None
     cls_error: float | None = None
+    excesses: list[Excess] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -176,8 +199,13 @@ class Limit(Result):
         That is the limit, or for an empty one the limit of an experiment without events.
     band
         On request: the limits expected without signal or unknown background.
-    pyhf_limit
-        On request: the ordinary asymptotic CLs limit, which assumes no unknown background.
+    pyhf_limit, pyhf_band
+        On request: the ordinary asymptotic CLs limit, which assumes no unknown background, and
+        its expected band.
+    excesses
+        Where the data lie over 2 sigma above the known background, the most significant first.
+    distrusted
+        On request: the limit without trust in each control channel in turn.
     """
 
     command = "limit"
@@ -198,6 +226,9 @@ class Limit(Result):
     projections: list[Projection]
     band: Band | None = None
     pyhf_limit: float | None = None
+    pyhf_band: Band | None = None
+    excesses: list[Excess] = field(default_factory=list)
+    distrusted: list[Distrusted] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -76,7 +76,7 @@ def _settings(
         own = {"sigmas", "nuisances"} if key in ("sigmas", "nuisances") else {key}
         if own & set(whole):
             if differing := [name for name, value in stated.items() if value != whole.get(key)]:
-                ledger.warn(f"The combination overrides the `{key}` of {', '.join(differing)}.")
+                ledger.note(f"The combination overrides the `{key}` of {', '.join(differing)}.")
         elif stated and key not in removed:
             remedy = f"It holds for the whole combination: set `{key}` beside `combine`."
             found[key] = _agreed(dict.fromkeys(parts, default) | stated, key, remedy)

@@ -82,7 +82,7 @@ def _with_values_between(
 def _report(stored: Floats, name: str, steps: Steps, ledger: Ledger) -> None:
     if len(sizes := np.diff(steps.values)[steps.cells_of(stored)]):
         ends = (f"{size:.3g}" for size in np.quantile(sizes, [0.1, 0.9], method="nearest"))
-        ledger.warn(
+        ledger.note(
             f"data: values of {name!r} are stored to a step of {' to '.join(dict.fromkeys(ends))}. "
             "Each event was moved to a random place within its step, so that the gaps between "
             "steps are not taken for deficits. Cuts and counts refer to the moved events."

@@ -103,7 +103,7 @@ def event_contents(
                 np.add.at(squares, cells, weights * weights)
             negative += int(np.count_nonzero(weights < 0))
     if negative:
-        source.warn(f"{negative:,} event(s) have negative weights, which are summed as given.")
+        source.note(f"{negative:,} event(s) have negative weights, which are summed as given.")
     variances = squares if source.spec.get("weight") is not None else sums
     return Contents(sums[:-1], variances[:-1], float(sums[-1]))
 

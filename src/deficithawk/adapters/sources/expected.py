@@ -34,10 +34,12 @@ def expected_yields(
     background = None if is_signal or is_variation else source.label
     values = least_yields(found.values, space, observables, background)
     if values.sum() < (1 - 1e-4) * found.values.sum():
-        source.warn(
-            f"its yield is lowered by {1 - values.sum() / found.values.sum():.2%} to allow for "
+        lost = 1 - values.sum() / found.values.sum()
+        source.report_change(
+            lost,
+            f"its yield is lowered by {lost:.2%} to allow for "
             "rounded values. It keeps most if the observable states its `rounding`, and its range "
-            "ends where a step does."
+            "ends where a step does.",
         )
     variances = (
         None if found.variances is None else least_yields(found.variances, space, observables)
@@ -61,7 +63,7 @@ def _scaled(
     if not is_signal:
         what = f"{source.label}, expected events"
         ceilings.enforce(total, ceilings.EXPECTED_EVENTS, what, "Check its normalisation.")
-    source.report_outside(found.outside * factor)
+    source.report_outside(found.outside * factor, total)
     return replace(found, values=values, variances=variances, outside=0.0)
 
 
@@ -128,8 +130,10 @@ def _floored(values: Floats, source: Source, space: Space, is_signal: bool) -> F
         if is_signal
         else f"this raises the total from {net:.4g} to {gross:.4g}"
     )
-    source.warn(
+    # At high counts, even a small rise of a background strengthens a limit.
+    source.report_change(
+        1 - net / gross if is_signal else 1.0,
         f"{len(negative)} bin(s) with a negative sum of weights are set to 0, the first being "
-        f"{space.describe_cell(int(negative[0]))}; {effect}. Use wider bins or more Monte Carlo."
+        f"{space.describe_cell(int(negative[0]))}; {effect}. Use wider bins or more Monte Carlo.",
     )
     return floored * (net / gross) if is_signal else floored

@@ -36,7 +36,7 @@ def observed_data(
     if not space.binned:
         return Data(events=_events(source, space, observables, split))
     found = _contents(source, space, observables, split)
-    source.report_outside(found.outside)
+    source.report_outside(found.outside, float(found.values.sum()))
     counts = found.values
     if source.has_events:
         _warn_of_combs(counts, source, space)
@@ -172,7 +172,7 @@ def _events(
         stored = np.concatenate([coordinates for coordinates, _ in blocks], axis=1)
         coordinates = [spread.get(k, values) for k, values in enumerate(stored)]
         events, outside = _inside([(coordinates, None)], source, space)
-    source.report_outside(float(outside))
+    source.report_outside(float(outside), len(events))
     return events
 
 

@@ -64,9 +64,9 @@ def simulated_contents(
         with np.errstate(over="ignore"):
             np.add.at(squares, cells, weights[inside] ** 2)
     if negative:
-        source.warn(f"{negative:,} event(s) have negative weights, which are summed as given.")
+        source.note(f"{negative:,} event(s) have negative weights, which are summed as given.")
     for name in (space.axes[k].name for k in rounded):
-        source.warn(f"its values of {name!r} are rounded. Each was spread over its step.")
+        source.note(f"its values of {name!r} are rounded. Each was spread over its step.")
     with np.errstate(over="ignore", invalid="ignore"):
         found = flat_in_blocks(sums, squares, space.axes, is_signal, source.mc_statistics)
     return Contents(*found[:2], outside, found[2])

@@ -21,6 +21,9 @@ from deficithawk.adapters.paths import File, find_file, find_files
 from deficithawk.adapters.sources import forms
 from deficithawk.errors import InputError, suggest
 
+# Twice the Monte Carlo error of a limit at the default precision.
+_NOTABLE_CHANGE = 0.02
+
 
 @dataclass(frozen=True)
 class Source:
@@ -160,11 +163,21 @@ class Source:
     def warn(self, message: str) -> None:
         self.ledger.warn(f"{self.label}: {message}")
 
-    def report_outside(self, amount: float) -> None:
-        if amount:
-            self.ledger.outside[self.label] = amount
-            shown = f"{amount:,.0f}" if amount % 1 == 0 and amount < 1e15 else f"{amount:.4g}"
-            self.warn(f"{shown} event(s) lie outside the observables' range and are left out.")
+    def note(self, message: str) -> None:
+        self.ledger.note(f"{self.label}: {message}")
+
+    def report_change(self, share: float, message: str) -> None:
+        """That the yield was changed by this share: a warning if a limit could notice."""
+        (self.warn if share > _NOTABLE_CHANGE else self.note)(message)
+
+    def report_outside(self, outside: float, inside: float) -> None:
+        if outside:
+            self.ledger.outside[self.label] = outside
+        if outside > inside:
+            self.warn(
+                f"{outside / (outside + inside):.0%} of its events lie outside the observables' "
+                "range and are left out. Check the range, and its unit."
+            )
 
     def warn_of_copies(self) -> None:
         """Call once the files are read, when their digests are known."""

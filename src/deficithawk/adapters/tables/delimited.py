@@ -130,7 +130,7 @@ class TextTable(Table):
             except csv.Error as error:
                 raise InputError(f"{self.label}, line {number}: {error}. Correct it.") from error
             if len(row) > 1 and not row[0].strip() and not "".join(row).strip():
-                self._ledger.warn(f"{self.label}: rows of nothing but delimiters were skipped.")
+                self._ledger.note(f"{self.label}: rows of nothing but delimiters were skipped.")
                 continue
             if len(row) != layout.width and (
                 len(row) < layout.width or "".join(row[layout.width :]).strip()

@@ -69,7 +69,6 @@ def load(
     if clipped.any():
         samples = samples.without_signal(clipped)
         notes.append(f"Bins left out because their yield falls with the POI: {clipped.sum()}.")
-        ledger.warn(notes[-1])
 
     control = None
     if trusted:

@@ -18,13 +18,14 @@ from deficithawk.analysis import assembly, points
 from deficithawk.analysis import scan as scanning
 from deficithawk.analysis.call import RESOURCE_KEYS, Call, naming
 from deficithawk.analysis.combination_inputs import CombinedInputs, open_inputs
+from deficithawk.analysis.distrust import distrusted_limits
 from deficithawk.analysis.interface import checked
 from deficithawk.analysis.interface import keywords as kw
 from deficithawk.analysis.interface.outline import outline
 from deficithawk.analysis.interface.signatures import public
 from deficithawk.analysis.interface.tensors import untensored
 from deficithawk.analysis.provenance import refuse_overwriting
-from deficithawk.analysis.pyhf_limit import pyhf_limit
+from deficithawk.analysis.pyhf_limit import pyhf_limits
 from deficithawk.analysis.resources import Resources
 from deficithawk.errors import InputError
 from deficithawk.inference import limit
@@ -165,7 +166,7 @@ class Analysis:
             if not has_signal and inputs.origin.signal_key in first:
                 call.ledgers.append(inputs.ledger)
                 inputs = call.inputs = inputs.with_signal(first[inputs.origin.signal_key], None)
-                call.run.warn("The signal shown is the first of the scan.")
+                call.run.note("The signal shown is the first of the scan.")
             hawk = None
             if inputs.model.signal.any() and ("regions" in call.spec or "combine" in call.spec):
                 hawk = assembly.plain_subject(call.spec, inputs, call.run).hawk
@@ -204,6 +205,7 @@ class Analysis:
         band: kw.WithBand = False,
         trials: kw.Trials = 1000,
         with_pyhf: kw.WithPyhf = False,
+        distrust: kw.Distrust = False,
         **options: Unpack[kw.Options],
     ) -> results.Limit:
         """The highest POI that is not excluded. A `discovery` block plays no part.
@@ -223,10 +225,15 @@ class Analysis:
         with self._command(options) as call:
             count = checked.trials(trials) if band else None
             subject = assembly.plain_subject(call.spec, call.inputs, call.run)
-            ordinary = pyhf_limit(call) if with_pyhf else None
+            ordinary = pyhf_limits(call.inputs, call.run) if with_pyhf else {}
             found = limit.upper_limit(subject.hawk, call.inputs.data, subject.level, call.run)
             expected = None if count is None else _band(call, subject, count)
-            found = dataclasses.replace(found, band=expected, pyhf_limit=ordinary)
+            found = dataclasses.replace(found, band=expected, **ordinary)
+            if distrust and (control := subject.model.control) is not None:
+                limits = distrusted_limits(call.spec, call.inputs, control.names, call.run)
+                found = dataclasses.replace(found, distrusted=limits)
+            elif distrust:
+                call.run.note("The limit trusts no control channel, so there is none to distrust.")
             return call.finish(found, subject.hawk.yields)
 
     @public
@@ -375,6 +382,7 @@ class Analysis:
         *,
         blind: kw.Blind = False,
         with_unknown: kw.WithUnknown = False,
+        with_pyhf: kw.WithPyhf = False,
         **options: Unpack[kw.Options],
     ) -> results.Scan:
         """A limit for each value or signal of `scan`, or each patch of the workspace's patchset.
@@ -394,9 +402,8 @@ class Analysis:
         with self._command(options, blind=bool(blind), wanted="all") as call:
             count = checked.trials(trials) if band or call.blind or with_unknown else None
             cache, part = call.resources.cache_folder, checked.shard(shard)
-            found, ledgers = scanning.scan(
-                call.spec, call.inputs, call.run, cache, count, part, call.blind, bool(with_unknown)
-            )
+            asked = scanning.Asked(count, call.blind, bool(with_unknown), bool(with_pyhf))
+            found, ledgers = scanning.scan(call.spec, call.inputs, call.run, cache, part, asked)
             call.ledgers += ledgers
             found = call.finish(found, None)
             if with_unknown:

@@ -33,8 +33,11 @@ WithBand = Annotated[
 ]
 WithPyhf = Annotated[
     bool,
-    "Add `pyhf_limit`: the ordinary asymptotic CLs limit of the whole likelihood, which assumes "
-    "that there is no unknown background. The analysis must be binned.",
+    "Add `pyhf_limit` and its expected `pyhf_band`: the ordinary asymptotic CLs limit of the whole "
+    "likelihood, which assumes that there is no unknown background. The analysis must be binned.",
+]
+Distrust = Annotated[
+    bool, "Add `distrusted`: the limit with each control channel in turn tested, and not trusted."
 ]
 Blind = Annotated[bool, "Give only each signal's `band`, and do not read the data."]
 WithUnknown = Annotated[bool, "Give bands whose experiments include the `unknown` backgrounds."]

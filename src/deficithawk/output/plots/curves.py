@@ -60,17 +60,48 @@ def hawk_curve(
     for axes in sheet.panels:
         _mark_limits(axes, result)
         _scale_poi_axis(axes, poi)
-    return sheet.finish(summarise(result).headline)
+    return sheet.finish(_caption(result))
+
+
+@canvas.plot_of(Limit)
+def cls_curve(
+    result: Limit, *, ax: Target = None, caption: bool | None = None, mathtext: bool = False
+) -> Figure:
+    """CLs against the POI, with the band that is expected without signal or unknown background.
+
+    Without `cls: true` it shows the p-value.
+    """
+    sheet = Sheet(result, ax, caption, mathtext)
+    if not any(point.expected_p for point in result.curve):
+        raise NotPlottable("This result holds no expected p-values.")
+    curve = sorted(result.curve, key=lambda point: point.poi)
+    poi = floats(point.poi for point in curve) * result.poi_quantity.scale
+    axes, alpha = sheet.axes(1.1, 1.15), floats(point.alpha for point in curve)
+    observed = floats(point.p_value for point in curve)
+    axes.plot(poi, observed, ".-", color=canvas.ink(), zorder=3, label="Observed")
+    canvas.draw_band(axes, poi, quantiles(point.expected_p for point in curve))
+    axes.plot(*_alpha_left(result, poi, alpha), "-", color=canvas.RED, label=r"$\alpha$")
+    _label_p_axis(axes, result, alpha)
+    _mark_limits(axes, result)
+    _scale_poi_axis(axes, poi)
+    axes.set_xlabel(sheet.poi_label)
+    return sheet.finish(_caption(result))
+
+
+def _caption(result: Limit) -> str:
+    """The headline, and why the curve does not cross alpha at the limit, if it does not."""
+    beyond = [point for point in result.curve if point.poi > result.upper_limit > 0][:2]
+    words = summarise(result).headline
+    if (result.frozen or {}).get("control") and beyond and all(p.p_value > p.alpha for p in beyond):
+        words += ". Higher signals would put more events in a control channel than it has."
+    return words
 
 
 def _draw_p_values(axes: Axes, result: Limit, poi: Floats, curve: list[CurvePoint]) -> None:
     p_values, alpha = floats(p.p_value for p in curve), floats(p.alpha for p in curve)
     axes.plot(poi, p_values, ".-", color=canvas.ink())
     axes.plot(*_alpha_left(result, poi, alpha), "-", color=canvas.RED)
-    axes.set_yscale("log")
-    axes.set_ylim(min(_SMALLEST_P_SHOWN, alpha.max() / 30 or 1), 1.5)
-    axes.yaxis.set_major_locator(LogLocator(numticks=5))
-    axes.set_ylabel(r"$\mathdefault{CL_s}$" if uses_cls(result.settings) else "p-value")
+    _label_p_axis(axes, result, alpha)
     band = canvas.drawable_band(quantiles([result.band]) * result.poi_quantity.scale)[:, 0]
     if np.isfinite(band[2]):
         axes.errorbar(
@@ -82,6 +113,13 @@ def _draw_p_values(axes: Axes, result: Limit, poi: Floats, curve: list[CurvePoin
             transform=axes.get_xaxis_transform(),
             label=r"Expected limit $\mathdefault{\pm 1}\sigma$",
         )
+
+
+def _label_p_axis(axes: Axes, result: Limit, alpha: Floats) -> None:
+    axes.set_yscale("log")
+    axes.set_ylim(min(_SMALLEST_P_SHOWN, alpha.max() / 30 or 1), 1.5)
+    axes.yaxis.set_major_locator(LogLocator(numticks=5))
+    axes.set_ylabel(r"$\mathdefault{CL_s}$" if uses_cls(result.settings) else "p-value")
 
 
 def _alpha_left(result: Limit, poi: Floats, alpha: Floats) -> tuple[Floats, Floats]:

@@ -142,7 +142,7 @@ def _expected_label(scan: Scan, columns: Columns) -> str:
 
 def _positive(columns: Columns, theory: Floats | None) -> Floats:
     """Every value that the POI axis shows."""
-    values = [columns.upper, columns.lower, *canvas.drawable_band(columns.band)]
+    values = [columns.upper, columns.lower, columns.pyhf, *canvas.drawable_band(columns.band)]
     joined = np.concatenate(values + [columns.scale] * (theory is not None))
     return joined[joined > 0]
 
@@ -158,6 +158,9 @@ def _draw_curve(sheet: Sheet, scan: Scan, columns: Columns, theory: Floats | Non
     if np.isfinite(columns.lower).any():
         axes.plot(x, columns.lower, "^-", color=canvas.BLUE, zorder=4, label="Lower limit")
     canvas.draw_band(axes, x, band, _expected_label(scan, columns))
+    for limits, label, style in columns.pyhf_curves():
+        axes.plot(x, limits, style, color=canvas.PURPLE, lw=1.2, zorder=3, label=label)
+        tops.append(limits)
     if theory is not None:
         low, high = columns.scale * (1 - theory), columns.scale * (1 + theory)
         (line,) = axes.plot(x, columns.scale, color=canvas.RED, lw=1.4, label="Prediction")
@@ -198,6 +201,8 @@ def _draw_list(sheet: Sheet, scan: Scan, columns: Columns, theory: Floats | None
         axes.plot(columns.lower, rows, ">", color=canvas.BLUE, zorder=4, label="Lower limit")
     band = canvas.drawable_band(columns.band)
     canvas.draw_band_rows(axes, rows, band, label=_expected_label(scan, columns))
+    for (limits, label, _), marker in zip(columns.pyhf_curves(), "x+", strict=False):
+        axes.plot(limits, rows, marker, color=canvas.PURPLE, zorder=3, label=label)
     if theory is not None:
         errors = columns.scale * theory
         axes.errorbar(columns.scale, rows, xerr=errors, fmt="|", c=canvas.RED, label="Prediction")

@@ -74,6 +74,8 @@ def draw_plane(
         label = f"Expected {_ONE_SIGMA}{level}"
         line(contours[0] or [np.full((1, 2), np.nan)], label, **dashed)
         sheet.handles[label] = Patch(color=canvas.TWO_SIGMA), Line2D([], [], **dashed)
+    for limits, label, style in columns.pyhf_curves():
+        line(plane.contour(plane.surface(limits)), label, color=canvas.PURPLE, lw=1.2, ls=style)
 
     plain = ~np.isin(columns.status, list(MARKS))
     axes.plot(x[plain], y[plain], ".", color="0.45", markersize=2.5, label="Signal points")

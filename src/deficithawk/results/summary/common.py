@@ -1,9 +1,10 @@
 """What the summaries of all result types share."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 from deficithawk.results.summary.content import Summary, summarise
+from deficithawk.results.summary.review import fit_tables, trust_facts
 from deficithawk.results.summary.words import listed, number
 from deficithawk.results.types import Result, Scan
 
@@ -27,12 +28,14 @@ def summary_of(
 def _completed(summary: Summary, result: Result) -> Summary:
     if result.name:
         summary.facts.insert(0, ("Analysis", result.name))
+    summary.facts[:0] = trust_facts(result)
+    summary.details = [table for table in summary.details + fit_tables(result) if table.items]
     if outside := [f"{name} {number(count)}" for name, count in result.outside.items() if count]:
         summary.facts.append(("Outside range", ", ".join(outside)))
     summary.tables = [table for table in summary.tables if table.items]
-    summary.notes = [note for note in summary.notes if note]
+    summary.notes = [note for note in summary.notes if note] + _all_said(result, "notes")
     summary.systematics = _systematics(result)
-    summary.warnings = _all_warnings(result)
+    summary.warnings = _all_said(result, "warnings")
     summary.warning_count = len(result.warnings)
     return summary
 
@@ -49,10 +52,16 @@ def _systematics(result: Result) -> list[str]:
     return sentences
 
 
-def _all_warnings(result: Result) -> list[str]:
-    """The result's warnings, then those of a scan's points, each with the points that gave it."""
+def _all_said(result: Result, kind: Literal["warnings", "notes"]) -> list[str]:
+    """The result's own, then those of a scan's points, each with the points that gave it."""
+    points = result.points if isinstance(result, Scan) else []
     givers: dict[str, list[str]] = {}
-    for point in result.points if isinstance(result, Scan) else []:
-        for warning in point.warnings:
-            givers.setdefault(warning, []).append(point.name)
-    return result.warnings + [f"{listed(names, 3)}: {text}" for text, names in givers.items()]
+    for point in points:
+        for text in getattr(point, kind):
+            givers.setdefault(text, []).append(point.name)
+    own: list[str] = getattr(result, kind)
+    return own + [
+        text if len(names) == len(points) > 1 else f"{listed(names, 3)}: {text}"
+        for text, names in givers.items()
+        if text not in own
+    ]

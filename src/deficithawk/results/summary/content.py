@@ -28,12 +28,14 @@ class Table:
 class Summary:
     """`facts` are labelled lines; `notes` are sentences that qualify the headline.
 
+    `details` are tables for the report and a notebook, which a terminal leaves out.
     A terminal shows only `warning_count`, since the warnings themselves go to stderr.
     """
 
     headline: str
     facts: list[tuple[str, str]] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
+    details: list[Table] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     systematics: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

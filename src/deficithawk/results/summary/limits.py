@@ -6,6 +6,7 @@ from deficithawk.results.parts import Bins, Region
 from deficithawk.results.summary.common import summary_of
 from deficithawk.results.summary.content import Summary, Table
 from deficithawk.results.summary.reference import reference_facts, reference_notes
+from deficithawk.results.summary.review import distrust_tables, excess_facts, result_details
 from deficithawk.results.summary.words import (
     confidence,
     counted,
@@ -165,9 +166,11 @@ def hypotest_summary(result: Hypotest) -> Summary:
         ("H", "no region qualifies" if result.region is None else number(result.statistic)),
         method_fact(result),
         *_region_facts("Winning region", result.region),
+        *excess_facts(result),
     ]
     headline = f"{quantity.name} = {physical(quantity, result.poi)} is {verdict}{at_level(result)}"
-    return Summary(headline, facts, _key_bin_tables(result.region) + _region_tables(result))
+    tables = _key_bin_tables(result.region) + _region_tables(result)
+    return Summary(headline, facts, tables, result_details(result))
 
 
 def _upper_limit(result: Limit) -> str:
@@ -215,7 +218,7 @@ def _winner_facts(result: Limit) -> list[tuple[str, str]]:
     if facts and not result.upper_limit and result.region_poi:
         poi = physical(result.poi_quantity, result.region_poi)
         facts.insert(1, ("  shown at", f"{result.poi_quantity.name} = {poi}"))
-    return facts
+    return facts + excess_facts(result)
 
 
 @summary_of(Limit)
@@ -231,7 +234,8 @@ def limit_summary(result: Limit) -> Summary:
         *_winner_facts(result),
     ]
     notes = _limit_notes(result) + reference_notes(result)
-    return Summary(headline, facts, _key_bin_tables(result.region), notes)
+    tables = _key_bin_tables(result.region) + distrust_tables(result)
+    return Summary(headline, facts, tables, result_details(result), notes)
 
 
 def _discovery_notes(result: Discovery) -> list[str]:
@@ -298,4 +302,4 @@ def discovery_summary(result: Discovery) -> Summary:
         *_winner_facts(result),
     ]
     notes = _discovery_notes(result) + reference_notes(result)
-    return Summary(headline, facts, _key_bin_tables(result.region), notes)
+    return Summary(headline, facts, _key_bin_tables(result.region), result_details(result), notes)

@@ -52,6 +52,9 @@ def reference_facts(result: Limit) -> list[tuple[str, str]]:
     if result.pyhf_limit is not None:
         limit = f"{quantity.name} < {physical(quantity, result.pyhf_limit)}"
         facts.append(("pyhf", f"{limit} (asymptotic CLs; assumes no unknown background)"))
+    if result.pyhf_band is not None:
+        (_, median), (_, one_sigma), _ = band_facts("", result.pyhf_band, quantity)
+        facts.append(("  expected", f"{median} (1 sigma band {one_sigma})"))
     return facts
 
 

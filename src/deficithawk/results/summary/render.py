@@ -13,6 +13,7 @@ from deficithawk.results.summary.words import counted, printable, shorten
 _WIDTH = 100
 _CELL_WIDTH = 60
 _TERMINAL_SYSTEMATICS = 6
+_TERMINAL_NOTES = 8
 _NOTEBOOK_ROWS = 50
 
 
@@ -22,9 +23,7 @@ def _systematics_facts(sentences: list[str]) -> list[tuple[str, str]]:
 
 def as_text(summary: Summary) -> str:
     """The short summary that every command prints. Of warnings it gives only the count."""
-    systematics = list(summary.systematics)
-    if len(systematics) > _TERMINAL_SYSTEMATICS + 1:
-        systematics[_TERMINAL_SYSTEMATICS:] = [_more(len(systematics) - _TERMINAL_SYSTEMATICS)]
+    systematics = _shortened(summary.systematics, _TERMINAL_SYSTEMATICS)
     facts = summary.facts + _systematics_facts(systematics)
     if summary.warning_count:
         facts.append(("Warnings", f"{summary.warning_count:,}"))
@@ -35,8 +34,14 @@ def as_text(summary: Summary) -> str:
     for table in summary.tables:
         lines += ["", *_text_table(table)]
     if summary.notes:
-        lines += ["", *(_hanging("Note: ", note) for note in summary.notes)]
+        notes = _shortened(summary.notes, _TERMINAL_NOTES)
+        lines += ["", *(_hanging("Note: ", note) for note in notes)]
     return "\n".join(lines)
+
+
+def _shortened(sentences: list[str], most: int) -> list[str]:
+    rest = len(sentences) - most
+    return [*sentences[:most], _more(rest)] if rest > 1 else sentences
 
 
 def _more(count: int) -> str:
@@ -89,6 +94,9 @@ def as_html(summary: Summary) -> str:
             f"<strong>{counted(len(warnings), 'warning')}</strong><ul>{items}</ul></div>"
         )
     parts += map(_html_table, summary.tables)
+    for table in summary.details:
+        title = f"<summary>{_escaped(table.title)}</summary>"
+        parts.append(f"<details>{title}{_html_table(table, titled=False)}</details>")
     # The classes keep MathJax, versions 2 and 3, from typesetting dollar signs in users' text.
     return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
 
@@ -101,7 +109,7 @@ def _cell(tag: str, text: str, side: str) -> str:
     return f'<{tag} style="text-align: {side}">{_escaped(text)}</{tag}>'
 
 
-def _html_table(table: Table) -> str:
+def _html_table(table: Table, titled: bool = True) -> str:
     def row(tag: str, cells: list[str]) -> str:
         sides = ("left" if i in table.text_columns else "right" for i in range(len(cells)))
         return "<tr>" + "".join(map(_cell, [tag] * len(cells), cells, sides)) + "</tr>"
@@ -109,6 +117,7 @@ def _html_table(table: Table) -> str:
     body = "".join(row("td", cells) for cells in table.rows(_NOTEBOOK_ROWS))
     hidden = len(table.items) - _NOTEBOOK_ROWS
     return (
-        f"<p>{_escaped(table.title)}</p><table><thead>{row('th', table.header)}</thead>"
-        f"<tbody>{body}</tbody></table>" + (f"<p>{_more(hidden)}</p>" if hidden > 0 else "")
+        f"<p>{_escaped(table.title)}</p>" * titled
+        + f"<table><thead>{row('th', table.header)}</thead><tbody>{body}</tbody></table>"
+        + (f"<p>{_more(hidden)}</p>" if hidden > 0 else "")
     )

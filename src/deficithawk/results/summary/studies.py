@@ -171,7 +171,7 @@ def coverage_summary(result: Coverage) -> Summary:
             f"Coverage is more than {_SIGNIFICANT_PULL} errors below the confidence level"
             f" at {_poi_name(result)} = {listed(low)}."
         )
-    return Summary(f"Coverage{at_level(result)}", _study_facts(result), [table], notes)
+    return Summary(f"Coverage{at_level(result)}", _study_facts(result), [table], notes=notes)
 
 
 @summary_of(Scan)
@@ -181,6 +181,7 @@ def scan_summary(result: Scan) -> Summary:
     with_lower = any(point.lower_limit for point in points if has_limit(point))
     with_error = any(point.upper_limit_error for point in points if has_limit(point))
     with_band = any(point.band for point in points)
+    with_pyhf = any(point.pyhf_limit for point in points)
 
     def row(point: ScanPoint) -> list[str]:
         values = (point.parameters.get(parameter.name) for parameter in result.parameters)
@@ -195,13 +196,16 @@ def scan_summary(result: Scan) -> Summary:
             cells += [number(band.median, 3), span(band.minus_1_sigma, band.plus_1_sigma)]
         elif with_band:
             cells += [MISSING, MISSING]
+        ordinary = point.pyhf_limit, point.pyhf_band and point.pyhf_band.median
+        cells += [number(value, 3) for value in ordinary] * with_pyhf
         return [*cells, point_status(point)]
 
     header = ["point", *(labelled(item.name, item.unit) for item in result.parameters)]
     header += ["lower limit"] * with_lower + [labelled("upper limit", quantity.unit)] * (not blind)
     header += ["MC error"] * with_error
     expected = labelled("expected", quantity.unit if blind else None)
-    header += [expected, "1 sigma band"] * with_band + ["status"]
+    header += [expected, "1 sigma band"] * with_band
+    header += ["pyhf", "pyhf expected"] * with_pyhf + ["status"]
     failed = [point for point in points if point_status(point) == "failed"]
     tables = [
         Table("Limits", header, points, row, text_columns=(0, len(header) - 1)),
@@ -222,7 +226,9 @@ def scan_summary(result: Scan) -> Summary:
         f"{'Expected limits' if blind else 'Limits'} on {quantity.name}{at_level(result)}"
         f" for {counted(len(points), 'signal')}"
     )
-    return Summary(headline + (f"; {len(failed):,} failed" if failed else ""), facts, tables, notes)
+    return Summary(
+        headline + (f"; {len(failed):,} failed" if failed else ""), facts, tables, notes=notes
+    )
 
 
 def _empty_notes(result: Scan, points: list[ScanPoint]) -> list[str]:
