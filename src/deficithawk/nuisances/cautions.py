@@ -30,7 +30,7 @@ def about_control(estimate: Estimate, gross: Floats, net: Floats) -> tuple[list[
             "scales counts as unknown (zero). Add a control channel, or use `fix`."
         )
     lost = 1 - net[~inside].sum() / gross[~inside].sum() if gross[~inside].any() else 0.0
-    if lost > 1e-6:
+    if lost > 1e-3:
         notes.append(
             "Signal in the control channels would be mistaken for background, so "
             f"{100 * lost:.3g}% of the signal elsewhere is taken off."

@@ -1,6 +1,7 @@
 """The plots that a review asks for: of the control fit, and of what the uncertainties cost."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -161,7 +162,7 @@ def fitted_yields(
     return sheet.finish("Only the control channels are fitted, and without signal.")
 
 
-def _joined(values: list[list[float] | None], channels: list[FittedChannel]) -> Floats:
+def _joined(values: Sequence[list[float] | None], channels: list[FittedChannel]) -> Floats:
     pairs = zip(values, channels, strict=True)
     return np.concatenate([own or np.full(len(c.after.bins), np.nan) for own, c in pairs])
 
@@ -178,7 +179,12 @@ def _draw_yields(axes: Axes, channels: list[FittedChannel]) -> None:
     )
     edges = np.arange(len(after) + 1)
     axes.stairs(after, edges, fill=True, color=canvas.BLUE, alpha=0.5, label="After the fit")
-    hatched = {"facecolor": "none", "edgecolor": "0.3", "hatch": "////", "linewidth": 0}
+    hatched: dict[str, Any] = {
+        "facecolor": "none",
+        "edgecolor": "0.3",
+        "hatch": "////",
+        "linewidth": 0,
+    }
     axes.stairs(after + errors, edges, baseline=after - errors, label="Its error", **hatched)
     axes.stairs(before, edges, baseline=None, color=canvas.ORANGE, lw=1.6, label="Before the fit")
     axes.errorbar(

@@ -196,7 +196,7 @@ def scan_summary(result: Scan) -> Summary:
             cells += [number(band.median, 3), span(band.minus_1_sigma, band.plus_1_sigma)]
         elif with_band:
             cells += [MISSING, MISSING]
-        ordinary = point.pyhf_limit, point.pyhf_band and point.pyhf_band.median
+        ordinary = point.pyhf_limit, point.pyhf_band.median if point.pyhf_band else None
         cells += [number(value, 3) for value in ordinary] * with_pyhf
         return [*cells, point_status(point)]
 
