@@ -43,6 +43,9 @@ class Desk:
     def warned(self, phrase):
         return any(phrase in warning for warning in self.ledger.warnings)
 
+    def noted(self, phrase):
+        return any(phrase in note for note in self.ledger.notes)
+
 
 @pytest.fixture
 def desk(tmp_path):

@@ -30,7 +30,7 @@ TEXTS = {
 def test_any_encoding_and_line_end(desk, name, newline, encoding):
     path = desk.write(name, TEXTS[name].replace("\n", newline).encode(encoding))
     assert read_document(path, desk.ledger) == CONTENT
-    assert desk.warned("Windows-1252") == (encoding == "cp1252")
+    assert desk.noted("Windows-1252") == (encoding == "cp1252")
 
 
 def test_gzip_and_digest(desk):

@@ -112,4 +112,4 @@ def test_other_documents_are_recognised(desk, document, message):
 def test_two_encodings_in_one_file(desk):
     path = desk.write("a.yaml", "name: côté\n".encode() + "unit: µs\n".encode("cp1252"))
     assert read_document(path, desk.ledger) == {"name": "côté", "unit": "µs"}
-    assert desk.warned("Windows-1252")
+    assert desk.noted("Windows-1252")

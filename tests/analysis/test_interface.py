@@ -95,7 +95,7 @@ def test_a_wrong_keyword_gets_advice(keys, message):
 
 def test_a_warning_names_the_users_line():
     with pytest.warns(dh.DeficitHawkWarning) as caught:
-        dh.inspect(scan={"signals": [{"signal": [1, 2]}]})
+        dh.inspect(signal=[1, 2], data=[0.5, 1], show_data=True)
     assert [warning.filename for warning in caught] == [__file__]
 
 

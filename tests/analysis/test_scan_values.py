@@ -142,8 +142,9 @@ def test_the_command_line_picks_a_point_and_spares_the_inputs(tmp_path):
 
 def test_inspect_shows_the_first_value_and_export_takes_one_or_all():
     analysis = dh.Analysis({**EMPTY, "signal": {"pdf": "mass"}})
-    with pytest.warns(dh.DeficitHawkWarning, match="first of the scan"):
-        assert analysis.inspect().settings["point"] == "mass = 1"
+    shown = analysis.inspect()
+    assert shown.settings["point"] == "mass = 1"
+    assert "first of the scan" in shown.notes[0]
     assert limits(analysis.export().analysis) == EXPECTED
     one = analysis.export(patch=2.5)
     assert one.patchset is None

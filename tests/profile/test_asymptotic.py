@@ -68,7 +68,7 @@ def test_no_events_and_no_background():
 
 def test_a_fit_beyond_the_bounds_is_reported():
     result = dh.upper_limit(workspace(channels(), {"SR": [120, 220], "CR": [800]}), **QUICK)
-    assert any("k fitted beyond the model's bounds" in warning for warning in result.warnings)
+    assert any("k fitted beyond the model's bounds" in note for note in result.notes)
 
 
 def test_an_unbinned_analysis_is_refused():

@@ -160,7 +160,7 @@ def _chosen(choice: Any, block: Keys, wanted: Wanted, ledger: Ledger) -> int:
             f"--patch {block['signals'][0]['value']}, or the keyword `patch` in Python."
         )
     if wanted == "first" and len(names) > 1:
-        ledger.warn("The signal shown is the first of the scan. Pick another with `patch`.")
+        ledger.note("The signal shown is the first of the scan. Pick another with `patch`.")
     return 0
 
 

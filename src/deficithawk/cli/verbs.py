@@ -30,7 +30,7 @@ from deficithawk.errors import InputError
 def deficithawk() -> None:
     """Upper limits that stay valid under unknown backgrounds.
 
-    FILE is an analysis file (YAML or JSON), or a bare pyhf workspace with --regions.
+    FILE is an analysis file (YAML or JSON), or a bare pyhf workspace.
     """
 
 

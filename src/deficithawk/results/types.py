@@ -35,6 +35,26 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 
+class _PlotKinds:
+    """The plots of a result type. A result adds those that only some have the contents for."""
+
+    def __init__(self, *kinds: str) -> None:
+        self._kinds = kinds
+
+    def __get__(self, result: "Result | None", owner: type) -> tuple[str, ...]:
+        if result is None:
+            return self._kinds
+        fit = result.control_fit
+        held = {
+            "cls_curve": any(point.expected_p for point in getattr(result, "curve", ())),
+            "fitted_yields": fit,
+            "pulls": fit and fit.pulls,
+            "correlations": fit and len(fit.correlations) > 1,
+            "ranking": (result.frozen or {}).get("impacts"),
+        }
+        return *self._kinds, *(kind for kind, contents in held.items() if contents)
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Result:
     """What every result carries, so that it can be traced and repeated.
@@ -59,7 +79,7 @@ class Result:
     """
 
     command: ClassVar[str]
-    plot_kinds: ClassVar[tuple[str, ...]] = ()
+    plot_kinds = _PlotKinds()
 
     name: str | None = None
     settings: dict[str, Any] = field(default_factory=dict)
@@ -72,19 +92,6 @@ class Result:
     control_fit: ControlFit | None = None
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        """Add to `plot_kinds` those that only some results of a type have the contents for."""
-        fit = self.control_fit
-        held = {
-            "cls_curve": any(point.expected_p for point in getattr(self, "curve", ())),
-            "fitted_yields": fit,
-            "pulls": fit and fit.pulls,
-            "correlations": fit and len(fit.correlations) > 1,
-            "ranking": (self.frozen or {}).get("impacts"),
-        }
-        kinds = (*self.plot_kinds, *(kind for kind, contents in held.items() if contents))
-        object.__setattr__(self, "plot_kinds", kinds)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain JSON types."""
@@ -138,7 +145,7 @@ class Inspection(Result):
     """
 
     command = "inspect"
-    plot_kinds = ("data_and_model",)
+    plot_kinds = _PlotKinds("data_and_model")
 
     channels: list[ChannelYields]
     observables: list[Observable]
@@ -161,7 +168,7 @@ class Hypotest(Result):
     """
 
     command = "test"
-    plot_kinds = ("data_and_model", "statistic_by_region")
+    plot_kinds = _PlotKinds("data_and_model", "statistic_by_region")
 
     poi: float
     statistic: float | None
@@ -209,7 +216,7 @@ class Limit(Result):
     """
 
     command = "limit"
-    plot_kinds: ClassVar[tuple[str, ...]] = ("data_and_model", "hawk_curve", "statistic_by_region")
+    plot_kinds = _PlotKinds("data_and_model", "hawk_curve", "statistic_by_region")
 
     upper_limit: float
     upper_limit_error: float
@@ -260,7 +267,7 @@ class Discovery(Limit):
     """
 
     command = "discover"
-    plot_kinds = (*Limit.plot_kinds, "alpha_lower")
+    plot_kinds = _PlotKinds(*Limit.plot_kinds, "alpha_lower")
 
     lower_limit: float
     lower_limit_error: float
@@ -283,7 +290,7 @@ class Thresholds(Result):
     """The alpha quantile of H at each POI: values of H below it are excluded."""
 
     command = "thresholds"
-    plot_kinds = ("thresholds",)
+    plot_kinds = _PlotKinds("thresholds")
 
     thresholds: list[Estimate]
     method: str
@@ -300,7 +307,7 @@ class Sensitivity(Result):
     """
 
     command = "sensitivity"
-    plot_kinds = ("sensitivity",)
+    plot_kinds = _PlotKinds("sensitivity")
 
     mean: float
     mean_error: float
@@ -325,7 +332,7 @@ class Coverage(Result):
     """The share of simulated experiments whose interval holds the true POI."""
 
     command = "coverage"
-    plot_kinds = ("coverage",)
+    plot_kinds = _PlotKinds("coverage")
 
     coverage: list[CoveragePoint]
     trials: int
@@ -340,7 +347,7 @@ class Scan(Result):
     """Limits for many signal hypotheses. `shard` is [I, N] for one part of a sharded scan."""
 
     command = "scan"
-    plot_kinds = ("exclusion_curve",)
+    plot_kinds = _PlotKinds("exclusion_curve")
 
     points: list[ScanPoint]
     parameters: list[Quantity]
@@ -353,7 +360,7 @@ class Comparison(Result):
     """Expected limits of candidate region sets. `ranking` puts the safest choice first."""
 
     command = "compare"
-    plot_kinds = ("comparison",)
+    plot_kinds = _PlotKinds("comparison")
 
     candidates: list[Candidate]
     ranking: list[Ranking]

@@ -22,7 +22,7 @@ def test_gaps_between_steps_are_no_deficits(rng, store, cuts):
     result = limit(stored, cuts)
     assert min(result.upper_limit, limit(stored, "gaps").upper_limit) > 1850
     assert any("step of 0.1" in warning for warning in result.warnings)
-    assert any("lowered by 0.5" in warning for warning in result.warnings)
+    assert any("lowered by 0.5" in note for note in result.notes)
 
 
 def test_the_step_of_whole_numbers_survives_stray_events(rng):

@@ -161,5 +161,5 @@ def test_negative_weights(desk):
     model = desk.model(X, source, known=source)
     assert model.signal.tolist() == [3, 0]
     assert model.background.tolist() == [4, 0]
-    assert desk.warned("2 event(s) have negative weights")
+    assert desk.noted("2 event(s) have negative weights")
     assert desk.warned("bin 1 (1 <= x < 2)")

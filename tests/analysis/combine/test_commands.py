@@ -266,7 +266,7 @@ def test_the_whole_settles_what_its_parts_disagree_on():
     parts = {"a": BINNED | {"cl": 0.95, "statistic": "t0"}, "b": UNBINNED | {"statistic": "t0"}}
     result = dh.hypotest(1.0, combine=parts, cl=0.8, **QUICK)
     assert (result.settings["cl"], result.settings["statistic"]) == (0.8, "t0")
-    assert "The combination overrides the `cl` of a." in result.warnings
+    assert "The combination overrides the `cl` of a." in result.notes
 
 
 def other_poi():

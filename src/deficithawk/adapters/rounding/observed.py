@@ -35,7 +35,7 @@ def unrounded(
                 steps, stored, shares_of_step(-rows, k + 1), axis, "step" in declared
             )
             spread[:, k], found[axis.name] = steps.spread(stored, shares_of_step(rows, k)), steps
-            _report(stored, axis.name, steps, ledger)
+            _report(stored, axis.name, steps, ledger, "step" in declared)
             # The places of equal events are periodic, and would pass for a comb.
             stored = np.sort(stored)
             stored = steps.spread(stored, generator_for(stored).random(len(stored)))
@@ -79,14 +79,18 @@ def _with_values_between(
     return replace(steps, directions=ANY_DIRECTION), np.where(is_moved, chosen, stored)
 
 
-def _report(stored: Floats, name: str, steps: Steps, ledger: Ledger) -> None:
+def _report(stored: Floats, name: str, steps: Steps, ledger: Ledger, is_stated: bool) -> None:
     if len(sizes := np.diff(steps.values)[steps.cells_of(stored)]):
         ends = (f"{size:.3g}" for size in np.quantile(sizes, [0.1, 0.9], method="nearest"))
-        ledger.note(
+        said = (
             f"data: values of {name!r} are stored to a step of {' to '.join(dict.fromkeys(ends))}. "
             "Each event was moved to a random place within its step, so that the gaps between "
             "steps are not taken for deficits. Cuts and counts refer to the moved events."
         )
+        if is_stated:
+            ledger.note(said)
+        else:
+            ledger.warn(f"{said} That step is a guess from the data: state the true `step`.")
 
 
 def _check_no_comb_is_left(events: Floats, axis: Axis, ledger: Ledger) -> None:
