@@ -62,7 +62,7 @@ def test_the_kernel_is_pyhfs_logpdf_with_its_derivatives(codes):
         evaluate(x)
         at.multiplier[:] = at.first
         column = np.zeros(len(x))
-        add_cross_terms.py_func(problem, at, x, move, column)
+        add_cross_terms(problem, at, x, move, column)
         slopes = np.zeros((problem.terms, problem.size))
         slopes[:8, : problem.padded].flat = at.slopes[: 8 * problem.padded]
         slopes[problem.link_term, problem.link_parameter] = at.slopes[8 * problem.padded :][

@@ -8,9 +8,8 @@ take up to twice as long.
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
@@ -19,17 +18,12 @@ from numba.core.imputils import lower_getattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from deficithawk.jit import inner
 from deficithawk.model.arrays import Floats
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Holder = TypeVar("Holder")
 WIDTH = 8
-
-
-def inner(function: Function) -> Function:
-    """A function that only kernels call. With no entry from Python, it compiles much faster."""
-    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(Function, numba.njit(error_model="numpy", **options)(function))
 
 
 def load(array: Floats, start: int) -> Floats:
@@ -60,13 +54,28 @@ def product(lanes: Floats) -> float:
     return float(lanes.prod())
 
 
+def whole_blocks(size: int) -> int:
+    return -(-size // WIDTH) * WIDTH
+
+
+def aligned_zeros(*lengths: int) -> list[Floats]:
+    """Arrays of whole blocks, at least this long, with every block on one cache line."""
+    memory = np.zeros(sum(lengths) + WIDTH * (len(lengths) + 1))
+    start, arrays = -memory.ctypes.data // memory.itemsize % WIDTH, []
+    for length in map(whole_blocks, lengths):
+        arrays.append(memory[start : start + length])
+        start += length
+    return arrays
+
+
 def pointer(array: Floats, start: int) -> Floats:
     """A contiguous array from `start` on, flat and without a length."""
     return array.reshape(-1)[start:]
 
 
 def pointers(holder: Holder) -> Holder:
-    """A named tuple as one pointer, with pointers for its arrays: far cheaper to pass around."""
+    """A named tuple as one pointer, with pointers for the arrays and named tuples in it: far
+    cheaper to pass around."""
     return holder
 
 
@@ -134,11 +143,19 @@ def _address(builder: Any, array: Any, start: Any) -> Any:
 
 
 def _data(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if isinstance(kind, types.BaseNamedTuple):
+        items = [
+            _data(context, builder, field, builder.extract_value(value, place))
+            for place, field in enumerate(kind.types)
+        ]
+        return cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, items))
     is_array = isinstance(kind, types.Array)
     return context.make_array(kind)(context, builder, value).data if is_array else value
 
 
 def _pointer_type(kind: Any) -> Any:
+    if isinstance(kind, types.BaseNamedTuple):
+        return _Reference(kind)
     if not isinstance(kind, types.Array):
         return kind
     if kind.layout != "C":
@@ -181,11 +198,7 @@ def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @_define(pointers, lambda holder: _Reference(holder), types.BaseNamedTuple)
 def _pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    items = [
-        _data(context, builder, kind, builder.extract_value(arguments[0], place))
-        for place, kind in enumerate(signature.args[0])
-    ]
-    return cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, items))
+    return _data(context, builder, signature.args[0], arguments[0])
 
 
 @infer_getattr

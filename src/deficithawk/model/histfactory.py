@@ -1,7 +1,8 @@
 """A HistFactory model as plain arrays, and the plain way to evaluate it.
 
 An *entry* is one sample in one cell, numbered `sample * cells + cell`. Its yield is
-`(nominal + its shifts) * its scales * its factors`.
+`(nominal + its shifts) * its scales * its factors`. `profile/kernels/yields.py` computes the same,
+compiled.
 """
 
 from dataclasses import dataclass, replace
@@ -9,7 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
+from deficithawk.digests import digest
 from deficithawk.model.arrays import Floats, Ints, Mask
+
+# By interpolation code: a normsys is a polynomial within this distance of 0, and else exponential.
+POLYNOMIAL_REACH = {"code1": 0.0, "code4": 1.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +82,26 @@ class HistFactory:
         return self.nominal.shape[1]
 
     @property
+    def modifiers(self) -> tuple[Terms, Terms, Terms]:
+        return self.shifts, self.scales, self.factors
+
+    @cached_property
+    def interpolated(self) -> Ints:
+        """The histosys and normsys parameters, in rising order."""
+        return np.union1d(self.shifts.parameter, self.scales.parameter)
+
+    @cached_property
+    def digest(self) -> str:
+        """Of all that the likelihood and its toys depend on. Names and bounds are no part of it."""
+        arrays = [self.nominal, self.inits, self.fixed, self.true_parameters]
+        arrays += [self.constrained, self.widths, self.rates, self.auxdata]
+        arrays += [array for terms in self.modifiers for array in vars(terms).values()]
+        return digest(f"{self.shift_code} {self.scale_code} {self.poi}", *arrays)
+
+    @cached_property
     def linear(self) -> bool:
         """Whether yields are linear in the POI."""
-        return self.poi not in self.shifts.parameter and self.poi not in self.scales.parameter
+        return self.poi not in self.interpolated
 
     @property
     def free(self) -> Mask:
@@ -100,7 +122,7 @@ class HistFactory:
     def acting(self) -> Mask:
         """The parameters that have a term in these cells."""
         acting = np.zeros(len(self.inits), dtype=bool)
-        for terms in (self.shifts, self.scales, self.factors):
+        for terms in self.modifiers:
             acting[terms.parameter] = True
         return acting
 
@@ -108,30 +130,31 @@ class HistFactory:
     def signal_entries(self) -> Mask:
         """The entries that the POI acts on."""
         touched = np.zeros(self.nominal.shape, dtype=bool)
-        for terms in (self.shifts, self.scales, self.factors):
+        for terms in self.modifiers:
             touched.flat[terms.entry[terms.parameter == self.poi]] = True
         return touched
 
+    @property
+    def background_entries(self) -> Mask:
+        """The entries that can differ from zero at POI = 0."""
+        return self.live & ~(self.signal_entries & self.linear)
+
     @cached_property
-    def scale_polynomials(self) -> Floats:
-        return scale_polynomials(self.scales.low, self.scales.high)
+    def _polynomials(self) -> Floats:
+        return normsys_polynomials(self.scales.low, self.scales.high)
 
     def shift_values(self, parameters: Floats) -> Floats:
         """What each histosys term adds."""
         terms = self.shifts
         odd, even = (terms.high - terms.low) / 2, (terms.high + terms.low) / 2
-        bends = bend(parameters, self.shift_code)
+        bends = histosys_even(parameters, self.shift_code)
         return odd * parameters[terms.parameter] + even * bends[terms.parameter]
 
     def scale_values(self, parameters: Floats) -> Floats:
         """What each normsys term multiplies by."""
-        alpha = parameters[self.scales.parameter]
-        values = np.where(alpha > 0, self.scales.high, self.scales.low) ** np.abs(alpha)
-        if self.scale_code == "code4":
-            inner = np.flatnonzero((np.abs(alpha) < 1) & (alpha != 0))
-            powers = alpha[inner, None] ** np.arange(1, 7)
-            values[inner] = 1 + (self.scale_polynomials[inner] * powers).sum(axis=1)
-        return values
+        terms, reach = self.scales, POLYNOMIAL_REACH[self.scale_code]
+        alpha = parameters[terms.parameter]
+        return normsys_values(alpha, terms.low, terms.high, self._polynomials, reach)
 
     def by_sample(self, parameters: Floats) -> Floats:
         """Expected yields, a row per sample. They can be negative."""
@@ -158,13 +181,16 @@ class HistFactory:
         return parameters[self.constrained] * np.where(self.rates > 0, self.rates, 1.0)
 
     def implied(self, auxdata: Floats) -> Floats:
-        """Each parameter as its auxiliary datum alone measures it; others at their `inits`."""
-        measured = self.inits.copy()
-        measured[self.constrained] = auxdata / np.where(self.rates > 0, self.rates, 1.0)
+        """Each parameter as its auxiliary datum alone measures it; others at their `inits`.
+
+        Several rows of `auxdata` give as many rows.
+        """
+        measured = np.tile(self.inits.astype(float), (*auxdata.shape[:-1], 1))
+        measured[..., self.constrained] = auxdata / np.where(self.rates > 0, self.rates, 1.0)
         # A Gaussian measurement of a factor can come out negative.
-        factors = self.factors.parameter
-        measured[factors] = np.maximum(measured[factors], 0)
-        return np.where(self.fixed, self.inits, measured)
+        floors = np.full(len(self.inits), -np.inf)
+        floors[self.factors.parameter] = 0
+        return np.where(self.fixed, self.inits, np.maximum(measured, floors))
 
     def uncertainties(self, auxdata: Floats) -> Floats:
         """The width of each nuisance parameter's constraint; 0 if it has none or is fixed."""
@@ -176,10 +202,31 @@ class HistFactory:
         widths[self.poi] = 0
         return widths
 
-    def scaled(self, factor: float) -> "HistFactory":
-        """The model with every expected yield times `factor`, and the same constraints."""
-        shifts = replace(self.shifts, low=self.shifts.low * factor, high=self.shifts.high * factor)
-        return replace(self, nominal=self.nominal * factor, shifts=shifts)
+    def scaled(self, factor: float | Floats) -> "HistFactory":
+        """The model with its yields times `factor`, which may be one for each entry."""
+        each = np.broadcast_to(factor, self.nominal.shape).flat[self.shifts.entry]
+        shifts = replace(self.shifts, low=self.shifts.low * each, high=self.shifts.high * each)
+        return replace(self, nominal=self.nominal * factor, shifts=shifts.where(each != 0))
+
+    def only(self, entries: Mask) -> "HistFactory":
+        """The model with every other entry empty."""
+        shifts, scales, factors = (t.where(entries.flat[t.entry]) for t in self.modifiers)
+        nominal = self.nominal * entries
+        return replace(self, nominal=nominal, shifts=shifts, scales=scales, factors=factors)
+
+    def holding(self, held: Mask, parameters: Floats) -> "HistFactory":
+        """The model with the `held` ones of these `parameters` taken into its nominal yields."""
+        added, times = np.zeros(self.nominal.shape), np.ones(self.nominal.shape)
+        for terms, values, combine, target in (
+            (self.shifts, self.shift_values(parameters), np.add, added),
+            (self.scales, self.scale_values(parameters), np.multiply, times),
+            (self.factors, parameters[self.factors.parameter], np.multiply, times),
+        ):
+            combine.at(target.ravel(), terms.entry[rows := held[terms.parameter]], values[rows])
+        shifts, scales, factors = (terms.where(~held[terms.parameter]) for terms in self.modifiers)
+        nominal = self.nominal + added
+        rest = replace(self, nominal=nominal, shifts=shifts, scales=scales, factors=factors)
+        return rest.scaled(times)
 
     def select(self, cells: Mask) -> "HistFactory":
         """The model of these cells alone. Parameters and auxiliary data keep their places."""
@@ -212,18 +259,13 @@ class HistFactory:
 
     def signal_alone(self) -> "HistFactory":
         """The model without the entries that the POI does not act on."""
-        own = self.signal_entries
-        shifts, scales = (
-            terms.where(own.flat[terms.entry]) for terms in (self.shifts, self.scales)
-        )
-        return replace(self, nominal=self.nominal * own, shifts=shifts, scales=scales)
+        return self.only(self.signal_entries)
 
     def without_signal(self, cells: Mask) -> "HistFactory":
         """The model with these cells held at their yields for POI = 0."""
         gone = self.signal_entries & cells
         if self.linear:
-            shifts = self.shifts.where(~gone.flat[self.shifts.entry])
-            return replace(self, nominal=np.where(gone, 0.0, self.nominal), shifts=shifts)
+            return self.scaled(np.where(gone, 0.0, 1.0))
         shifts, scales = (
             terms.where(~gone.flat[terms.entry] | (terms.parameter != self.poi))
             for terms in (self.shifts, self.scales)
@@ -231,7 +273,18 @@ class HistFactory:
         return replace(self, shifts=shifts, scales=scales)
 
 
-def scale_polynomials(low: Floats, high: Floats) -> Floats:
+def normsys_values(
+    alpha: Floats, low: Floats, high: Floats, polynomials: Floats, reach: float
+) -> Floats:
+    """What normsys terms multiply by. The last axis of `alpha` runs over the terms."""
+    inside = np.zeros(alpha.shape)
+    for coefficient in polynomials.T[::-1]:
+        inside = (inside + coefficient) * alpha
+    outside = np.where(alpha > 0, high, low) ** np.abs(alpha)
+    return np.where(np.abs(alpha) < reach, 1 + inside, outside)
+
+
+def normsys_polynomials(low: Floats, high: Floats) -> Floats:
     """Code 4: the coefficients of alpha^1..6 that join the two exponentials smoothly at +-1."""
     n = np.arange(1, 7)
     conditions = [
@@ -244,7 +297,7 @@ def scale_polynomials(low: Floats, high: Floats) -> Floats:
     return np.ascontiguousarray(np.linalg.solve(np.array(conditions), np.array(targets)).T)
 
 
-def bend(alpha: Floats, code: str) -> Floats:
+def histosys_even(alpha: Floats, code: str) -> Floats:
     """The even part of a histosys interpolation: 0 at alpha = 0 and 1 at +-1."""
     size = np.abs(alpha)
     if code == "code0":

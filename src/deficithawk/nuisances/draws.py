@@ -21,7 +21,7 @@ from deficithawk.nuisances.lopsided import Responses
 
 CONTROL_COUNTS = "control counts"
 # Raise this with any change to how toys with varied yields are drawn or scored.
-_RECIPE = 3
+_RECIPE = 4
 _REMEMBERED_BYTES = 50e6
 # A yield's draws are capped this many times as far above their median as their 95% quantile is, or
 # as their 5% quantile is below it. For a Gaussian the first is 3.3 sigma. The second acts where a

@@ -8,7 +8,7 @@ from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.profile.fits import first_starts, lowest_minima
 from deficithawk.profile.minuit import SOLVERS
-from deficithawk.profile.problem import Reduced, measured_parameters, reduce
+from deficithawk.profile.problem import Reduced, reduce
 
 
 def fit_backgrounds(
@@ -23,7 +23,7 @@ def fit_backgrounds(
     datasets = reduced.datasets(counts, auxdata)
     starts = first_starts(reduced, datasets, reduced.starts(datasets))
     fits = lowest_minima(reduced, SOLVERS["auto"], datasets, starts, 0.0, thorough)
-    best = reduced.fill(measured_parameters(model, auxdata), fits.points)
+    best = reduced.fill(model.implied(auxdata), fits.points)
     best[np.isnan(fits.values)] = np.nan
     return best
 
@@ -31,5 +31,5 @@ def fit_backgrounds(
 @lru_cache(maxsize=4)
 def _reduced(model: HistFactory, cells: bytes) -> Reduced:
     # Events in a cell without background say nothing about the backgrounds.
-    has_background = (model.live & ~(model.signal_entries & model.linear)).any(axis=0)
+    has_background = model.background_entries.any(axis=0)
     return reduce(model, np.frombuffer(cells, dtype=bool) & has_background)

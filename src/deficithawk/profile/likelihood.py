@@ -1,13 +1,11 @@
 """The profile likelihood ratio of a HistFactory model."""
 
-import hashlib
 import math
-from dataclasses import fields, is_dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from deficithawk.digests import digest
 from deficithawk.errors import ComputationError, InputError, suggest
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory
@@ -16,11 +14,11 @@ from deficithawk.profile.kernels.newton import TOLERANCE
 from deficithawk.profile.kernels.terms import NO_YIELD
 from deficithawk.profile.minuit import SOLVERS
 from deficithawk.profile.poi_starts import PoiGuess, other_signals
-from deficithawk.profile.problem import measured_parameters, reduce, typical_parameters
+from deficithawk.profile.problem import reduce, typical_parameters
 
 FITTERS = tuple(SOLVERS)
 # Part of the digest: raise it with any change to the toys' values.
-TOY_VERSION = 4
+TOY_VERSION = 5
 NUMBERS_PER_BATCH = 100_000
 # From this |t| on, the fit with the POI held gets a second start.
 FAR = 3.0
@@ -76,8 +74,7 @@ class ProfileLikelihood:
     @cached_property
     def digest(self) -> str:
         """The SHA-256 of all that determines the toys, besides how they are drawn."""
-        parts = _flattened((TOY_VERSION, self.fitter, self.cells, self.model))
-        return hashlib.sha256(b"".join(hashlib.sha256(p).digest() for p in parts)).hexdigest()
+        return digest(f"{TOY_VERSION} {self.fitter} {self.model.digest}", self.cells)
 
     def fit(self, counts: Floats, auxdata: Floats, thorough: bool = True) -> float:
         """The best POI."""
@@ -117,7 +114,7 @@ class ProfileLikelihood:
         _, fit = self._profile(held, data, thorough)
         if math.isnan(fit.values[0]):
             raise _failure(f"at POI = {poi:g}")
-        measured = measured_parameters(self.model, np.asarray(auxdata, dtype=float))
+        measured = self.model.implied(np.asarray(auxdata, dtype=float))
         return self.model.with_poi(reduced.fill(measured, fit.points[0]), poi)
 
     def beyond_bounds(self, counts: Floats, auxdata: Floats) -> list[str]:
@@ -207,13 +204,3 @@ def _failure(which: str) -> ComputationError:
         f"The profile likelihood fit {which} did not converge. Check that the model can explain "
         "the core's counts, or `fix` its poorly determined parameters."
     )
-
-
-def _flattened(value: Any) -> list[bytes]:
-    if is_dataclass(value):
-        value = tuple(getattr(value, field.name) for field in fields(value))
-    if isinstance(value, tuple):
-        return [part for item in value for part in _flattened(item)]
-    if isinstance(value, np.ndarray):
-        return [repr(value.shape).encode(), value.astype("<f8").tobytes()]
-    return [repr(value).encode()]

@@ -1,17 +1,15 @@
 """The part of a HistFactory model that some cells' likelihood needs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from deficithawk.jit.simd import WIDTH, whole_blocks
 from deficithawk.model.arrays import Floats, Ints, Mask
-from deficithawk.model.histfactory import HistFactory, Terms
-from deficithawk.profile.kernels import layout, packing
-from deficithawk.profile.kernels.layout import Problem, whole_blocks
+from deficithawk.model.histfactory import HistFactory
+from deficithawk.profile.kernels.layout import Problem
 from deficithawk.profile.kernels.minima import Curves, tabulate
-
-SHIFT_CODES = {"code0": layout.CODE0, "code2": layout.CODE2, "code4p": layout.CODE4P}
-SCALE_REACHES = {"code1": 0.0, "code4": 1.0}
+from deficithawk.profile.kernels.packing import pack
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,22 +98,15 @@ class Reduced:
         return filled
 
 
-def reduce(model: HistFactory, cells: Mask) -> Reduced:
-    nominal, constant = _absorb_fixed(model)
-    acting = (model.live & cells).ravel() & (constant != 0)
-    shifts, scales, factors = (
-        terms.where(acting[terms.entry] & ~model.fixed[terms.parameter])
-        for terms in (model.shifts, model.scales, model.factors)
-    )
-    touches = np.unique(
-        np.hstack(
-            [t.parameter * model.size + t.entry % model.size for t in (shifts, scales, factors)]
-        )
-    )
-    toucher, touched = np.divmod(touches, model.size)
+def reduce(whole: HistFactory, cells: Mask) -> Reduced:
+    """The likelihood of these cells, in the parameters that float in them."""
+    model = whole.only(whole.live & cells).holding(whole.fixed, whole.inits)
+    model = model.only(model.live)
+    touches = [terms.parameter * model.size + terms.entry % model.size for terms in model.modifiers]
+    toucher, touched = np.divmod(np.unique(np.concatenate(touches)), model.size)
     # A cell that no floating parameter reaches adds a constant, or an infinity, to every fit.
     kept = np.unique(touched)
-    shared, local = _arrange(model, shifts, scales, toucher)
+    shared, local = _arrange(model, toucher)
     padded = whole_blocks(len(shared))
     size = padded + whole_blocks(len(local))
     place = np.full(len(model.inits), -1)
@@ -124,54 +115,32 @@ def reduce(model: HistFactory, cells: Mask) -> Reduced:
     poisson = np.flatnonzero(in_use & (model.rates > 0))
     gaussian = np.flatnonzero(in_use & (model.widths > 0))
 
-    inits = typical_parameters(model)
+    inits = typical_parameters(whole)
     signal = model.split(inits)[0].sum(axis=0)[kept]
     unit = 1.0
-    if model.linear and model.poi not in model.constrained and signal.any():
+    if whole.linear and model.poi not in model.constrained and signal.any():
         unit = float(np.abs(signal).sum())
-        constant = np.where(model.signal_entries.ravel(), constant / unit, constant)
+        model = model.scaled(np.where(model.signal_entries, 1 / unit, 1.0))
 
-    by_cell = np.arange(nominal.size).reshape(model.nominal.shape).T[kept]
-    entries = by_cell[acting[by_cell]]
-    entry_cell = np.searchsorted(kept, entries % model.size)
-    position = np.full(nominal.size, -1)
-    position[entries] = np.arange(len(entries))
-    shifts, scales, factors = (
-        replace(terms, entry=position[terms.entry], parameter=place[terms.parameter])
-        for terms in (shifts, scales, factors)
-    )
-    shift_start, shift_block, shift_table = packing.shift_blocks(shifts, len(entries))
-    entry_scale, scale_start, scale_block, scale_table = packing.scale_blocks(scales, len(entries))
-    order = np.argsort(factors.entry, kind="stable")
-    factor = factors.parameter[order]
-    slot_row = np.where(factor < padded, entry_cell[factors.entry[order]], len(kept) - 1)
+    row = np.full(model.size, -1)
+    row[kept] = np.arange(len(kept))
+    tables = pack(model, np.tile(row, len(model.nominal)), len(kept), place)
+    factor = tables.factor_parameter
+    factor_cell = np.repeat(np.arange(len(kept)), np.diff(tables.factor_start[tables.entry_start]))
     local_cell = np.searchsorted(kept, touched[np.searchsorted(toucher, local)])
     centred = place[model.constrained[gaussian]]
     precision = np.zeros(size)
     precision[centred] = model.widths[gaussian] ** -2.0
     problem = Problem(
+        model=tables,
         cells=len(kept),
         terms=len(kept) + len(poisson),
-        scales=len(scale_start) - 1,
         shared=len(shared),
         padded=padded,
         size=size,
-        dual=len(shared) > max(len(kept), 8),
-        shift_code=SHIFT_CODES[model.shift_code],
-        scale_reach=SCALE_REACHES[model.scale_code],
-        entry_start=packing.starts(entry_cell, len(kept)),
-        nominal=nominal[entries].astype(float),
-        entry_scale=entry_scale,
-        shift_start=shift_start,
-        shift_block=shift_block,
-        shift_table=shift_table,
-        scale_start=scale_start,
-        scale_block=scale_block,
-        scale_table=scale_table,
-        constant=constant[entries],
-        factor_start=packing.starts(factors.entry, len(entries)),
-        factor_parameter=factor,
-        factor_slot=slot_row * padded + factor,
+        dual=len(shared) > max(len(kept), WIDTH),
+        # The slopes of the local parameters follow those of the last cell.
+        factor_slot=np.where(factor < padded, factor_cell, len(kept) - 1) * padded + factor,
         locals=len(local),
         links=len(local) + len(poisson),
         link_term=np.append(local_cell, len(kept) + np.arange(len(poisson))),
@@ -187,9 +156,8 @@ def reduce(model: HistFactory, cells: Mask) -> Reduced:
     lower[place[parameters]], upper[place[parameters]] = -np.inf, np.inf
     lower[factor] = lower[poi] = 0
     kinked = np.zeros(size, dtype=bool)
-    kinked[shifts.parameter] |= model.shift_code == "code0"
-    kinked[scales.parameter] |= model.scale_code == "code1"
-    is_background = acting.reshape(model.nominal.shape) & ~(model.signal_entries & model.linear)
+    kinked[place[model.shifts.parameter]] |= model.shift_code == "code0"
+    kinked[place[model.scales.parameter]] |= model.scale_code == "code1"
     return Reduced(
         problem=problem,
         cells=kept,
@@ -204,33 +172,25 @@ def reduce(model: HistFactory, cells: Mask) -> Reduced:
         lower=lower,
         upper=upper,
         kinked=kinked & (lower < 0),
-        bare=~is_background.any(axis=0)[kept],
-        interpolated=np.union1d(shifts.parameter, scales.parameter),
-        curves=tabulate(problem, model.shift_code),
+        bare=~(model.live & whole.background_entries)[:, kept].any(axis=0),
+        interpolated=np.sort(place[model.interpolated]),
+        curves=tabulate(tables),
     )
-
-
-def measured_parameters(model: HistFactory, auxdata: Floats) -> Floats:
-    """`model.implied` without the model's bounds, for one row of auxiliary data or several."""
-    measured = np.tile(model.inits.astype(float), (*auxdata.shape[:-1], 1))
-    measured[..., model.constrained] = auxdata / np.where(model.rates > 0, model.rates, 1.0)
-    is_factor = np.bincount(model.factors.parameter, minlength=len(model.inits)) > 0
-    return np.where(model.fixed, model.inits, np.maximum(measured, np.where(is_factor, 0, -np.inf)))
 
 
 def typical_parameters(model: HistFactory) -> Floats:
     """The model's own values, with 1 for a floating factor that would hide its sample."""
-    typical = measured_parameters(model, model.auxdata)
+    typical = model.implied(model.auxdata)
     hidden = np.unique(model.factors.parameter)
     typical[hidden[(typical[hidden] == 0) & ~model.fixed[hidden]]] = 1
     return typical
 
 
-def _arrange(model: HistFactory, shifts: Terms, scales: Terms, toucher: Ints) -> tuple[Ints, Ints]:
+def _arrange(model: HistFactory, toucher: Ints) -> tuple[Ints, Ints]:
     """The shared and the local parameters. `toucher` names each once per cell that it acts in."""
     reach, shifting, scaling = (
         np.bincount(named, minlength=len(model.inits))
-        for named in (toucher, shifts.parameter, scales.parameter)
+        for named in (toucher, model.shifts.parameter, model.scales.parameter)
     )
     # Those of a kind sit together, which fills the blocks: factors, histosys, both, normsys.
     kind = np.where(scaling > 0, 3 - (shifting > 0), shifting > 0)
@@ -240,16 +200,3 @@ def _arrange(model: HistFactory, shifts: Terms, scales: Terms, toucher: Ints) ->
     # Parameters of few cells come first, which keeps the elimination sparse.
     order = np.lexsort(((shifting + scaling)[shared], reach[shared], kind[shared]))
     return shared[order], np.flatnonzero(local)
-
-
-def _absorb_fixed(model: HistFactory) -> tuple[Floats, Floats]:
-    """Each entry's yield with the shifts of fixed parameters, and the product of their factors."""
-    nominal, constant = model.nominal.flatten(), np.ones(model.nominal.size)
-    for terms, values, combine, target in (
-        (model.shifts, model.shift_values(model.inits), np.add, nominal),
-        (model.scales, model.scale_values(model.inits), np.multiply, constant),
-        (model.factors, model.inits[model.factors.parameter], np.multiply, constant),
-    ):
-        held = model.fixed[terms.parameter]
-        combine.at(target, terms.entry[held], values[held])
-    return nominal, constant

@@ -12,22 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deficithawk.jit import lean
+from deficithawk.jit import inner, lean
 from deficithawk.jit.simd import (
     WIDTH,
     accumulate,
     add_scaled,
     clear,
-    inner,
     load,
     pointer,
     pointers,
     set_scaled,
 )
 from deficithawk.model.arrays import Floats
-from deficithawk.model.histfactory import bend
-from deficithawk.profile.kernels.layout import SCALE_BLOCK, SHIFT_BLOCK, Point, Problem, Step
+from deficithawk.model.histfactory import histosys_even, normsys_values
+from deficithawk.profile.kernels.layout import Point, Problem, Step
 from deficithawk.profile.kernels.terms import differentiate, evaluate
+from deficithawk.profile.kernels.yields import HISTOSYS_BLOCK, HISTOSYS_CODES, Tables
 
 # The values at which a normsys or histosys is tried: 0.2 apart where its interpolation turns, and
 # out to 25. Their number is a multiple of WIDTH.
@@ -50,17 +50,17 @@ class Curves(NamedTuple):
     bend_sharpness: float
 
 
-def tabulate(problem: Problem, shift_code: str) -> Curves:
-    numbers = problem.scale_table.reshape(-1, 8, WIDTH).transpose(0, 2, 1).reshape(-1, 8)
-    inside = 1 + np.einsum("cn,gn->cg", numbers[:, :6], GRID[:, None] ** np.arange(1, 7))
-    exponents = np.where(GRID > 0, numbers[:, 6:7], numbers[:, 7:]) * GRID
-    outside = np.exp(np.clip(exponents, -100, 100))
-    normsys = np.where(np.abs(GRID) < problem.scale_reach, inside, outside)
-    values = np.vstack([bend(GRID, shift_code), normsys])
+def tabulate(m: Tables) -> Curves:
+    numbers = m.normsys_table.reshape(-1, 8, WIDTH).transpose(0, 2, 1).reshape(-1, 8)
+    low, high = np.exp(-numbers[:, 7]), np.exp(numbers[:, 6])
+    with np.errstate(over="ignore"):
+        normsys = normsys_values(GRID[:, None], low, high, numbers[:, :6], m.polynomial_reach)
+    normsys = np.minimum(normsys.T, 1e40)
+    values = np.vstack([histosys_even(GRID, HISTOSYS_CODES[m.histosys_code]), normsys])
     second = np.diff(np.diff(values) / np.diff(GRID)) * 2 / (GRID[2:] - GRID[:-2])
     largest = np.abs(second[:, np.abs(GRID[1:-1]) < 6]).max(axis=1)
     smallest = np.maximum(normsys[:, np.abs(GRID) < 3].min(axis=1), 1e-100)
-    return Curves(values, largest[1:] / smallest, float(largest[0]))
+    return Curves(np.ascontiguousarray(values), largest[1:] / smallest, float(largest[0]))
 
 
 @lean
@@ -87,17 +87,17 @@ def other_dips(
         differentiate(p, at, data, x)
         bent, doubtful, offset, slope = s.spare, s.floating, s.residual, s.solved
         _weigh(p, at, pointer(curves.sharpness, 0), bent, doubtful)
-        for j in range(p.shared):
+        for j in range(p.model.front):
             curvature = doubtful[j] + curves.bend_sharpness * abs(bent[j])
             # Where the constraint's curvature prevails, there is only one dip.
             doubtful[j] = curvature > 0.8 * p.precision[j]
             if doubtful[j]:
                 set_scaled(pointer(bounds, j * POINTS), bent[j], pointer(curves.values, 0), POINTS)
-                offset[j] = -bent[j] * at.bend[j]
-                slope[j] = at.gradient[j] - bent[j] * at.bend_slope[j]
+                offset[j] = -bent[j] * at.parts.even[j]
+                slope[j] = at.gradient[j] - bent[j] * at.parts.even_slope[j]
         normsys = pointer(curves.values, POINTS)
         _add_normsys(p, at, x, normsys, doubtful, pointer(bounds, 0), offset, slope)
-        for j in range(p.shared):
+        for j in range(p.model.front):
             for side in range(2 if doubtful[j] else 0):
                 peak, lowest = 0.0, MARGIN
                 for outward in range(POINTS):
@@ -119,22 +119,23 @@ def other_dips(
 
 @inner
 def _weigh(p: Problem, at: Point, sharpness: Floats, bent: Floats, curvature: Floats) -> None:
-    """What the tangents make of each parameter's bend, in `bent`, and of each scale, in
-    `scale_sum`; and the most `curvature` that its normsys curves can have."""
+    """What the tangents make of each parameter's bend, in `bent`, and of each group, in
+    `group_sum`; and the most `curvature` that its normsys curves can have."""
+    m, parts = p.model, at.parts
     clear(bent, p.padded)
     clear(curvature, p.padded)
-    clear(at.scale_sum, p.scales)
+    clear(at.group_sum, m.groups)
     for cell in range(p.cells):
-        for e in range(p.entry_start[cell], p.entry_start[cell + 1]):
-            weight = at.first[cell] * at.factor[e] * at.scale[p.entry_scale[e]]
-            at.scale_sum[p.entry_scale[e]] += weight * at.base[e]
-            for b in range(p.shift_start[e], p.shift_start[e + 1]):
-                even = load(p.shift_table, b * SHIFT_BLOCK + WIDTH)
-                accumulate(bent, p.shift_block[b], weight * even)
-    for scale in range(p.scales):
-        weight = abs(at.scale_sum[scale])
-        for b in range(p.scale_start[scale], p.scale_start[scale + 1]):
-            accumulate(curvature, p.scale_block[b], weight * load(sharpness, b * WIDTH))
+        for e in range(m.entry_start[cell], m.entry_start[cell + 1]):
+            weight = at.first[cell] * parts.factor[e] * parts.normsys[m.group[e]]
+            at.group_sum[m.group[e]] += weight * parts.base[e]
+            for b in range(m.histosys_start[e], m.histosys_start[e + 1]):
+                even = load(m.histosys_table, b * HISTOSYS_BLOCK + WIDTH)
+                accumulate(bent, m.histosys_block[b], weight * even)
+    for group in range(m.groups):
+        weight = abs(at.group_sum[group])
+        for b in range(m.normsys_start[group], m.normsys_start[group + 1]):
+            accumulate(curvature, m.normsys_block[b], weight * load(sharpness, b * WIDTH))
 
 
 @inner
@@ -149,18 +150,17 @@ def _add_normsys(
     slope: Floats,
 ) -> None:
     """Add the weighted curves to `bounds`, and take their tangents at `x` off the other two."""
-    for scale in range(p.scales):
-        weight = at.scale_sum[scale]
-        for b in range(p.scale_start[scale], p.scale_start[scale + 1]):
+    m, parts = p.model, at.parts
+    for group in range(m.groups):
+        weight = at.group_sum[group]
+        for b in range(m.normsys_start[group], m.normsys_start[group + 1]):
             for lane in range(WIDTH):
-                j, curve = p.scale_block[b] + lane, b * WIDTH + lane
+                j, curve = m.normsys_block[b] + lane, b * WIDTH + lane
                 if not wanted[j]:
                     continue
-                here, table = 0.0, pointer(p.scale_table, b * SCALE_BLOCK + lane)
-                for n in range(5, -1, -1):
-                    here = (here + table[n * WIDTH]) * x[j]
-                here = 1 + here if at.inside[j] else math.exp(at.scale_slope[curve] * x[j])
+                here = math.exp(at.normsys_slope[curve] * x[j])
+                here = at.normsys_value[curve] if parts.inside[j] else here
                 values = pointer(curves, curve * POINTS)
                 add_scaled(pointer(bounds, j * POINTS), weight / here, values, POINTS)
                 offset[j] -= weight
-                slope[j] -= weight * at.scale_slope[curve]
+                slope[j] -= weight * at.normsys_slope[curve]

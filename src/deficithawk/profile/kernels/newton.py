@@ -7,14 +7,13 @@ Marquardt.
 
 import math
 
-from deficithawk.jit import lean
+from deficithawk.jit import inner, lean
 from deficithawk.jit.simd import (
     WIDTH,
     accumulate,
     add_scaled,
     clear,
     dot,
-    inner,
     load,
     pointer,
     pointers,

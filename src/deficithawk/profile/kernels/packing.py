@@ -1,51 +1,78 @@
-"""Modifiers packed into the tables that the kernels read."""
-
-from itertools import pairwise
+"""A HistFactory model packed into the tables that the kernels read."""
 
 import numpy as np
 
-from deficithawk.jit.simd import WIDTH
+from deficithawk.jit.simd import WIDTH, aligned_zeros
 from deficithawk.model.arrays import Floats, Ints
-from deficithawk.model.histfactory import Terms, scale_polynomials
+from deficithawk.model.histfactory import POLYNOMIAL_REACH, HistFactory, Terms, normsys_polynomials
+from deficithawk.profile.kernels.yields import HISTOSYS_CODES, Tables
 
 
-def starts(owners: Ints, count: int) -> Ints:
+def pack(model: HistFactory, output: Ints, sums: int, place: Ints) -> Tables:
+    """`output` names the sum that each entry goes into, or is -1 for none. `place` says where each
+    parameter is in the kernels' vector."""
+    output = output.ravel()
+    entries = np.flatnonzero(model.live.ravel() & (output >= 0))
+    entries = entries[np.argsort(output[entries], kind="stable")]
+    # One entry stands for each group.
+    _, first, group = np.unique(
+        _signatures(model.scales, len(output))[entries], return_index=True, return_inverse=True
+    )
+
+    def renumbered(terms: Terms, owners: Ints) -> Terms:
+        """The terms of these entries, by their place among them and then by parameter."""
+        owner = np.full(len(output), -1)
+        owner[owners] = np.arange(len(owners))
+        terms = terms.where(owner[terms.entry] >= 0)
+        terms = Terms(owner[terms.entry], place[terms.parameter], terms.low, terms.high)
+        return terms.where(np.lexsort((terms.parameter, terms.entry)))
+
+    histosys, factors = renumbered(model.shifts, entries), renumbered(model.factors, entries)
+    normsys = renumbered(model.scales, entries[first])
+    odd, even = (histosys.high - histosys.low) / 2, (histosys.high + histosys.low) / 2
+    low, high = normsys.low, normsys.high
+    curves = np.column_stack([normsys_polynomials(low, high), np.log(high), -np.log(low)])
+    return Tables(
+        int(sums),
+        len(first),
+        int(np.append(histosys.parameter, normsys.parameter).max(initial=-1)) + 1,
+        HISTOSYS_CODES.index(model.shift_code),
+        POLYNOMIAL_REACH[model.scale_code],
+        _starts(output[entries], sums),
+        model.nominal.ravel()[entries].astype(float),
+        group,
+        *_blocks(histosys, np.column_stack([odd, even]), len(entries)),
+        *_blocks(normsys, curves, len(first)),
+        _starts(factors.entry, len(entries)),
+        factors.parameter,
+    )
+
+
+def _starts(owners: Ints, count: int) -> Ints:
     """Where each owner's run begins, once they are sorted, and where the last one ends."""
     return np.append(0, np.cumsum(np.bincount(owners, minlength=count)))
 
 
-def shift_blocks(shifts: Terms, entries: int) -> tuple[Ints, Ints, Floats]:
-    """Each entry's run of blocks, their first parameters, and their table."""
-    odd, even = (shifts.high - shifts.low) / 2, (shifts.high + shifts.low) / 2
-    owner, first, table = _blocks(shifts, np.column_stack([odd, even]))
-    return starts(owner, entries), first, table.ravel()
+def _signatures(normsys: Terms, size: int) -> np.ndarray:
+    """Per entry, a 64-bit hash of its set of normsys terms."""
+    mixed = normsys.parameter.astype(np.uint64) + np.uint64(1)
+    for side in (normsys.low, normsys.high, normsys.low):
+        mixed = (mixed ^ np.ascontiguousarray(side).view(np.uint64)) * np.uint64(0xBF58476D1CE4E5B9)
+        mixed ^= mixed >> np.uint64(31)
+    signatures = np.zeros(size, np.uint64)
+    np.add.at(signatures, normsys.entry, mixed)
+    return signatures
 
 
-def scale_blocks(scales: Terms, entries: int) -> tuple[Ints, Ints, Ints, Floats]:
-    """Each entry's scale; and for the distinct scales, the same as `shift_blocks`."""
-    low, high = scales.low, scales.high
-    numbers = np.column_stack([scale_polynomials(low, high), np.log(high), -np.log(low)])
-    owner, first, table = _blocks(scales, numbers)
-    edges = starts(owner, entries).tolist()
-    seen: dict[bytes, int] = {}
-    models = [
-        seen.setdefault(first[start:stop].tobytes() + table[start:stop].tobytes(), entry)
-        for entry, (start, stop) in enumerate(pairwise(edges))
-    ]
-    distinct, scale = np.unique(np.array(models, dtype=int), return_inverse=True)
-    kept = np.isin(owner, distinct)
-    return scale, starts(scale[owner[kept]], len(distinct)), first[kept], table[kept].ravel()
-
-
-def _blocks(terms: Terms, numbers: Floats) -> tuple[Ints, Ints, Floats]:
-    """The entry and first parameter of each block in use, and `numbers` with zeros between."""
-    order = np.lexsort((terms.parameter, terms.entry))
-    entry, parameter = terms.entry[order], terms.parameter[order]
-    opens = np.ones(len(order), dtype=bool)
+def _blocks(terms: Terms, numbers: Floats, owners: int) -> tuple[Ints, Ints, Floats]:
+    """Each owner's run of blocks, their first parameters, and `numbers` with zeros between."""
+    entry, parameter = terms.entry, terms.parameter
+    opens = np.ones(len(entry), dtype=bool)
     # A parameter that acts twice on an entry gets a second block.
     opens[1:] = (
         (np.diff(entry) != 0) | (np.diff(parameter // WIDTH) != 0) | (np.diff(parameter) == 0)
     )
-    table = np.zeros((opens.sum(), numbers.shape[1], WIDTH))
-    table[np.cumsum(opens) - 1, :, parameter % WIDTH] = numbers[order]
-    return entry[opens], parameter[opens] // WIDTH * WIDTH, table
+    shape = int(opens.sum()), numbers.shape[1], WIDTH
+    (table,) = aligned_zeros(int(np.prod(shape)))
+    table.reshape(shape)[np.cumsum(opens) - 1, :, parameter % WIDTH] = numbers
+    return _starts(entry[opens], owners), parameter[opens] // WIDTH * WIDTH, table

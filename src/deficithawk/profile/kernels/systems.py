@@ -5,12 +5,12 @@ only adds to the variance 1 / W of its cell. What is left is a system among the 
 or, by Woodbury's identity, among the cells.
 """
 
+from deficithawk.jit import inner
 from deficithawk.jit.simd import (
     WIDTH,
     add_scaled,
     clear,
     dot,
-    inner,
     load,
     pointer,
     set_scaled,
@@ -52,7 +52,7 @@ def factorise(p: Problem, at: Point, s: Step) -> None:
     for j in range(p.size):
         curvature, least = at.curvature[j], LEAST_CURVATURE * p.precision[j]
         kept = curvature if curvature > least else least
-        s.excess[j] = curvature - kept
+        s.excess[j] = curvature - at.repeated[j] - kept
         s.diagonal[j] = kept + s.damping[j] + FLAT * at.information[j] + 1e-200
     for k in range(p.locals, p.links):
         s.diagonal[p.link_parameter[k]] += at.weight[p.link_term[k]] * links[k] * links[k]
