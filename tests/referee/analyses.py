@@ -46,6 +46,10 @@ def random_analysis(seed):
         "statistic": pick(rng, ["t"] * 8 + ["t0", "chi" if combined else "poisson"]),
         "cls": bool(rng.random() < 0.3),
     }
+    for part in parts:
+        if getattr(part, "control", None) and np.random.default_rng([seed, 21]).random() < 0.35:
+            part.control = "auto"
+            part.features.add("auto control")
     features = set().union(*(part.features for part in parts))
     # A core must have background wherever an event can fall, and values that mean what they say.
     has_background = all(getattr(part, "events", 1) for part in parts)

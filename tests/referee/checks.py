@@ -151,7 +151,8 @@ def covers(hearing):
 
 def _lacks_a_background(part):
     channels = part.get("workspace", {}).get("path", {}).get("channels", [])
-    return any(not any(item["data"]) for channel in channels for item in channel["samples"])
+    samples = (item for channel in channels for item in channel["samples"])
+    return any(not any(item["data"]) for item in samples if item["name"] != "signal")
 
 
 def _exclusion(hearing, rng, truth, poi, **changes):
@@ -183,6 +184,8 @@ def _check_rate(hearing, name, trial, where):
     for _ in range(2):
         found, count, too_high = _sequential_test(trial)
         events, trials = events + found, trials + count
+        if not trials:
+            raise Refused("every trial was refused")
         hearing.tallies[name] = events, trials
         if not too_high:
             return
@@ -190,10 +193,11 @@ def _check_rate(hearing, name, trial, where):
 
 
 def _sequential_test(trial):
-    events = 0
-    for trials in range(1, _MOST_TRIALS + 1):
+    """A refused trial does not count."""
+    events, trials, odds = 0, 0, 1
+    for _ in range(_MOST_TRIALS):
         with contextlib.suppress(Refused):
-            events += bool(trial())
+            events, trials = events + bool(trial()), trials + 1
         odds = 2**events * ((1 - 2 * ALPHA) / (1 - ALPHA)) ** (trials - events)
         if not _ODDS_TO_PASS < odds < _ODDS_TO_FAIL:
             break

@@ -51,7 +51,7 @@ def restated(rng, keys, unit):
             item["name"] = item["name"][::-1]
     for items in (spec["channels"], *(channel["samples"] for channel in spec["channels"])):
         rng.shuffle(items)
-    if "control" in block:
+    if isinstance(block.get("control"), list):
         block["control"] = [name[::-1] for name in reversed(block["control"])]
     return keys
 
