@@ -40,10 +40,10 @@ REFINEMENTS = {
 
 # Fields that the first documents of this format version lack.
 ADDED_LATER = {
-    "Region": {"key_bins", "excess_outside", "parts"},
+    "Region": {"key_bins", "excess_outside", "parts", "gaps", "left_out", "price"},
     "Binning": {"labels"},
     "Projection": {"backgrounds", "background_error"},
-    "Inspection": {"blind_projections"},
+    "Inspection": {"blind_projections", "auto"},
     "Hypotest": {"p_background", "cls", "cls_error", "excesses"},
     "Limit": {"band", "pyhf_limit", "pyhf_band", "excesses", "distrusted"},
     "Result": {"control_fit", "notes"},

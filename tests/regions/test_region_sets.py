@@ -88,7 +88,7 @@ def test_the_winning_gap_is_reported_between_its_events():
         ({"where": "x > 5"}, "no region holds any signal"),
         ("below", "{x: below}"),
         ([True, False], "10 bins"),
-        (None, "no default"),
+        ({"x": "auto", "min_signal_fraction": 0.1}, "cannot go with `auto`"),
     ],
 )
 def test_bad_regions_name_their_cause(regions, message):

@@ -27,12 +27,13 @@ from deficithawk.model.space import Space
 from deficithawk.model.yields import Yields
 from deficithawk.nuisances.cautions import about_frozen
 from deficithawk.nuisances.treatment import Treatment, assumed_yields
+from deficithawk.regions.auto import as_all_intervals, with_priced_cuts
 from deficithawk.regions.choices import Product, Sweep
 from deficithawk.regions.core import extensions, single_region
 from deficithawk.regions.joint_sets import in_part, joint_core, resolve_parts
-from deficithawk.regions.parse import parse_regions
+from deficithawk.regions.parse import is_auto, parse_regions
 from deficithawk.regions.resolve import aligned, resolve, without_quantiles
-from deficithawk.regions.sets import RegionSet
+from deficithawk.regions.sets import Place, RegionSet
 from deficithawk.statistic.hawk import Hawk
 from deficithawk.statistic.method import Constraint, Method
 
@@ -71,7 +72,7 @@ class Procedure:
         )
         if self.core is None:
             regions = (resolve_parts if model.space.parts else resolve)(yields, products)
-            hawk = Hawk(yields, regions, self.method)
+            hawk = Hawk(yields, with_priced_cuts(regions, yields), self.method)
             return Subject(hawk, Level(run.alpha), None, model, self)
         single = joint_core if model.space.parts else single_region
         whole, tested = (single(yields, p) for p in (self.core_products, cores))
@@ -79,6 +80,7 @@ class Procedure:
             regions = resolve_parts(yields, products, cores)
         else:
             regions = extensions(resolve(yields, products), tested)
+        regions = with_priced_cuts(regions, yields, tested.share(Place(0, 0)) > 0)
         hawk = Hawk(yields, regions, self.method)
         return Subject(
             hawk, self.core.build(hawk, model, whole, tested, data, run), whole, model, self
@@ -131,6 +133,17 @@ def plain_subject(spec: Mapping[str, Any], inputs: Inputs, run: Run) -> Subject:
     return _subject(spec, inputs, None, None, run)
 
 
+def inspected_hawk(spec: Mapping[str, Any], inputs: Inputs, run: Run) -> Hawk | None:
+    """None if no regions were given and the default does not suit: the model is still of use."""
+    try:
+        return plain_subject(spec, inputs, run).hawk
+    except InputError as error:
+        if "regions" in spec or "combine" in spec:
+            raise
+        run.warn(str(error))
+        return None
+
+
 def study_subject(spec: Mapping[str, Any], inputs: Inputs, run: Run) -> Subject:
     """What simulated studies repeat: the two-step interval if there is a core."""
     return _subject(spec, inputs, spec.get("discovery"), None, run)
@@ -159,13 +172,16 @@ def _subject(
         core = CoreRecipe.read(discovery, core_method(discovery, inputs.origin), run.alpha)
         in_core = discovery["core"]
     profiled = core is not None and core.method == "profile"
+    method = read_method(spec)
     if isinstance(inputs, CombinedInputs):
         cut = _cut_parts(inputs, regions, in_core, profiled, run)
     else:
         cut = _cut(inputs.model, inputs, regions, in_core, profiled, run)
+    if (reason := method.not_a_sum) is not None:
+        cut = _without_auto(cut, method, reason)
     model, yields = cut.model, assumed_yields(cut.model, treatment)
     cores, others = (_without_quantiles(group, yields) for group in (cut.cores, cut.products))
-    procedure = Procedure(treatment, read_method(spec), others, cores, core)
+    procedure = Procedure(treatment, method, others, cores, core)
     subject = procedure.subject(model, yields, data, run)
     cells = subject.hawk.regions.cells
     for warning in (
@@ -189,16 +205,16 @@ def _cut(model: Model, inputs: Inputs, regions: Any, core: Any, profiled: bool, 
     condition = functools.partial(Expression, variables=space.observables)
     in_core = [] if core is None else parse_regions(core, space, condition, "discovery.core")
     in_core = [in_whole_steps(item, inputs.stepped(space), run.warn) for item in in_core]
-    if regions is None:
+    if any(item.auto for item in in_core):
         raise InputError(
-            "There are no `regions`, and no default: they are the analyst's choice. Give for "
-            f"example {{{space.observables[-1]}: below}}, or `full` for the whole space."
+            "discovery.core: this cannot be `auto`. A core is one fixed region, which you trust to "
+            "have no unknown background."
         )
-    products = in_core + parse_regions(regions, space, condition)
+    products = in_core + parse_regions("auto" if regions is None else regions, space, condition)
     if not space.binned:
         products = without_quantiles(products, space, model.signal)
         model = aligned(model, products)
-    model = with_control(model, inputs, regions == "auto", in_core if profiled else [])
+    model = with_control(model, inputs, is_auto(regions), in_core if profiled else [])
     return _Cut(model, products[len(in_core) :], products[: len(in_core)])
 
 
@@ -221,6 +237,15 @@ def _cut_parts(inputs: CombinedInputs, regions: Any, core: Any, profiled: bool, 
     if core is not None and not cores:
         raise InputError("discovery.core: no part with a signal has a core. Give one a core.")
     return _Cut(joined(models), products, cores)
+
+
+def _without_auto(cut: _Cut, method: Method, reason: str) -> _Cut:
+    """Prices need a statistic that is a sum over events. Others get every interval."""
+    space = cut.model.space
+    if len(space.parts) > 1:
+        method.require_separable()
+    own = space.parts[0].space if space.parts else space
+    return cut._replace(products=[as_all_intervals(item, own, reason) for item in cut.products])
 
 
 def _without_quantiles(products: list[Product], yields: Yields) -> tuple[Product, ...]:

@@ -35,7 +35,7 @@ def provenance(
         "known_backgrounds": method.known_backgrounds,
         "fitter": method.fitter,
         "method": run.method,
-        "regions": spec.get("regions"),
+        "regions": "auto" if spec.get("regions") is None else spec["regions"],
         "toys": run.toy_count,
         "precision": run.precision,
         "power_constraint": run.power_constraint,

@@ -22,7 +22,6 @@ from deficithawk.model.datasets import Datasets
 from deficithawk.model.space import Part, Space
 from deficithawk.model.variations import Factors
 from deficithawk.model.yields import Rates
-from deficithawk.regions.intervals import Intervals
 from deficithawk.regions.sets import RegionSet
 
 # Enough entries to hide the cost of a call, and few enough to stay in the processor's cache.
@@ -66,8 +65,7 @@ class Drawer:
             return
         # A binned part may have far too many events to draw one by one, as another needs.
         for own in regions.parts:
-            families = [regions.families[number] for number in own.families]
-            follows = any(isinstance(family, Intervals) and family.row >= 0 for family in families)
+            follows = regions.follows_events(own.families)
             cells, scanned = regions.order[own.holds(regions.order)], regions.scanned * follows
             self._strands.append(_Strand(rates, cells, scanned, own.part.space, own.part))
 

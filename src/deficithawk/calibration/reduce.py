@@ -52,5 +52,8 @@ def reduced(hawk: Hawk) -> Hawk:
     yields = Yields(Space.grid((dataclasses.replace(axis, edges=edges),)), np.array(shares))
     # The shares add up to 1, so the POI is now the strength.
     method = dataclasses.replace(hawk.method, constraint=hawk.constraint)
-    regions = RegionSet(hawk.regions.products, tuple(map(merged, families)), hawk.regions.scanned)
+    priced = tuple(cuts.merged(kept) for cuts in hawk.regions.priced)
+    regions = RegionSet(
+        hawk.regions.products, tuple(map(merged, families)), hawk.regions.scanned, priced=priced
+    )
     return Hawk(yields, regions, method)

@@ -73,6 +73,7 @@ class HawkSampler:
         for sums in hawk.shape_sums:
             per_lane = 2e-8 * entries + (1e-10 * entries**2 if hawk.kind == YELLIN else 0)
             seconds += len(sums) * (per_lane if sums.ndim == 2 else 1e-8)
+        seconds += 1e-8 * sum(cuts.work(entries) for cuts in hawk.regions.priced)
         return seconds if self.compiled else 1e-3 + 100 * seconds
 
     def sample(self, strength: float, seed: int, start: int, stop: int) -> Floats:

@@ -1,25 +1,28 @@
 """Regions in the user's own terms, with their counts."""
 
 import dataclasses
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from deficithawk.inference.bins import excess_outside, key_bins
-from deficithawk.inference.cuts import Cut
-from deficithawk.model.arrays import Floats, Mask
+from deficithawk.inference.cuts import naming, own_naming
+from deficithawk.model.arrays import Floats
 from deficithawk.model.data import Data
 from deficithawk.model.datasets import Datasets
-from deficithawk.model.space import Axis, Space
-from deficithawk.regions.intervals import Intervals
+from deficithawk.model.space import Space
 from deficithawk.regions.listing import region_count, spelled_out
-from deficithawk.regions.sets import Place, RegionSet, boxes_of
+from deficithawk.regions.prices import CutPrices
+from deficithawk.regions.sets import Place, boxes_of
+from deficithawk.regions.unions import Span, Unions
 from deficithawk.results.parts import Region
+from deficithawk.results.summary.words import listed
 from deficithawk.statistic.hawk import Hawk
 
 _TINY_SIGNAL_FRACTION = 0.02
 _FEW_SIMULATED_EVENTS = 100
-_MOST_LABELS = 4
 
 
 def describe_region(
@@ -32,10 +35,11 @@ def describe_region(
         regions = regions.pieces
         place = regions.core_place or place
 
-    def described(place: Place, naming: dict[str, Any]) -> Region:
+    def described(place: Place, words: dict[str, Any]) -> Region:
         share = regions.share(place)
         return Region(
-            **naming,
+            **words,
+            price=sum(piece.price for piece in place.pieces),
             signal_fraction=min(float(hawk.shape @ share), 1.0),
             observed=regions.events_inside(place, dataset),
             expected_signal=float(signal @ share),
@@ -45,8 +49,8 @@ def describe_region(
     parts: dict[str, Region | None] = {part.name: None for part in yields.space.parts}
     for piece in place.pieces if parts else ():
         part = regions.part_of(piece.family).part
-        parts[part.name] = described(piece, _own_naming(part.space, regions, piece, data))
-    region = described(place, _naming(yields.space, regions, place, data))
+        parts[part.name] = described(piece, own_naming(part.space, regions, piece, data))
+    region = described(place, naming(yields.space, regions, place, data))
     region = dataclasses.replace(region, statistic=statistic, parts=parts)
     if statistic is None or not yields.space.binned:
         return region
@@ -82,8 +86,8 @@ def describe_all(hawk: Hawk, strength: float, data: Data | None, most: int) -> l
             columns["observed"] = boxes.sums(dataset.counts, dataset.cells)
             columns["statistic"] = hawk.reported(tested.box_values(number, dataset))
         for box, row in enumerate(np.column_stack(list(columns.values())).tolist()):
-            naming = _naming(yields.space, hawk.regions, Place(number, box), None)
-            described.append(Region(**naming, **dict(zip(columns, row, strict=True))))
+            words = naming(yields.space, hawk.regions, Place(number, box), None)
+            described.append(Region(**words, **dict(zip(columns, row, strict=True))))
     return described
 
 
@@ -92,9 +96,10 @@ def region_cautions(hawk: Hawk, place: Place) -> list[str]:
     share, cautions = hawk.regions.share(place), []
     fraction = float(hawk.shape @ share)
     if fraction < _TINY_SIGNAL_FRACTION:
+        remedy = "keep it out with `where`" if hawk.regions.priced else "set `min_signal_fraction`"
         cautions.append(
             f"The winning region holds only {100 * fraction:.2g}% of the signal. Check the "
-            "signal efficiency there, or set `min_signal_fraction`."
+            f"signal efficiency there, or {remedy}."
         )
     if hawk.yields.signal_variance is not None:
         variance = float(hawk.yields.signal_variance @ share)
@@ -107,70 +112,49 @@ def region_cautions(hawk: Hawk, place: Place) -> list[str]:
     return cautions
 
 
-def _naming(space: Space, regions: RegionSet, place: Place, data: Data | None) -> dict[str, Any]:
-    if not regions.parts:
-        return _own_naming(space, regions, place, data)
-    words, channels = [], []
-    cuts: dict[str, Any] = {}
-    for piece in place.pieces:
-        part = regions.part_of(piece.family).part
-        own = _own_naming(part.space, regions, piece, data)
-        title = f" ({own['name']})" if own["name"] else ""
-        words.append(f"{part.name}{title}: {own['description']}")
-        cuts |= {f"{part.name}/{name}": ends for name, ends in own["cuts"].items()}
-        named = own["channels"] or part.space.channel_names
-        channels += [f"{part.name}/{name}" for name in named] or [part.name]
-    return {"description": "; ".join(words), "cuts": cuts, "channels": channels}
-
-
-def _own_naming(
-    space: Space, regions: RegionSet, place: Place, data: Data | None
-) -> dict[str, Any]:
-    if data is not None and data.parts:
-        data = data.parts[regions.parts.index(regions.part_of(place.family))]
-    product, cuts = regions.families[place.family].product, regions.cuts(place)
-    channels = None if product.channels is None else list(product.channels)
-    if space.channel_names and "channel" in cuts:
-        low, high = cuts.pop("channel")
-        channels = space.channel_names[round(low) : round(high)]
-    words = [] if channels is None else [" + ".join(channels)]
-    for name, (low, high) in cuts.items():
-        axis, cut = space.axis(name), Cut(low, high)
-        if axis is not None and not axis.binned and data is not None and data.events is not None:
-            values = data.events[:, [each.name for each in space.axes].index(name)]
-            cut = Cut.keeping(low, high, values, _kept(regions, place, axis, cut, values))
-        cuts[name] = [cut.low, cut.high]
-        words.append(_cut_in_words(name, axis, cut))
-    if product.where_text is not None:
-        words.append(product.where_text)
-    if product.mask is not None:
-        words.append(f"{product.label} ({product.mask.sum()} of {space.size} bins)")
+def cut_ends(region: Region) -> dict[str, list[float]]:
+    """For each observable that is cut on, the ends of the intervals that are kept, in order."""
     return {
-        "description": ", ".join(words) or "full",
-        "name": product.name,
-        "cuts": cuts,
-        "channels": channels,
-        "where": product.where_text,
+        name: [low, *(end for gap in region.gaps.get(name, ()) for end in gap), high]
+        for name, (low, high) in region.cuts.items()
     }
 
 
-def _kept(regions: RegionSet, place: Place, axis: Axis, cut: Cut, values: Floats) -> Mask:
-    """The values that pass the cut on this axis, judged as the statistic judges them."""
-    family = regions.families[place.family]
-    if not isinstance(family, Intervals) or family.cut_axis.name != axis.name:
-        return (values >= cut.low) & ((values < cut.high) | (cut.high >= axis.edges[-1]))
-    rows = np.tile(axis.position(values), (family.row + 1, 1))
-    entries = Datasets(np.array([0, len(values)]), axis.index(values), np.ones(len(values)), rows)
-    positions = family.positions(entries)
-    return (place.low <= positions) & (positions < place.high)
+def describe_auto(hawk: Hawk) -> list[str]:
+    """What `auto` stands for, in sentences."""
+    if not hawk.regions.priced:
+        return []
+    regions, prices = hawk.regions, CutPrices.among(0)
+    firsts = {cuts.family: cuts for cuts in reversed(regions.priced)}
+    groups = [group for _, cuts in sorted(firsts.items()) for group in cuts.choices]
+    sentences = [line for group in groups for line in _choices_in_words(hawk.yields.space, group)]
+    if regions.combined:
+        sentences.append("Any part may be left out, at no price.")
+    sentences.append(
+        f"In log likelihood, the first cut on an observable costs at least {prices.first:.2g}, and "
+        f"each further one {prices.further:.2g}. Prices rise slowly with the signal."
+    )
+    return list(dict.fromkeys(sentences))
 
 
-def _cut_in_words(name: str, axis: Axis | None, cut: Cut) -> str:
-    if axis is not None and axis.labels:
-        centres = (axis.edges[:-1] + axis.edges[1:]) / 2
-        first, stop = np.searchsorted(centres, [cut.low, cut.high])
-        if (labels := list(axis.labels[first:stop])) and all(labels):
-            ends = f"{labels[0]} to {labels[-1]}"
-            return f"{name} = {' + '.join(labels) if len(labels) <= _MOST_LABELS else ends}"
-    unit = f" {axis.unit}" if axis is not None and axis.unit else ""
-    return cut.in_words(name) + unit
+def _choices_in_words(space: Space, group: tuple[Unions, ...]) -> Iterator[str]:
+    def channels(spans: Sequence[Span]) -> str:
+        names = [name for span in spans if (name := space.channels[span.channel].name)]
+        return f" in {listed(names)}" if names else ""
+
+    for unions in group:
+        cut = [span for span in unions.spans if len(span.edges) > 2 or unions.row >= 0]
+        others = [] if unions.slices is None else list(unions.slices.names)
+        for name in dict.fromkeys(span.name for span in cut):
+            spans = [span for span in cut if span.name == name]
+            words = f"Any union of intervals of {name}{channels(spans)}"
+            if unions.slices is not None:
+                words += f", between {len(spans[0].edges)} edges"
+            if others:
+                words += f", with any of {len(unions.slice_cuts):,} cuts on {listed(others)}"
+            yield words + "."
+    optional = [span for span in group[0].spans if span.price < math.inf]
+    if optional and len(space.channels) > max(len(space.parts), 1):
+        names = listed([str(space.channels[span.channel].name) for span in optional])
+        highest = max(span.price for span in optional)
+        yield f"Any of {names} may be left out, each at a price of up to {highest:.2g}."

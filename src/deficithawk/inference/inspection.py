@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from deficithawk.inference.describe import describe_all
+from deficithawk.inference.describe import describe_all, describe_auto
 from deficithawk.inference.projections import projections
 from deficithawk.model.arrays import Floats
 from deficithawk.model.data import Data
@@ -59,6 +59,7 @@ def inspection(
         if hawk is None
         else describe_all(hawk, hawk.events_per_poi, None, _MOST_REGIONS),
         region_count=0 if hawk is None else region_count(hawk.regions, hawk.shape),
+        auto=[] if hawk is None else describe_auto(hawk),
         observed=None if counts is None else float(counts.sum()),
         projections=[] if data is None else views,
         blind_projections=views if data is None else [],

@@ -11,7 +11,7 @@ from deficithawk.calibration.simulated import ToyCalibration, binomial_error
 from deficithawk.calibration.weighted import WeightedToys
 from deficithawk.inference import cautions
 from deficithawk.inference.control_bound import with_control_bound
-from deficithawk.inference.describe import describe_all, describe_region, region_cautions
+from deficithawk.inference.describe import cut_ends, describe_all, describe_region, region_cautions
 from deficithawk.inference.impacts import with_impacts
 from deficithawk.inference.level import SATURATED, Level
 from deficithawk.inference.projections import projections
@@ -147,7 +147,7 @@ def _winner(
     region, share, cut = None, np.zeros(hawk.yields.space.size), {}
     if place is not None:
         region = describe_region(hawk, place, strength, data, _finite(hawk.reported(value)))
-        share, cut = hawk.regions.share(place), region.cuts
+        share, cut = hawk.regions.share(place), cut_ends(region)
         for caution in region_cautions(hawk, place):
             run.warn(caution)
         cautions.about_monte_carlo(hawk, place, strength, run)

@@ -25,7 +25,10 @@ def projections(
     share: Floats,
     cuts: Mapping[str, list[float]],
 ) -> list[Projection]:
-    """`share` is each cell's part in the winning region, which has these `cuts`."""
+    """`share` is each cell's part in the winning region, which has these `cuts`.
+
+    Each lists the ends of the intervals that it keeps, in order.
+    """
     space, spread, views = yields.space, yields.background_spread, []
     counts = None if data is None else data.cell_counts(space)
     grids = [None, *(part.name for part in space.parts)]
@@ -90,7 +93,8 @@ class _View:
         for k, cut in enumerate(own):
             if cut:
                 starts = self.split[k].edges[:-1]
-                share = (share > 0) * _along(k, (starts >= cut[0]) & (starts < cut[1]), share.ndim)
+                kept = np.searchsorted(cut, starts, side="right") % 2 == 1
+                share = (share > 0) * _along(k, kept, share.ndim)
         self.share = share.max(axis=self.hidden)
         self.passing = share.max(axis=shown, keepdims=True) > 0 if share.any() else True
 

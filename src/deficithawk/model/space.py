@@ -69,6 +69,7 @@ class Part:
     name: str
     space: "Space"
     cells: slice
+    first_channel: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ class Space:
         channels: list[Channel] = []
         parts, start = [], 0
         for name, space in spaces.items():
-            parts.append(Part(name, space, slice(start, start + space.size)))
+            parts.append(Part(name, space, slice(start, start + space.size), len(channels)))
             start += space.size
             for own in space.channels:
                 channels.append(Channel(f"{name}/{own.name}" if own.name else name, own.axes))

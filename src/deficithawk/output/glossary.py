@@ -36,6 +36,12 @@ def glossary(result: Result) -> list[tuple[str, str]]:
             " that happens is the threshold.",
         ),
     ]
+    if "auto" in str(result.settings.get("regions")):
+        meaning = (
+            "With `regions: auto` any cut is allowed, but each is charged against the region's"
+            " deficit, in units of log likelihood. A cut is made only where the data call for it."
+        )
+        terms.append(("Price", meaning))
     if uses_cls(result.settings):
         meaning = (
             "The p-value over the same chance without any signal. Here CLs takes the p-value's"

@@ -56,6 +56,8 @@ class Product:
 
     `label` is its place in the analysis file, for messages. No region holds a cell that is
     not `within`. In a combination, it is in terms of the space of its `part`.
+
+    The observables that `auto` names may be cut further, at a price.
     """
 
     label: str
@@ -68,3 +70,4 @@ class Product:
     name: str | None = None
     within: Mask | None = None
     part: str | None = None
+    auto: tuple[str, ...] = ()

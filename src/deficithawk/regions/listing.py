@@ -12,9 +12,9 @@ from deficithawk.regions.sets import RegionSet
 
 
 def region_count(regions: RegionSet, signal: Floats) -> int | None:
-    """None for a set that depends on the events."""
+    """None for a set that depends on the events, or has priced cuts."""
     searched = [family for family in regions.families if isinstance(family, Intervals)]
-    if not all(intervals.finite for intervals in searched):
+    if regions.priced or not all(intervals.finite for intervals in searched):
         return None
     counts = [
         len(f) if isinstance(f, Boxes) else _interval_count(f, signal) for f in regions.families

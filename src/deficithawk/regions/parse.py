@@ -28,9 +28,16 @@ _WORDS: dict[str, Choice] = {
     "all": Sweep(),
     "gaps": Sweep(max_events=0),
     "full": Cuts(((-math.inf, math.inf),)),
+    # Its priced cuts start from the whole range.
+    "auto": Cuts(((-math.inf, math.inf),)),
 }
 _CHOICE_KEYS = ("below", "above", "max_events", "quantiles", "around", "symmetric")
 PRODUCT_KEYS = ("where", "min_signal_fraction", "name")
+
+
+def is_auto(spec: Any) -> bool:
+    """Whether a `regions` key leaves all the cuts to the hawk: it is `auto`, or absent."""
+    return spec is None or (isinstance(spec, str) and spec == "auto")
 
 
 def parse_regions(
@@ -78,15 +85,17 @@ def _product(spec: Any, space: Space, read_condition: ConditionReader, label: st
         return Product(label, mask=mask.ravel())
     if isinstance(spec, str) and spec == "full":
         return Product(label)
+    if isinstance(spec, str) and spec == "auto":
+        return Product(label, auto=tuple(space.observables))
     if not isinstance(spec, Mapping):
         word = spec if isinstance(spec, str) and spec in _WORDS else "below"
         raise InputError(
-            f"{label}: {_shown(spec)} is not a region. Write `full`, a mapping such as "
+            f"{label}: {_shown(spec)} is not a region. Write `auto`, `full`, a mapping such as "
             f"{{{space.observables[-1]}: {word}}}, or a list of these."
         )
 
     choices: dict[str, Choice] = {}
-    channels = None
+    channels, auto = None, []
     for key, value in spec.items():
         place = f"{label}.{key}"
         if key in PRODUCT_KEYS:
@@ -99,6 +108,8 @@ def _product(spec: Any, space: Space, read_condition: ConditionReader, label: st
             if channels is not None:
                 continue
         choices[key] = _choice(value, place)
+        if isinstance(value, str) and value == "auto":
+            auto.append(key)
 
     name, text = spec.get("name"), spec.get("where")
     if not isinstance(name, str | Real | None):
@@ -108,6 +119,11 @@ def _product(spec: Any, space: Space, read_condition: ConditionReader, label: st
     fraction = _number(spec.get("min_signal_fraction", 0), f"{label}.min_signal_fraction")
     if not 0 <= fraction <= 1:
         raise InputError(f"{label}.min_signal_fraction: {fraction:g} must lie from 0 to 1.")
+    if fraction and auto:
+        raise InputError(
+            f"{label}.min_signal_fraction: this cannot go with `auto`. To keep the hawk out of a "
+            "tail, narrow the observable's range or add a `where`."
+        )
     return Product(
         label,
         choices,
@@ -116,6 +132,7 @@ def _product(spec: Any, space: Space, read_condition: ConditionReader, label: st
         where_text=text,
         min_signal_fraction=fraction,
         name=None if name is None else str(name),
+        auto=tuple(auto),
     )
 
 

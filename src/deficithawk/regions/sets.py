@@ -13,6 +13,7 @@ from deficithawk.model.space import Part
 from deficithawk.regions.boxes import Boxes
 from deficithawk.regions.choices import Product
 from deficithawk.regions.intervals import Intervals
+from deficithawk.regions.unions import Kept, PricedCuts
 
 Family = Boxes | Intervals
 
@@ -20,7 +21,8 @@ Family = Boxes | Intervals
 class Place(NamedTuple):
     """One region: box `number` of a family, or positions `low` to `high` in slice `number`.
 
-    In a combination, it is joined by `others`: regions of other parts.
+    In a combination, it is joined by `others`: regions of other parts. If `auto` has cut into the
+    box, the region is only what is `kept` of it, and the cuts have a `price`.
     """
 
     family: int
@@ -28,6 +30,8 @@ class Place(NamedTuple):
     low: float = 0.0
     high: float = 0.0
     others: tuple["Place", ...] = ()
+    kept: tuple[Kept, ...] = ()
+    price: float = 0.0
 
     @classmethod
     def joining(cls, pieces: Sequence["Place"]) -> "Place":
@@ -61,6 +65,8 @@ class RegionSet:
         The parts' discovery cores, as a set of one box.
     pieces
         In such a set, the cores that its box is made of.
+    priced
+        The cuts that `auto` may add to the families' boxes. Those are the regions without them.
     """
 
     products: tuple[Product, ...]
@@ -69,6 +75,7 @@ class RegionSet:
     parts: tuple[PartRegions, ...] = ()
     core: "RegionSet | None" = None
     pieces: "RegionSet | None" = None
+    priced: tuple[PricedCuts, ...] = ()
 
     @property
     def combined(self) -> bool:
@@ -79,7 +86,7 @@ class RegionSet:
     def single(self) -> bool:
         """Whether this is one fixed region, which leaves nothing to choose."""
         first, *others = self.families
-        return not others and isinstance(first, Boxes) and len(first) <= 1
+        return not (others or self.priced) and isinstance(first, Boxes) and len(first) <= 1
 
     @property
     def core_place(self) -> Place | None:
@@ -105,16 +112,28 @@ class RegionSet:
             [self._in_order(cells[p.holds(cells)], p.families) for p in self.parts]
         )
 
+    def follows_events(self, numbers: range) -> bool:
+        """Whether any cut in these families lies at the events' own positions."""
+        return any(row >= 0 for _, row in self._searched(numbers))
+
+    def _searched(self, numbers: range) -> list[tuple[Ints, int]]:
+        """For each search along the events in these families: the cells' steps, and its row."""
+        families = [f for k in numbers if isinstance(f := self.families[k], Intervals)]
+        groups = [group for cuts in self.priced if cuts.family in numbers for group in cuts.choices]
+        unions = [(u.step, u.row) for group in groups for u in group if u.slices is None]
+        return [(family.cut_axis.step, family.row) for family in families] + unions
+
     def _in_order(self, cells: Ints, numbers: range) -> Ints:
-        intervals = next((f for k in numbers if isinstance(f := self.families[k], Intervals)), None)
-        if intervals is None:
+        if not (searched := self._searched(numbers)):
             return cells
-        return cells[np.argsort(intervals.cut_axis.step[cells], kind="stable")]
+        return cells[np.argsort(searched[0][0][cells], kind="stable")]
 
     def share(self, place: Place) -> Floats:
         """The part of each cell that lies inside a region."""
         if place.others:
             return np.sum([self.share(piece) for piece in place.pieces], axis=0)
+        if place.kept:
+            return np.sum([kept.share() for kept in place.kept], axis=0)
         family = self.families[place.family]
         share = boxes_of(family).holds(place.number).astype(float)
         if isinstance(family, Intervals):
@@ -126,6 +145,8 @@ class RegionSet:
     def entries_inside(self, place: Place, dataset: Datasets) -> Mask:
         if place.others:
             return np.any([self.entries_inside(piece, dataset) for piece in place.pieces], axis=0)
+        if place.kept:
+            return np.any([kept.entries_inside(dataset) for kept in place.kept], axis=0)
         family = self.families[place.family]
         inside = boxes_of(family).holds(place.number, dataset.cells)
         if isinstance(family, Intervals):

@@ -27,6 +27,11 @@ class Region:
     (none if all events count about alike), and `excess_outside`, the bins with signal that it
     leaves out and that are over 2 sigma above the known background.
 
+    With `auto`, a region can also have `gaps`: for an observable, the intervals within its cut that
+    are cut away. In a workspace, cuts and gaps are then called CHANNEL/OBSERVABLE. `left_out` has
+    the channels that `auto` dropped. The `statistic` allows for the `price` of all this, which is
+    in units of log likelihood.
+
     In a combination, `parts` has each part's own region, or None where that part is left out. The
     other fields are then of these together, with cuts called PART/OBSERVABLE.
     """
@@ -44,6 +49,9 @@ class Region:
     key_bins: list[Bins] = field(default_factory=list)
     excess_outside: list[Bins] = field(default_factory=list)
     parts: dict[str, "Region | None"] = field(default_factory=dict)
+    gaps: dict[str, list[list[float]]] = field(default_factory=dict)
+    left_out: list[str] = field(default_factory=list)
+    price: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

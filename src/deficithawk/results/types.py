@@ -140,8 +140,8 @@ class Inspection(Result):
 
     `yields` has `signal` (at POI = 1), `backgrounds` and `unknown` (totals by name).
     `regions` lists a finite set of modest size; `region_count` is None for a set that depends
-    on the events. `observed` and `projections` stay empty unless the data was asked for;
-    otherwise `blind_projections` holds the model alone.
+    on the events, or has the cuts that `auto` describes in sentences. `observed` and `projections`
+    stay empty unless the data was asked for; otherwise `blind_projections` holds the model alone.
     """
 
     command = "inspect"
@@ -156,6 +156,7 @@ class Inspection(Result):
     observed: float | None = None
     projections: list[Projection] = field(default_factory=list)
     blind_projections: list[Projection] = field(default_factory=list)
+    auto: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

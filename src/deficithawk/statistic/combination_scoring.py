@@ -12,9 +12,17 @@ from deficithawk.regions.boxes import least_signal
 from deficithawk.regions.intervals import Intervals
 from deficithawk.regions.sets import Place, boxes_of
 from deficithawk.statistic import general
-from deficithawk.statistic.kernels.combination_search import Work, scan_combined
+from deficithawk.statistic.kernels.combination_search import Work, scan_combined, scan_parts
 from deficithawk.statistic.kernels.counting import CHI
-from deficithawk.statistic.kernels.part_regions import GROUP, INTERVALS, SINGLE, TABLE, Plan, Pool
+from deficithawk.statistic.kernels.part_regions import (
+    CHOICE,
+    GROUP,
+    INTERVALS,
+    SINGLE,
+    TABLE,
+    Plan,
+    Pool,
+)
 from deficithawk.statistic.kernels.records import BoxTables, Entries, IntervalTables
 from deficithawk.statistic.scoring import NO_DEFICIT, HawkAt
 
@@ -58,6 +66,14 @@ class CombinedAt(HawkAt):
             weights[cells] = super().weights_in(piece)[cells]
         return weights
 
+    def part_gains(self, datasets: Datasets, fs: Floats) -> tuple[Floats, list[Place | None]]:
+        """The highest gain of each part, dataset and f; and each part's region in the last."""
+        plan, pool = self._plan[0], self._pool(datasets)
+        winners = np.empty(len(plan.required), CHOICE)
+        gains = np.empty((len(winners), datasets.size, len(fs)))
+        scan_parts(plan, datasets, self._positions(datasets), pool, fs, winners, gains)
+        return gains, [_place_of(each, pool) if each["group"] >= 0 else None for each in winners]
+
     def _excesses(self, datasets: Datasets) -> np.ndarray:
         best = (self._core or self)._scan(datasets, math.inf)
         best["value"] = np.maximum(best["value"], 0)
@@ -71,11 +87,17 @@ class CombinedAt(HawkAt):
         return HawkAt(dataclasses.replace(self.hawk, regions=core), self.strength)
 
     def _search(self, datasets: Datasets) -> tuple[Floats, Pool, Work]:
+        plan, pool, longest = self._plan[0], self._pool(datasets), np.diff(datasets.offsets).max()
+        work, values = Work.sized(len(plan.required), int(longest)), np.empty(datasets.size)
+        scan_combined(plan, datasets, self._positions(datasets), pool, work, values)
+        return values, pool, work
+
+    def _pool(self, datasets: Datasets) -> Pool:
         (plan, groups), longest = self._plan, int(np.diff(datasets.offsets).max())
         room = longest * int(np.diff(plan.group_starts).max()) + int(
             (groups["block_edges"] + 2).sum()
         )
-        pool = Pool(
+        return Pool(
             groups.copy(),
             Entries(*np.zeros((10, room)), *np.zeros((2, room), dtype=np.int64)),
             intercepts=np.empty(room),
@@ -85,9 +107,6 @@ class CombinedAt(HawkAt):
             box_slopes=np.empty(len(plan.low)),
             scratch=np.empty(2 * room),
         )
-        work, values = Work.sized(len(plan.required), longest), np.empty(datasets.size)
-        scan_combined(plan, datasets, self._positions(datasets), pool, work, values)
-        return values, pool, work
 
     def _positions(self, datasets: Datasets) -> Floats:
         """Row k places each entry along the k-th family of `Intervals` of its part."""

@@ -12,6 +12,7 @@ from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.yields import Rates, Yields
 from deficithawk.regions.boxes import Boxes
 from deficithawk.regions.intervals import Intervals
+from deficithawk.regions.prices import CutPrices
 from deficithawk.regions.sets import Family, RegionSet, boxes_of
 from deficithawk.statistic.kernels.counting import KINDS, POISSON, T0, YELLIN
 from deficithawk.statistic.method import Constraint, Method
@@ -100,6 +101,13 @@ class HawkDefinition:
         numbers = count * (cells.stop - cells.start) * (len(variations.signal.shared) + 3) ** 2
         return count == 1 or (count <= _MOST_FITTED_REGIONS and numbers <= _MOST_FITTED_NUMBERS)
 
+    @cached_property
+    def tested_bins(self) -> float:
+        """How many bins with signal the regions hold: infinite if any observable is unbinned."""
+        if not self.yields.space.binned:
+            return math.inf
+        return float(np.count_nonzero(self.shape[self.regions.cells]))
+
     @property
     def ranks_excesses(self) -> bool:
         """False where H of a dataset without any deficit is slow to find, and of no use."""
@@ -155,7 +163,7 @@ class HawkDefinition:
         shared = self.yields.variations.signal.shared
         left = np.zeros((len(shared), self.yields.space.size if self.regions.parts else 1))
         for (first, *others), cells in self._groups:
-            if others or not isinstance(first, Boxes) or len(first) > 1:
+            if others or not isinstance(first, Boxes) or len(first) > 1 or self.regions.priced:
                 shape = self.yields.signal[cells] / self.yields.signal[cells].sum()
                 common = np.einsum("kc,c->k", shared[:, cells], shape)
                 excess = max(1 - _LARGEST_COMMON_ERROR / max(math.hypot(*common), 1e-300), 0)
@@ -232,6 +240,10 @@ class HawkDefinition:
             arrays += [self.signal_at(strength) for strength in np.geomspace(1e-3, 1e6, 28)]
         for family in self.regions.families:
             arrays += family.identity()
+        for cuts in self.regions.priced:
+            arrays.append(np.array([cuts.family, cuts.number, *map(len, cuts.choices)]))
+            arrays.append(np.array([CutPrices.among(places) for places in (1, 1e4)]))
+            arrays += [a for group in cuts.choices for unions in group for a in unions.identity()]
         if self.regions.combined:
             # Each part is drawn from a stream of its own if any is unbinned.
             arrays.append(np.array([self.yields.space.binned, *self.regions.scanned]))

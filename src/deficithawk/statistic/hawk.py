@@ -14,6 +14,7 @@ from deficithawk import ceilings
 from deficithawk.errors import InputError
 from deficithawk.statistic.combination_scoring import CombinedAt
 from deficithawk.statistic.definition import HawkDefinition
+from deficithawk.statistic.priced_scoring import PricedAt, PricedCombinedAt
 from deficithawk.statistic.scoring import HawkAt
 
 # A strength of zero is taken as the limit from above, since weights are shares of the signal.
@@ -48,6 +49,8 @@ class Hawk(HawkDefinition):
         strength = max(rounded(strength), NEARLY_ZERO)
         self._refuse_swamping_constraint(strength)
         kind = CombinedAt if self.regions.combined else HawkAt
+        if self.regions.priced:
+            kind = PricedCombinedAt if self.regions.combined else PricedAt
         if not self.weighted and kind is HawkAt:
             return HawkAt(self, strength)
         # Weights and plans take time, and a search comes back to a strength several times in a row.

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from deficithawk.errors import InputError
 
+_SUMS = ("t", "t0", "chi")
+
 
 @dataclass(frozen=True)
 class Constraint:
@@ -38,9 +40,16 @@ class Method:
                 "Use `statistic: t`."
             )
 
+    @property
+    def not_a_sum(self) -> str | None:
+        """The setting, if any, that keeps the statistic from being a sum over bins."""
+        if self.statistic not in _SUMS:
+            return f"`statistic: {self.statistic}`"
+        return None if self.constraint is None else "a `constraint`"
+
     def require_separable(self) -> None:
         """Refuse what a combination could minimise only by listing all its regions."""
-        if self.statistic not in ("t", "t0", "chi"):
+        if self.statistic not in _SUMS:
             raise InputError(
                 f"statistic: {self.statistic!r} is not a sum over parts, so it cannot be used with "
                 "`combine`. Use `t`, `t0` or `chi`."

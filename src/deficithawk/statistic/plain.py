@@ -1,12 +1,13 @@
 """The definitions, written for reading. The kernels are tested against these."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import optimize, special
 
-from deficithawk.model.arrays import Floats
+from deficithawk.model.arrays import Floats, Mask
 from deficithawk.statistic.method import Constraint
 
 
@@ -68,6 +69,24 @@ def best_weights(signal: Floats, background: Floats, covariance: Floats) -> Floa
         loss, 0.1 * (signal > 0), jac=True, bounds=optimize.Bounds(0, highest), tol=1e-15
     )
     return found.x * unit
+
+
+def priced_unions(size: int, first: float, further: float) -> Iterator[tuple[Mask, float]]:
+    """Every union of `size` bins in a row, with the price of its cuts."""
+    for kept in itertools.product([False, True], repeat=size):
+        cuts = sum(left != right for left, right in itertools.pairwise(kept))
+        if any(kept):
+            yield np.array(kept), first + further * (cuts - 1) if cuts else 0.0
+
+
+def priced_score(fs: Floats, counts: Floats, weights: Floats, means: Floats, price: float) -> float:
+    """t**2 / 2 of a deficit, with f from the list `fs`, less the region's price.
+
+    `means` is the expected sum of weights, at each f. With `auto`, H**2 / 2 is the highest score
+    of any region.
+    """
+    gains = fs * means + special.xlog1py(counts, -np.outer(fs, weights)).sum(axis=1)
+    return float(gains.max()) - price
 
 
 def t0(n: Floats, mu: Floats) -> Floats:

@@ -105,7 +105,7 @@ class HawkAt:
 
     def weights_in(self, place: Place) -> Floats:
         """What an event in each cell counts for, if it lies in this region."""
-        weights = self._tables[place.family].weights
+        weights = self.weight if place.kept else self._tables[place.family].weights
         return weights if weights.ndim == 1 else weights[:, place.number % weights.shape[1]]
 
     def moments_in(self, place: Place) -> tuple[float, float]:

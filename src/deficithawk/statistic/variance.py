@@ -21,6 +21,8 @@ from deficithawk.statistic.kernels.weights import lone_weights, region_weights
 
 _TABLE_ENTRIES = 110_000
 _COARSE_BLOCKS = 32
+_COVARIANCE_BLOCKS = 64
+_LARGEST_PULL = 2.5
 
 
 class Uncertain(NamedTuple):
@@ -65,6 +67,26 @@ def shared_box_tables(uncertain: Uncertain, weights: Floats, boxes: Boxes) -> Bo
     for row in uncertain.spread.shared * weights:
         variance += (boxes.sums(np.maximum(row, 0)) - boxes.sums(np.maximum(-row, 0))) ** 2
     return BoxTables(weights[:, None], boxes.sums(weights * uncertain.rate), variance)
+
+
+def lowered_expectation(uncertain: Uncertain, weights: Floats, f: Floats) -> Floats:
+    """Each cell's expected sum of weights, less its part of the term f V / 2 in a gain over f.
+
+    `f` has its values along the last axis, and the cells take the one before that. A cell pays
+    for its covariance with all cells that have a weight, where that is positive. So the parts add
+    up to at least the variance of any region, but far too much for a small one. Therefore shared
+    errors lower no yield by more than `_LARGEST_PULL` of their sigmas.
+    """
+    shared, own = uncertain.spread.shared, uncertain.spread.own
+    covariance = np.zeros(len(weights))
+    if len(cells := np.flatnonzero(weights)):
+        starts = np.unique(np.linspace(0, len(cells), _COVARIANCE_BLOCKS, False).astype(np.int64))
+        for block in np.add.reduceat(shared[:, cells] * weights[cells], starts, axis=1).T:
+            covariance += np.maximum(np.einsum("k,kc->c", block, shared), 0)
+    most = _LARGEST_PULL * np.sqrt((shared**2).sum(axis=0))
+    lowering = np.minimum(f * covariance[:, None] / 2, most[:, None])
+    lowering += f * (weights * own)[:, None] / 2
+    return weights[:, None] * np.maximum(uncertain.rate[:, None] - lowering, 0)
 
 
 def block_edges(family: Intervals, signal_sums: Floats) -> Ints:

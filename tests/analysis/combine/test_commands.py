@@ -283,7 +283,6 @@ def other_poi():
         (BINNED, "nowhere.yaml", r"combine\.b: .*nowhere\.yaml"),
         (BINNED, "circle.json", "cannot have a `combine` of its own"),
         (BINNED, BINNED | {"signl": [1]}, r"combine\.b: .*signl"),
-        (BINNED, {"signal": [1], "data": [1]}, r"combine\.b: There are no `regions`"),
         (BINNED, {"signal": [1], "regions": "full"}, r"combine\.b: .*Add `data`"),
         (BINNED, UNBINNED | {"cl": 0.95}, "`cl` is 0.9 for a, and 0.95 for b"),
         (BINNED, UNBINNED | {"poi": {"scale": 1e-45}}, "a has none"),

@@ -168,8 +168,9 @@ class Analysis:
                 inputs = call.inputs = inputs.with_signal(first[inputs.origin.signal_key], None)
                 call.run.note("The signal shown is the first of the scan.")
             hawk = None
-            if inputs.model.signal.any() and ("regions" in call.spec or "combine" in call.spec):
-                hawk = assembly.plain_subject(call.spec, inputs, call.run).hawk
+            if inputs.model.signal.any():
+                hawk = assembly.inspected_hawk(call.spec, inputs, call.run)
+            if hawk is not None:
                 yields = hawk.yields
             else:
                 yields = assumed_yields(inputs.model, assembly.read_treatment(call.spec))

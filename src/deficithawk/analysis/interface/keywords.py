@@ -56,8 +56,9 @@ class Common(TypedDict, total=False):
     regions: Annotated[
         Any,
         "The cuts that the hawk may choose from, which must be fixed before looking at the data. "
-        "Give a choice for each observable, as in ``{'r': 'below', 'energy': 'all'}``; a list of "
-        "such mappings; boolean masks; or ``'full'`` for no cut. There is no default.",
+        "The default, ``'auto'``, allows every cut at a price. Or give a choice for each "
+        "observable, as in ``{'r': 'below', 'energy': 'auto'}``; a list of such mappings; boolean "
+        "masks; or ``'full'`` for no cut.",
     ]
     cl: Annotated[float | None, "The confidence level: 0.9 by default."]
     cls: Annotated[

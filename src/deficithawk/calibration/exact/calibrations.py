@@ -192,7 +192,7 @@ class MaximumGap(ExactCalibration):
 
 def exact_calibration(hawk: Hawk, events: float) -> ExactCalibration | None:
     """None where toys are needed. `events` is about the largest count that will be tested."""
-    if hawk.regions.combined or not _sees_only_counts(hawk):
+    if hawk.regions.combined or hawk.regions.priced or not _sees_only_counts(hawk):
         return None
     events += float(hawk.toy_background.sum())
     families = hawk.regions.families

@@ -85,6 +85,8 @@ def _region_facts(label: str, region: Region | None) -> list[tuple[str, str]]:
         f" + {number(region.expected_background)} known background expected"
     )
     share = f"{percent(region.signal_fraction)} of the signal"
+    if region.price:
+        share += f", at a price of {number(region.price, 2)}"
     if not region.parts:
         return [(label, f"{region_title(region)} ({share})"), ("  events", counts)]
     used = sum(part is not None for part in region.parts.values())

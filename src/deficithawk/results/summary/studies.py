@@ -63,7 +63,7 @@ def _study_facts(result: Sensitivity | Coverage) -> list[tuple[str, str]]:
 
 @summary_of(Inspection)
 def inspection_summary(result: Inspection) -> Summary:
-    regions = "regions that depend on the events"
+    regions = "automatic regions" if result.auto else "regions that depend on the events"
     if result.region_count is not None:
         regions = counted(result.region_count, "region") if result.region_count else "no regions"
     facts = [("Signal", f"{number(result.yields.get('signal'))} events at {_poi_name(result)} = 1")]
@@ -78,6 +78,7 @@ def inspection_summary(result: Inspection) -> Summary:
         facts.append(("Observed", f"{number(result.observed)} events"))
     if result.patches:
         facts.append(("Patches", listed(result.patches, 4)))
+    facts += [("" if k else "Regions", sentence) for k, sentence in enumerate(result.auto)]
 
     def observable_row(item: Observable) -> list[str]:
         name = labelled(item.name, item.unit) + (f" in {item.channel}" if item.channel else "")

@@ -23,6 +23,7 @@ from deficithawk.statistic.kernels.part_regions import (
     Pool,
     bound_by_tangents,
     choose,
+    evaluate_at,
     gather,
     holds,
 )
@@ -69,6 +70,26 @@ def scan_combined(
     for dataset in range(len(values)):
         used = gather(plan, datasets, positions, dataset, pool)
         values[dataset] = -math.sqrt(2 * _highest_gain(plan, pool, used, work))
+
+
+@lean
+def scan_parts(
+    plan: Plan,
+    datasets: Datasets,
+    positions: Floats,
+    pool: Pool,
+    fs: Floats,
+    winners: np.ndarray,
+    gains: Floats,
+) -> None:
+    """The highest gain of each part, dataset and f, with the `winners` of the last of these."""
+    for dataset in range(gains.shape[1]):
+        used = gather(plan, datasets, positions, dataset, pool)
+        for k, f in enumerate(fs):
+            evaluate_at(plan, pool, used, f)
+            for part, winner in enumerate(winners):
+                choose(plan, pool, part, f, winner)
+                gains[part, dataset, k] = f * (winner.intercept + f * winner.slope)
 
 
 @inner

@@ -28,6 +28,8 @@ from deficithawk.statistic.kernels.records import Scoring
 
 # An m2 below this share of the dataset's total may be rounding left by a subtraction.
 RELIABLE = 1e-7
+# Stands in for 1 - x * w = 0 in sums that must stay finite. An event then costs 690.
+LEAST_RATIO = 1e-300
 
 
 @inner

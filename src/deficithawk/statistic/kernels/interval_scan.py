@@ -152,7 +152,7 @@ def gather(
         single &= counts[i] == 1
         previous = positions[i]
     if not in_order:
-        _sort(at[:size], observed, weights)
+        sort_entries(at[:size], observed, weights)
     return np.intp(size).item(), single
 
 
@@ -179,7 +179,7 @@ def add_block_edges(
 
 
 @inner
-def _sort(at: Floats, observed: Floats, weights: Floats) -> None:
+def sort_entries(at: Floats, observed: Floats, weights: Floats) -> None:
     """Shell sort by `at`: as quick as any on the nearly sorted entries that toys give."""
     gap = 1
     while 9 * gap < len(at):

@@ -18,6 +18,7 @@ from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.datasets import Datasets
 from deficithawk.statistic.kernels import interval_scan
 from deficithawk.statistic.kernels.boxes import box_sums
+from deficithawk.statistic.kernels.fit import LEAST_RATIO
 from deficithawk.statistic.kernels.records import Cuts, Entries, Record, SummedArea
 from deficithawk.statistic.kernels.tangents import tangents
 
@@ -216,6 +217,22 @@ def bound_by_tangents(plan: Plan, pool: Pool, used: int, tangent_at: float, lowe
         tangents(
             weights[:used], observed, plan.least_weight, tangent_at, lowest, intercepts, slopes
         )
+    _sum_up(plan, pool)
+
+
+@inner
+def evaluate_at(plan: Plan, pool: Pool, used: int, f: float) -> None:
+    """Give every region the line that equals its gain over f at this f, taken as x."""
+    weights, observed = pool.entries.weight, pool.entries.observed
+    for i in range(used):
+        each = -1.0 if plan.chi else math.log(max(1 - f * weights[i], LEAST_RATIO)) / f
+        pool.intercepts[i], pool.slopes[i] = observed[i] * each, 0.0
+    _sum_up(plan, pool)
+
+
+@inner
+def _sum_up(plan: Plan, pool: Pool) -> None:
+    intercepts, slopes = pool.intercepts, pool.slopes
     for number in range(len(pool.groups)):
         group = pool.groups[number]
         first, stop = group.first, group.first + group.size

@@ -1,0 +1,243 @@
+"""The best union of intervals at a price per cut, for eight values of f at a time.
+
+At a fixed f, a region's gain (see `fit`) is a sum over its stretches of expected signal and its
+events. So one pass finds the best union, by following the best gain so far in each of four states:
+keeping the events or cutting them away, before the first cut or after it (Viterbi's algorithm).
+
+A stretch without events never loses. So a region starts keeping only at the start of one, and
+stops only at its end.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from deficithawk.jit import inlined, kernel, lean
+from deficithawk.jit.simd import WIDTH, accumulate, load, maximum, pointer, spread, store
+from deficithawk.model.arrays import Floats, Ints, Mask
+from deficithawk.model.datasets import Datasets
+from deficithawk.statistic.kernels.interval_scan import sort_entries
+
+# The columns of `Tables.spans`.
+STOP, PRICE, CORE_LOW, CORE_HIGH = range(4)
+_UNCUT, _UNKEPT, _KEPT, _CUT = range(4)
+
+
+class Tables(NamedTuple):
+    """One `Unions` at one strength. `expected` and `losses` have a last axis over f.
+
+    Attributes
+    ----------
+    step
+        Per cell: its position, or -1. With slices, its row of `expected`.
+    spans
+        A row per `Span`.
+    expected
+        The gain without any event: cumulative along the positions, or else per slot and position.
+    losses
+        Per cell: what an event adds to the gain.
+    first, further
+        The prices of cuts.
+    """
+
+    step: Ints
+    spans: Floats
+    expected: Floats
+    losses: Floats
+    first: float
+    further: float
+
+
+class Slices(NamedTuple):
+    """`Unions.slice_slots`, each slice's price, and its gains in the last dataset."""
+
+    slots: Ints
+    starts: Ints
+    prices: Floats
+    gains: Floats
+
+
+class _States(NamedTuple):
+    """The best gain so far that keeps everything, nothing, this event, or others but not this."""
+
+    uncut: Floats
+    unkept: Floats
+    kept: Floats
+    cut: Floats
+
+
+@inlined
+def _start() -> _States:
+    return _States(spread(0.0), spread(0.0), spread(-math.inf), spread(-math.inf))
+
+
+@inlined
+def _in_core(states: _States) -> _States:
+    return _States(states.uncut, spread(-math.inf), states.kept, spread(-math.inf))
+
+
+@inlined
+def _may_start_keeping(states: _States, first: float, further: float) -> _States:
+    kept = maximum(maximum(states.kept, states.unkept - first), states.cut - further)
+    return _States(states.uncut, states.unkept, kept, states.cut)
+
+
+@inlined
+def _may_stop_keeping(states: _States, first: float, further: float) -> _States:
+    cut = maximum(maximum(states.cut, states.uncut - first), states.kept - further)
+    return _States(states.uncut, states.unkept, states.kept, cut)
+
+
+@inlined
+def _gaining(states: _States, gain: Floats) -> _States:
+    return _States(states.uncut + gain, states.unkept, states.kept + gain, states.cut)
+
+
+@inlined
+def _best(states: _States, price_of_none: float) -> Floats:
+    return maximum(maximum(states.uncut, states.kept), maximum(states.cut, spread(-price_of_none)))
+
+
+@lean
+def scan_unions(
+    tables: Tables,
+    datasets: Datasets,
+    positions: Floats,
+    binned: bool,
+    entries: Floats,
+    gains: Floats,
+) -> None:
+    """Fill a row of `gains` for each dataset. `entries` has three rows of room for the longest."""
+    below, losses, out = pointer(tables.expected, 0), pointer(tables.losses, 0), pointer(gains, 0)
+    first, further, spans = tables.first, tables.further, tables.spans
+    at, counts, cells = entries[0], entries[1], entries[2]
+    for dataset in range(len(gains)):
+        _gather(tables.step, datasets, positions, dataset, at, counts, cells)
+        total, i, here = spread(0.0), 0, 0.0
+        for span in range(len(spans)):
+            stop, low, high = spans[span, STOP], spans[span, CORE_LOW], spans[span, CORE_HIGH]
+            states, passed = _start(), load(below, int(here) * WIDTH)
+            while at[i] < stop:
+                position, step = at[i], int(at[i])
+                before, after = load(below, step * WIDTH), load(below, (step + 1) * WIDTH)
+                loss = counts[i] * load(losses, int(cells[i]) * WIDTH)
+                i += 1
+                if binned:
+                    while at[i] == position:
+                        loss += counts[i] * load(losses, int(cells[i]) * WIDTH)
+                        i += 1
+                    loss += after - before
+                else:
+                    before = after = before + (position - step) * (after - before)
+                states = _gaining(_may_start_keeping(states, first, further), before - passed)
+                if low < position and here < high:
+                    states = _in_core(states)
+                states = _gaining(_may_stop_keeping(states, first, further), loss)
+                if low <= position < high:
+                    states = _in_core(states)
+                here, passed = position + binned, after
+            rest = load(below, int(stop) * WIDTH) - passed
+            states = _gaining(_may_start_keeping(states, first, further), rest)
+            if here < high:
+                states = _in_core(states)
+            total += _best(states, spans[span, PRICE])
+            here = stop
+        store(out, dataset * WIDTH, total)
+
+
+@inlined
+def _gather(
+    step: Ints,
+    datasets: Datasets,
+    positions: Floats,
+    dataset: int,
+    at: Floats,
+    counts: Floats,
+    cells: Floats,
+) -> None:
+    """Copy the entries that a region can hold, in order, and end them with an infinite position."""
+    size, in_order, previous = np.uint64(0), True, 0.0
+    for k in range(datasets.offsets[dataset], datasets.offsets[dataset + 1]):
+        i = np.uint64(k)
+        cell = np.uint64(datasets.cells[i])
+        if step[cell] >= 0:
+            at[size], counts[size], cells[size] = positions[i], datasets.counts[i], cell
+            in_order &= positions[i] >= previous
+            size, previous = size + np.uint64(1), positions[i]
+    if not in_order:
+        sort_entries(at[:size], counts, cells)
+    at[size] = math.inf
+
+
+@lean
+def scan_slices(
+    tables: Tables, slices: Slices, datasets: Datasets, room: Floats, gains: Floats
+) -> None:
+    """`scan_unions` for one span in each of many slices. `room` is shaped like `expected`."""
+    expected, losses = pointer(tables.expected, 0), pointer(tables.losses, 0)
+    table = pointer(room, 0)
+    first, further, span = tables.first, tables.further, tables.spans[0]
+    steps, low, high = int(span[STOP]), span[CORE_LOW], span[CORE_HIGH]
+    for dataset in range(len(gains)):
+        for k in range(0, room.size, WIDTH):
+            store(table, k, load(expected, k))
+        for i in range(datasets.offsets[dataset], datasets.offsets[dataset + 1]):
+            cell = datasets.cells[i]
+            if tables.step[cell] >= 0:
+                loss = datasets.counts[i] * load(losses, cell * WIDTH)
+                accumulate(table, tables.step[cell] * WIDTH, loss)
+        best = spread(-math.inf)
+        for number in range(len(slices.prices)):
+            states = _start()
+            slots = slices.slots[slices.starts[number] : slices.starts[number + 1]]
+            for step in range(steps):
+                gain = spread(0.0)
+                for slot in slots:
+                    gain += load(table, (slot * steps + step) * WIDTH)
+                states = _may_start_keeping(states, first, further)
+                states = _gaining(_may_stop_keeping(states, first, further), gain)
+                if low <= step < high:
+                    states = _in_core(states)
+            states = _may_start_keeping(states, first, further)
+            gain = _best(states, span[PRICE]) - slices.prices[number]
+            store(pointer(slices.gains, 0), number * WIDTH, gain)
+            best = maximum(best, gain)
+        store(pointer(gains, 0), dataset * WIDTH, best)
+
+
+@lean
+def add_rows(values: Floats, rows: Ints, sums: Floats) -> None:
+    """Add each row of `values` to the row of `sums` that `rows` names, if any."""
+    for i in range(len(rows)):
+        if rows[i] >= 0:
+            accumulate(pointer(sums, 0), rows[i] * WIDTH, load(pointer(values, 0), i * WIDTH))
+
+
+@kernel
+def best_union(gains: Floats, core: Mask, first: float, further: float) -> tuple[float, Mask]:
+    """The same search at one f, which also tells the `gains` that are kept. Some always are."""
+    best, came_from = np.array([0, 0, -math.inf, -math.inf]), np.empty((len(gains), 4), np.int8)
+    for i in range(len(gains)):
+        uncut, unkept, kept, cut = best
+        for state in range(4):
+            came_from[i, state] = state
+        # Of equal gains, the one that keeps more wins.
+        for source, value in ((_UNKEPT, unkept - first), (_CUT, cut - further)):
+            if value > best[_KEPT]:
+                best[_KEPT], came_from[i, _KEPT] = value, source
+        for source, value in ((_KEPT, kept - further), (_UNCUT, uncut - first)):
+            if i > 0 and value >= best[_CUT]:
+                best[_CUT], came_from[i, _CUT] = value, source
+        best[_UNCUT] += gains[i]
+        best[_KEPT] += gains[i]
+        if core[i]:
+            best[_UNKEPT] = best[_CUT] = -math.inf
+    state = _UNCUT
+    for other in (_KEPT, _CUT):
+        state = other if best[other] > best[state] else state
+    gain, inside = best[state], np.empty(len(gains), dtype=np.bool_)
+    for i in range(len(gains) - 1, -1, -1):
+        inside[i] = state in (_UNCUT, _KEPT)
+        state = came_from[i, state]
+    return gain, inside

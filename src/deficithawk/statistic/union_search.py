@@ -1,0 +1,101 @@
+"""The best member of one `Unions`, at one strength and each of several values of f."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from deficithawk.jit.simd import WIDTH
+from deficithawk.model.arrays import Floats
+from deficithawk.model.datasets import Datasets
+from deficithawk.regions.prices import CutPrices
+from deficithawk.regions.unions import Kept, Span, Unions
+from deficithawk.statistic.kernels import unions as kernels
+
+
+class CellGains(NamedTuple):
+    """What a cell adds to a region's gain without events, and what each event in it adds.
+
+    Element [i, cell, j] is for value number 8 i + j of f.
+    """
+
+    expected: Floats
+    losses: Floats
+
+
+class UnionSearch:
+    def __init__(self, unions: Unions, cell_gains: CellGains, prices: CutPrices) -> None:
+        self.unions, self.cell_gains, self.prices = unions, cell_gains, prices
+        spans = np.array([(span.stop, span.price, *span.core) for span in unions.spans])
+        rows, size = unions.step, unions.steps
+        if unions.slices is not None:
+            rows = np.where(rows < 0, -1, unions.slices.slot * size + rows)
+            size *= len(unions.slices.slot_places)
+        self._slice_prices = prices.of(unions.slice_cuts).sum(axis=1)
+        self._tables = []
+        for expected, losses in zip(*cell_gains, strict=True):
+            sums = np.zeros((size + 1, WIDTH))
+            kernels.add_rows(expected, rows, sums[1:])
+            sums = np.cumsum(sums, axis=0) if unions.slices is None else sums[1:]
+            self._tables.append(kernels.Tables(rows, spans, sums, losses, *prices))
+
+    def gains(self, datasets: Datasets) -> Floats:
+        """The highest gain less its price, with a row per dataset and a column per f."""
+        return np.hstack([self._scan(tables, datasets)[0] for tables in self._tables])
+
+    def winner(self, dataset: Datasets, column: int) -> tuple[list[Kept], float]:
+        """What the best member at one f keeps of each span, and the price of that."""
+        row, lane = divmod(column, WIDTH)
+        number = int(self._scan(self._tables[row], dataset)[1][:, lane].argmax())
+        kept, price = [], float(self._slice_prices[number])
+        for span, ends, gains in self._pieces(dataset, number, row, lane):
+            low, high = span.core
+            core = (ends[1:] > low) & (ends[:-1] < high)
+            gain, inside = kernels.best_union(gains, core, *self.prices)
+            # A cut at the very end of the range leaves a channel out too.
+            of_none = math.inf if core.any() else min(span.price, self.prices.first)
+            if gain <= -of_none:
+                price += of_none
+                continue
+            cuts = ends[np.flatnonzero(np.diff(np.pad(inside, 1)))].tolist()
+            intervals = tuple(zip(cuts[::2], cuts[1::2], strict=True))
+            kept.append(Kept(self.unions, number, span, intervals))
+            price += float(self.prices.of(np.diff(inside).sum()))
+        return kept, price
+
+    def _scan(self, tables: kernels.Tables, datasets: Datasets) -> tuple[Floats, Floats]:
+        """The gains of each dataset, and those of each slice in the last one."""
+        unions, gains = self.unions, np.empty((datasets.size, WIDTH))
+        if unions.slices is None:
+            entries = np.empty((3, np.diff(datasets.offsets).max() + 1))
+            positions = unions.positions(datasets)
+            kernels.scan_unions(tables, datasets, positions, unions.row < 0, entries, gains)
+            return gains, gains[-1:]
+        each = np.empty((len(unions.slices), WIDTH))
+        slices = kernels.Slices(*unions.slice_slots, self._slice_prices, each)
+        kernels.scan_slices(tables, slices, datasets, np.empty_like(tables.expected), gains)
+        return gains, each
+
+    def _pieces(
+        self, dataset: Datasets, slice_number: int, row: int, lane: int
+    ) -> Iterator[tuple[Span, Floats, Floats]]:
+        """Each span in pieces that no cut divides: the positions between them, and their gains.
+
+        They are bins, or else single events and the stretches between them.
+        """
+        unions, cells = self.unions, self.unions.cells_in(slice_number)
+        expected, losses = (table[row, :, lane] for table in self.cell_gains)
+        gains = np.bincount(unions.step[cells], expected[cells], unions.steps).astype(float)
+        inside = cells[dataset.cells]
+        at = unions.positions(dataset)[inside]
+        lost = dataset.counts[inside] * losses[dataset.cells[inside]]
+        if unions.row < 0:
+            gains = gains + np.bincount(at.astype(np.int64), lost, unions.steps)
+            for span in unions.spans:
+                yield span, np.arange(span.first, span.stop + 1.0), gains[span.first : span.stop]
+            return
+        ends = np.unique(np.concatenate([[0, unions.steps], at, np.nextafter(at, math.inf)]))
+        below = np.interp(ends, np.arange(unions.steps + 1), np.append(0, np.cumsum(gains)))
+        events = np.bincount(np.searchsorted(ends, at), lost, len(ends) - 1)
+        yield unions.spans[0], ends, np.diff(below) + events
