@@ -292,7 +292,11 @@ def _analysis(
 ) -> tuple[Analysis, dict[str, Any]]:
     """The model as an analysis, and the keywords for its command, which include the data."""
     keys = dict(options)
-    if model is None and not any(key in keys for key in _DEFINING_KEYS):
+    defining = keys.keys() & _DEFINING_KEYS
+    # The values of a parameter need a model that names it.
+    if isinstance(keys.get("scan"), Mapping) and "values" in keys["scan"]:
+        defining.remove("scan")
+    if model is None and not defining:
         if not (_is_model(data) or isinstance(data, str | os.PathLike)):
             raise InputError(f"There is no model. Call {order}, or give `signal` as a keyword.")
         model, data = data, None
@@ -304,8 +308,8 @@ def _analysis(
     if isinstance(model, str | os.PathLike):
         return Analysis.from_file(model), keys
     if model is None:
-        defining = {key: keys.pop(key) for key in _DEFINING_KEYS if key in keys}
-        return Analysis({k: v for k, v in defining.items() if v is not None}), keys
+        given = {key: keys.pop(key) for key in _DEFINING_KEYS if key in keys}
+        return Analysis({k: v for k, v in given.items() if v is not None}), keys
     if isinstance(model, Mapping) and "channels" not in model:
         return Analysis(model), keys
     if isinstance(model, Mapping) or hasattr(model, "main_model"):

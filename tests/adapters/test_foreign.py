@@ -7,22 +7,6 @@ import pytest
 
 import deficithawk as dh
 
-CARD = """# A counting experiment: one channel
-imax 1  number of channels
-jmax *  number of backgrounds
-kmax 1
-------------
-bin bin1
-observation 0
-------------
-bin         bin1  bin1
-process     ggH   qqWW
-process     0     1
-rate        1.47  0.63
-------------
-lumi  lnN   1.11  -     luminosity: affects the signal
-"""
-SHAPES = "shapes * * input.root $PROCESS\nbin a\nobservation 8\nprocess s b\nrate 1 9\n"
 HS3 = {"metadata": {"hs3_version": "0.2"}, "distributions": [], "data": []}
 WITH_WORKSPACE = (Path(__file__).parent / "files/by_root/histograms.root").read_bytes()
 
@@ -30,8 +14,6 @@ WITH_WORKSPACE = (Path(__file__).parent / "files/by_root/histograms.root").read_
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("card.txt", CARD, "Combine datacard.*`shapes`"),
-        ("card.yaml", SHAPES, "Combine datacard"),
         ("model.json", json.dumps(HS3), "HS3.*pyhf JSON"),
         ("workspace.root", WITH_WORKSPACE, "RooWorkspace.*PrintXML"),
         ("top.txt", "<!-- a: b -->\n<Combination/>", r"end its name in \.xml"),

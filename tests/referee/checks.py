@@ -1,10 +1,12 @@
-"""The six checks. Each takes a `Hearing`, and raises `Fault` if the statistics are wrong."""
+"""The checks. Each takes a `Hearing`, and raises `Fault` if the statistics are wrong."""
 
 import contextlib
 import functools
 import json
 import math
+import tempfile
 import warnings
+from pathlib import Path
 
 import numpy as np
 from scipy import stats
@@ -12,7 +14,7 @@ from workspace_specs import sample, signal, workspace
 
 import deficithawk as dh
 from deficithawk.analysis.assembly import discovery_subject
-from referee import edits
+from referee import cards, edits
 from referee.scan import Scan
 from referee.workspaces import WorkspacePart, pick, small_workspace
 
@@ -222,6 +224,26 @@ def is_invariant(hearing):
         raise Fault(f"restated, p = {before.p_value:.4f} became {after.p_value:.4f}")
 
 
+def reads_as_a_card(hearing):
+    """Workspaces that are written as Combine datacards give the same limit."""
+    plain, written = [], []
+    with tempfile.TemporaryDirectory() as top:
+        for part in hearing.observed:
+            plain.append(part)
+            written.append(part)
+            if block := part.get("workspace"):
+                spec = cards.within_cards(block["path"])
+                path = cards.write_card(spec, Path(tempfile.mkdtemp(dir=top)))
+                plain[-1] = part | {"workspace": block | {"path": spec}}
+                written[-1] = part | {"workspace": block | {"path": path}}
+        if not any("workspace" in part for part in plain):
+            return
+        before, after = hearing.limit(plain), hearing.limit(written)
+    errors = math.hypot(before.upper_limit_error, after.upper_limit_error)
+    if abs(after.upper_limit - before.upper_limit) > errors + 1e-6 * before.upper_limit:
+        raise Fault(f"as a card, {before.upper_limit:.5g} became {after.upper_limit:.5g}")
+
+
 def is_near_pyhf(hearing):
     """Where nothing is unknown and sidebands are of no use, the expected limit is near pyhf's."""
     analysis, rng = hearing.analysis, hearing.analysis.rng("expected")
@@ -298,4 +320,12 @@ def finds_the_minimum(hearing):
         raise Fault(f"the core gives {found:.3f} sigma, and the scan {scanned:.3f}")
 
 
-CHECKS = [answers, covers, is_countlike, is_invariant, is_near_pyhf, finds_the_minimum]
+CHECKS = [
+    answers,
+    covers,
+    is_countlike,
+    is_invariant,
+    reads_as_a_card,
+    is_near_pyhf,
+    finds_the_minimum,
+]

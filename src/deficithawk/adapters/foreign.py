@@ -33,10 +33,6 @@ _ROOT_CLASSES = {
     "RooDataSet": "Save its GetClonedTree(), and name that with `tree`.",
     "Roo": "Save its createHistogram(), and name that with `histogram`.",
 }
-_DATACARD_HEADER = re.compile(r"^[ \t]*[ijk]max[ \t]+(\d+|\*)", re.MULTILINE)
-_DATACARD_ROWS = [
-    re.compile(rf"^[ \t]*{word}[ \t]+[^\s:,;]", re.MULTILINE) for word in ("bin", "process", "rate")
-]
 
 
 def root_class_remedy(kind: str) -> str:
@@ -47,12 +43,6 @@ def root_class_remedy(kind: str) -> str:
 def refuse_foreign_text(text: str, label: str) -> None:
     """Refuse text that is neither YAML nor JSON, but a model in another tool's format."""
     head = text[:1_000_000]
-    if _DATACARD_HEADER.search(head) or all(row.search(head) for row in _DATACARD_ROWS):
-        raise InputError(
-            f"{label} is a Combine datacard, which cannot be read directly. Name the histograms "
-            "of its `shapes` lines, or its `observation` and `rate` rows, as `data`, `signal` "
-            "and `backgrounds` in an analysis file, and its nuisances as their `uncertainties`."
-        )
     if re.match(r"\s*(<\?xml|<!--|<!DOCTYPE|<Combination|<Channel)", head):
         raise InputError(f"{label} is XML. If it is HistFactory's, end its name in .xml.")
 

@@ -17,11 +17,14 @@ class Ledger:
         The SHA-256 of each file read; for a large one on a server, its size and that of its ends.
     outside
         Events outside the observables' range, by source.
+    approximations
+        Where the model only comes close to what a file describes. An export discloses these.
     base
         The analysis file's folder. Files are named relative to it where they can be.
     """
 
     warnings: list[str] = field(default_factory=list)
+    approximations: list[str] = field(default_factory=list)
     inputs: dict[str, str] = field(default_factory=dict)
     outside: dict[str, float] = field(default_factory=dict)
     base: Path | None = None

@@ -26,7 +26,7 @@ _ONLY_CHANNEL = "events"
 # These name sources, which are no part of a workspace.
 _KEYS_WITH_SOURCES = ("unknown", "compare", "combine", "point")
 _POINT_KEYS = ("name", "value", "poi_scale")
-_READING_KEYS = ("path", "patch", "patchset", "verify", "measurement", "poi")
+_READING_KEYS = ("path", "patch", "patchset", "verify", "measurement", "poi", "mass")
 
 
 def export(call: Call, output: Any) -> Export:
@@ -46,7 +46,7 @@ def export(call: Call, output: Any) -> Export:
     exported = Export(workspace, validate=False)
     exported.patchset = patchset
     exported.analysis = _analysis(call, inputs, workspace, patchset)
-    noted = [message for ledger in call.disclosed for message in ledger.warnings]
+    noted = [text for own in call.disclosed for text in own.warnings + own.approximations]
     exported.warnings = list(dict.fromkeys(noted + call.run.warnings))
     if files:
         # By now, globs and the files that other files name are known too.

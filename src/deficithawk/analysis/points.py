@@ -1,7 +1,6 @@
 """The points of a scan: the analysis at each of `scan.values`, and the choice of one point."""
 
 import math
-import os
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from numbers import Real
@@ -15,6 +14,7 @@ from deficithawk.adapters.expressions.parameter import Parameter
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.origin import INPUT_KEYS
 from deficithawk.adapters.schema import validate_analysis
+from deficithawk.adapters.workspace.source import takes_mass
 from deficithawk.analysis.call import overridden
 from deficithawk.analysis.combination_inputs import CombinedInputs, open_inputs
 from deficithawk.analysis.inputs import Inputs
@@ -23,8 +23,6 @@ from deficithawk.errors import InputError, suggest
 Keys = Mapping[str, Any]
 # What a command takes of a scan. All but "all" take the chosen point, if there is one.
 Wanted = Literal["one", "first", "one or all", "all"]
-
-_DATACARD_SUFFIXES = (".txt", ".dat", ".card")
 
 
 def with_keys(spec: Keys, keys: Keys, choice: Any) -> tuple[dict[str, Any], Any]:
@@ -206,7 +204,7 @@ def _at(
     keys = dict(spec)
     for key in set(spec) - {"combine"} if everywhere else INPUT_KEYS & set(spec) - {"combine"}:
         keys[key] = parameter.applied(spec[key], key)
-    if parameter.name == "mass" and _has_mass(keys.get("workspace", {})):
+    if parameter.name == "mass" and takes_mass(keys.get("workspace", {})):
         keys["workspace"] = {**keys["workspace"], "mass": parameter.value}
     if isinstance(inputs, CombinedInputs):
         keys["combine"] = {
@@ -214,9 +212,3 @@ def _at(
             for name, part in inputs.keys.items()
         }
     return keys
-
-
-def _has_mass(workspace: Keys) -> bool:
-    path = workspace.get("path")
-    is_card = isinstance(path, str | os.PathLike) and os.fspath(path).endswith(_DATACARD_SUFFIXES)
-    return is_card or "mass" in workspace

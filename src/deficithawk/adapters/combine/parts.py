@@ -10,6 +10,7 @@ from deficithawk.adapters.documents import read_document
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.schema import validate_analysis
 from deficithawk.adapters.workspace.options import TREATMENT_KEYS
+from deficithawk.adapters.workspace.source import is_foreign_model
 from deficithawk.errors import InputError, suggest
 from deficithawk.regions.joint_sets import in_part
 from deficithawk.regions.parse import PRODUCT_KEYS
@@ -35,10 +36,11 @@ class PartKeys:
             spec = {"workspace": {"path": given}}
         if isinstance(given, str | os.PathLike):
             path = base / os.path.expanduser(given)  # noqa: PTH111
-            is_xml, base, label = path.suffix.lower() == ".xml", path.parent, f"{label} ({given})"
+            base, label = path.parent, f"{label} ({given})"
             with in_part(name):
-                spec = None if is_xml else read_document(path, ledger, name=os.fspath(given))
-            if is_xml or _is_workspace(spec):
+                is_model = is_foreign_model(path)
+                spec = None if is_model else read_document(path, ledger, name=os.fspath(given))
+            if is_model or _is_workspace(spec):
                 spec = {"workspace": {"path": path.name}}
         spec = {"version": 1, **spec} if isinstance(spec, Mapping) else spec
         if not isinstance(given, cls):

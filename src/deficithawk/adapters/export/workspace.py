@@ -10,6 +10,7 @@ from deficithawk.adapters.workspace.convert import build_pyhf_model, convert
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.histfactory import HistFactory, Terms
+from deficithawk.nuisances.record import listed
 
 Json = dict[str, Any]
 
@@ -33,6 +34,11 @@ def workspace_of(
                 f"The model interpolates with {code}, which a workspace cannot record: pyhf would "
                 f"read it with {default}. Build the model without `modifier_settings`."
             )
+    if reasons := list(_beyond_pyhf(model, layout)):
+        raise InputError(
+            f"A pyhf workspace cannot hold this model: {'; '.join(reasons)}. Analyse it as it is, "
+            "or restate those parameters."
+        )
     writer = _Writer(model, with_signal or not model.linear)
     # pyhf lays out the parameters of a shared staterror in this order.
     spans = sorted(layout.items())
@@ -52,6 +58,37 @@ def workspace_of(
         cells = np.concatenate([np.arange(span.start, span.stop) for _, span in spans])
         _confirm(workspace, model.gathered(cells), writer.members)
     return workspace
+
+
+def _beyond_pyhf(model: HistFactory, layout: Layout) -> Iterator[str]:
+    """What the model's parameters do that none of pyhf's modifiers can."""
+
+    def repeated(*rows: Any) -> Ints:
+        """The parameters, which are the first row, of the columns that occur more than once."""
+        columns, counts = np.unique(np.array(rows), axis=1, return_counts=True)
+        return columns[0, counts > 1].astype(np.int64)
+
+    scales, factors = model.scales, model.factors
+    row, cell = np.divmod(scales.entry, model.size)
+    channel = np.searchsorted(sorted(span.start for span in layout.values()), cell, side="right")
+    effects = np.unique([scales.parameter, row, channel, scales.low, scales.high], axis=1)
+    reached = np.unique([factors.parameter, factors.entry % model.size], axis=1)[0]
+    poisson, gaussian = model.constrained[model.rates > 0], model.constrained[model.rates == 0]
+    if "lumi" in model.groups:
+        gaussian = gaussian[gaussian != model.groups["lumi"].start]
+    findings = {
+        "a log-normal factor that differs from bin to bin": repeated(*effects[:3]),
+        "a factor that is raised to a power": repeated(factors.parameter, factors.entry),
+        "a Poisson constraint on several yields": np.intersect1d(
+            repeated(factors.parameter), poisson
+        ),
+        "a Gaussian constraint on a factor of several bins": np.intersect1d(
+            repeated(reached), gaussian
+        ),
+    }
+    for what, parameters in findings.items():
+        if names := sorted({model.name_of(k) for k in np.unique(parameters)}):
+            yield f"pyhf has no modifier for {what} ({listed(names, 4)})"
 
 
 class _Writer:
@@ -139,7 +176,8 @@ class _Writer:
             elif first in model.constrained:
                 relative = np.zeros(len(yields))
                 relative[bins] = (self._widths * ~self._idle)[terms.parameter]
-                yield self._modifier(name, "staterror", relative, per_bin)
+                # pyhf cuts a staterror's name at a slash, which a combination's names have.
+                yield self._modifier(name.replace("/", ":"), "staterror", relative, per_bin)
             elif group.stop - group.start > 1:
                 yield self._modifier(name, "shapefactor", None, np.arange(group.start, group.stop))
             else:

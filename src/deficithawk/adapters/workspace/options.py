@@ -26,6 +26,7 @@ class Options:
     verify: bool
     measurement: str | None
     poi: str | None
+    mass: float | None
     channels: tuple[str, ...] | None
     fix: dict[str, Floats]
     control: tuple[str, ...] | Literal["auto"] | None
@@ -48,6 +49,7 @@ def read_options(block: Mapping[str, Any]) -> Options:
         verify=_typed(given, "verify", bool, True, "true or false"),
         measurement=_typed(given, "measurement", str, None, "a name"),
         poi=_typed(given, "poi", str, None, "a name"),
+        mass=_typed(given, "mass", Real, None, "a number"),
         channels=channels,
         fix=_values(given, "fix"),
         control=_control(given),

@@ -9,7 +9,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from deficithawk.adapters.datacard.card import POI, Card, is_card, read_card
+from deficithawk.adapters.datacard.model import card_model
 from deficithawk.adapters.documents import read_document
+from deficithawk.adapters.formats import DOCUMENT
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.workspace.convert import (
     Converted,
@@ -39,10 +42,10 @@ NO_SIGNAL = "(no signal)"
 class WorkspaceSource:
     """All that a build needs. It pickles, and holds no pyhf object.
 
-    `content` is a workspace document, or a pyhf.Model as arrays.
+    `content` is a workspace document, a pyhf.Model as arrays, or a datacard.
     """
 
-    content: dict[str, Any] | Converted
+    content: dict[str, Any] | Converted | Card
     label: str
     base: Path
     options: Options
@@ -58,12 +61,14 @@ class WorkspaceSource:
     def poi_name(self) -> str:
         if isinstance(self.content, Converted):
             return self.content.model.name_of(self.content.model.poi)
+        if isinstance(self.content, Card):
+            return POI
         return str(self.options.poi or self._measurement(self.content, Ledger())["config"]["poi"])
 
     def with_patch(self, name_or_file: Any, ledger: Ledger) -> "WorkspaceSource":
         """The base workspace with this patch in place of any other, and without the patchset."""
-        if isinstance(self.content, Converted):
-            raise _unpatchable()
+        if not isinstance(self.content, dict):
+            raise _unpatchable(self.content)
         applied = find_patches(name_or_file, self.patchset, self.base, ledger)
         return replace(self, applied=applied, patchset=None)
 
@@ -81,6 +86,10 @@ class WorkspaceSource:
         label = f"{self.label} with {names}" if names else self.label
         if isinstance(self.content, Converted):
             converted, observed = self.content, None
+        elif isinstance(self.content, Card):
+            converted, observed = card_model(
+                self.content, self.options.mass, self.options.fix, ledger
+            )
         else:
             workspace = self.content
             if self.applied:
@@ -154,25 +163,52 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
+def is_foreign_model(path: Path) -> bool:
+    """Whether a file is a workspace that is neither JSON nor YAML."""
+    return _is_xml(path) or is_card(path)
+
+
+def takes_mass(block: Mapping[str, Any]) -> bool:
+    """Whether a `workspace` block has a use for `mass`, as far as its file's name tells."""
+    path = block.get("path")
+    name = str(path).lower().removesuffix(".gz") if isinstance(path, str | os.PathLike) else ""
+    return "mass" in block or bool(name and not name.endswith((*DOCUMENT.suffixes, ".xml")))
+
+
+def _is_xml(path: Path) -> bool:
+    return path.suffix.lower() == ".xml"
+
+
 @_without_collection()
 def open_workspace(block: Mapping[str, Any], base: Path, ledger: Ledger) -> WorkspaceSource:
     """Read the files that a `workspace` block names, relative to the folder `base`."""
-    import pyhf
-
     if not isinstance(block, Mapping) or block.get("path") is None:
-        raise InputError("workspace needs a `path`: a .json, .json.gz or HistFactory .xml file.")
+        raise InputError("workspace needs a `path`: pyhf JSON, HistFactory XML or a datacard.")
     options = read_options(block)
     given, patch, patchset = (block.get(key) for key in ("path", "patch", "patchset"))
+    if isinstance(given, str | os.PathLike) and is_card(base / given):
+        card = read_card(base / given, ledger)
+        if patch is not None or patchset is not None:
+            raise _unpatchable(card)
+        if options.measurement is not None or options.poi not in (None, POI):
+            raise InputError(
+                "workspace: a datacard has no choice of `measurement` or `poi`. Leave both out."
+            )
+        return WorkspaceSource(card, str(base / given), base.absolute(), options)
+    if options.mass is not None:
+        raise InputError("workspace.mass is for a Combine datacard. Leave it out.")
+
+    import pyhf
+
     if isinstance(given, pyhf.Model):
         if patch is not None or patchset is not None:
-            raise _unpatchable()
+            raise _unpatchable(given)
         return WorkspaceSource(_from_model(given, options, ledger), "the model", base, options)
 
     if isinstance(given, str | os.PathLike):
         path = base / given
-        is_xml = path.suffix.lower() == ".xml"
         label = str(path)
-        workspace = read_xml(path, base, ledger) if is_xml else read_document(path, ledger)
+        workspace = read_xml(path, base, ledger) if _is_xml(path) else read_document(path, ledger)
     elif isinstance(given, Mapping):
         label, workspace = "the workspace", copy.deepcopy(dict(given))
     else:
@@ -205,5 +241,9 @@ def _from_model(model: Any, options: Options, ledger: Ledger) -> Converted:
     return convert(model, poi, "the model")
 
 
-def _unpatchable() -> InputError:
+def _unpatchable(content: Any) -> InputError:
+    if isinstance(content, Card):
+        return InputError(
+            "workspace.patch: a datacard cannot be patched. Scan its `mass`, or `export` it first."
+        )
     return InputError("workspace.patch: a pyhf.Model cannot be patched. Give its workspace.")

@@ -14,6 +14,7 @@ from deficithawk.adapters.documents import read_document
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.origin import INPUT_KEYS
 from deficithawk.adapters.schema import load_schema, validate_analysis
+from deficithawk.adapters.workspace.source import is_foreign_model
 from deficithawk.analysis import assembly, points
 from deficithawk.analysis import scan as scanning
 from deficithawk.analysis.call import RESOURCE_KEYS, Call, naming
@@ -78,7 +79,7 @@ class Analysis:
     def from_file(
         _cls,
         /,
-        path: Annotated[kw.PathLike, "An analysis file (YAML or JSON), or a pyhf workspace."],
+        path: Annotated[kw.PathLike, "An analysis file, a pyhf workspace or a Combine datacard."],
         **keys: Unpack[kw.Keys],
     ) -> "Analysis":
         """Read an analysis file, or a bare pyhf workspace. Keywords override its keys.
@@ -101,9 +102,9 @@ class Analysis:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"Give the path of an analysis file, not {type(path).__name__}.")
         path, ledger = Path(path), Ledger()
-        is_xml = path.suffix.lower() == ".xml"
-        spec = None if is_xml else read_document(path, ledger, name=path.name)
-        if is_xml or (isinstance(spec, dict) and {"channels", "measurements"} & set(spec)):
+        is_model = is_foreign_model(path)
+        spec = None if is_model else read_document(path, ledger, name=path.name)
+        if is_model or (isinstance(spec, dict) and {"channels", "measurements"} & set(spec)):
             spec = {"version": 1, "workspace": {"path": path.name}}
         choice = None
         if isinstance(spec, dict):

@@ -118,6 +118,7 @@ class _Keys(Common, total=False):
     patchset: Annotated[Any, "A workspace's named signals: a pyhf.PatchSet, or its file."]
     verify: Annotated[bool | None, "False skips the check of the patchset's digest."]
     measurement: Annotated[str | None, "The workspace's measurement: the first by default."]
+    mass: Annotated[float | None, "The value of ``$MASS`` and ``MH`` in a Combine datacard."]
     channels: Annotated[Sequence[str] | None, "Use only these channels of a workspace."]
     fix: Annotated[Values, "Values at which to hold a workspace's parameters, by name."]
     truth: Annotated[
