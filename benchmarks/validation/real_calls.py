@@ -22,7 +22,7 @@ def both_routes(spec: dict, poi: float, trials: int, **keys: int) -> tuple[np.nd
     with _opened({**spec, **keys}) as (inputs, run):
         hawk, level = assembly.study_subject({**spec, **keys}, inputs, run)[:2]
         datasets = draw_trials(hawk, hawk.yields.truth_at(poi), trials, run.toys.seed)
-        upper = trial_limits(hawk, datasets, level, run.calibration(hawk, 4 * poi)).limits
+        upper = trial_limits(hawk, datasets, level, run.calibration(hawk, 4 * poi), run).limits
         two_sided = isinstance(level, Core)
         lower = level.lower_limits(datasets, poi, np.inf) if two_sided else np.zeros(trials)
     shared = np.column_stack([lower, upper]) / hawk.events_per_poi

@@ -44,7 +44,10 @@ def test_toys_agree_with_the_exact_result(n, b):
 
 def test_a_deficit_too_deep_for_the_toys_gives_a_weaker_limit_and_says_so():
     result = dh.upper_limit(None, counting(5, 50), method="toys", toys=20_000, workers=1)
-    assert closed_form(5, 50) < result.upper_limit < closed_form(35, 50) * 1.1
+    # The deepest deficit that is resolved has 10 / alpha of the toys below it.
+    judged_as = closed_form(int(stats.poisson.ppf(100 / 20_000, 50)), 50)
+    assert closed_form(5, 50) < result.upper_limit
+    assert result.upper_limit == pytest.approx(judged_as, abs=2 * result.upper_limit_error)
     assert "too deep" in result.warnings[0]
 
 

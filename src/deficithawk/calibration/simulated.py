@@ -1,113 +1,239 @@
-"""The distribution of H from toys."""
+"""The distribution of H from toys: plain ones, or weighted ones for small p-values and CLs."""
 
-import copy
 import math
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
-from deficithawk.calibration.toys import HawkSampler, Toys
-from deficithawk.model.arrays import Floats, Mask
+from deficithawk.calibration.budget import Budget, grown
+from deficithawk.calibration.mixture import MixtureSampler, deficit_tilt
+from deficithawk.calibration.protocol import Calibration, Distribution, sigmas_of
+from deficithawk.calibration.sample import Sample, binomial_error, mean_error
+from deficithawk.calibration.toys import HawkSampler, Sampler, Toys
+from deficithawk.memory import Cache
+from deficithawk.model.arrays import Floats
 from deficithawk.statistic.hawk import Hawk
 
+# CLs resolves a deficit if the toys without signal that lie below it are worth this many over
+# alpha. Plain toys with the signal would then put this many there, at the limit.
+_FEWEST_IN_TAIL = 10
+# The toys that are aimed at deficits lie this many sigmas apart, so that every deficit is within
+# one sigma of some. Past ten sigma the known background is plainly wrong.
+_TILT_SIGMAS, _MOST_TILTS = 2.0, 5
+_REMEMBERED_TOYS = 2**19
 
-class Judged(NamedTuple):
-    """A p-value from so many toys, and its `ToyCalibration.size`."""
 
-    p: float
-    toys: int
-    size: float
+class ToyDistribution(Distribution):
+    """`tie` says how far above a value another may lie and still count as equal."""
+
+    def __init__(self, sample: Sample, tie: Callable[[Floats], Floats]) -> None:
+        self.sample, self._tie = sample, tie
+        self._sizes: Cache[float] = Cache(4)
+
+    def p_values(self, values: Floats) -> Floats:
+        return np.where(values < math.inf, self._p_values(self._reach(values)), 1.0)
+
+    def size(self, value: float) -> float:
+        if self.sample.plain:
+            return self.sample.groups
+        reach = float(self._reach(np.array([value]))[0])
+        return self._sizes.get_or_compute(reach, self._size, reach)
+
+    def threshold(self, alpha: float) -> tuple[float, float]:
+        ladder = np.unique(np.append(-math.inf, self.sample.ranked))
+        p_values = self.p_values(ladder)
+
+        def lowest_accepted(level: float) -> float:
+            excluded = np.flatnonzero(p_values <= level * (1 + 1e-12))
+            above = excluded[-1] + 1 if len(excluded) else 0
+            return float(ladder[min(above, len(ladder) - 1)])
+
+        if not math.isfinite(value := lowest_accepted(alpha)):
+            return value, 0.0
+        # Two sigma on the wider side, so that a nearby atom shows in the error.
+        blur = 2 * binomial_error(alpha, self.size(value))
+        low, high = max(lowest_accepted(alpha - blur), ladder[1]), lowest_accepted(alpha + blur)
+        return value, max(value - low, high - value) / 2
+
+    def _reach(self, values: Floats) -> Floats:
+        finite = np.isfinite(values)
+        return values + self._tie(np.where(finite, values, 0.0))
+
+    def _p_values(self, reach: Floats) -> Floats:
+        return self.sample.p_values(reach)
+
+    def _size(self, reach: float) -> float:
+        sample = self.sample
+        p, own = float(sample.p_values(reach)), float(sample.data_weight(reach)) / sample.groups
+        error = math.hypot(sample.error(sample.values <= reach), own)
+        return max(p * (1 - p) / max(error**2, 1e-300), sample.groups)
 
 
-class ToyCalibration:
-    """`count` toys per strength. Unless it is `fixed`, clear cases may be settled with fewer."""
+class ClsDistribution(ToyDistribution):
+    """p divided by the same chance without signal, for which the toys have `weights`.
+
+    A deficit that is too deep for the toys is judged as the deepest one that they resolve. That
+    only raises H, so the limit stays valid, and is a little weaker than exact CLs.
+    """
+
+    def __init__(
+        self, sample: Sample, weights: Floats, tie: Callable[[Floats], Floats], alpha: float
+    ) -> None:
+        super().__init__(sample, tie)
+        # A failed fit weakens the limit: it is a deficit with the signal, and none without.
+        self.background = sample.reweighted(np.where(sample.failed, 0.0, weights))
+        # A deficit must be far likelier than such a failure, or it could never be excluded.
+        rarest = min(_FEWEST_IN_TAIL / alpha * sample.mean(sample.failed), 0.5)
+        self.needed = min(_FEWEST_IN_TAIL / alpha, sample.groups / 2)
+        resolved = self.background.effective_counts() >= self.needed
+        if rarest:
+            resolved &= self.background.chance(sample.ranked) >= rarest
+        resolved[-1] = True
+        self._deepest = float(sample.ranked[np.argmax(resolved)])
+
+    def tails(self, value: float) -> tuple[float, float]:
+        reach = self._reach(np.array([value]))
+        return float(self.sample.p_values(reach)[0]), float(self._without_signal(reach)[0])
+
+    def resolves(self, value: float) -> bool:
+        return bool(self._deepest <= super()._reach(np.array([value]))[0])
+
+    def worth(self, value: float) -> float:
+        """How many plain toys without signal those at or below this value are worth."""
+        below = np.searchsorted(self.sample.ranked, super()._reach(np.array([value]))[0], "right")
+        return float(self.background.effective_counts()[below - 1]) if below else 0.0
+
+    def _reach(self, values: Floats) -> Floats:
+        return super()._reach(np.maximum(values, self._deepest))
+
+    def _without_signal(self, reach: Floats) -> Floats:
+        return np.clip(self.background.chance(reach), 1e-300, 1)
+
+    def _p_values(self, reach: Floats) -> Floats:
+        return np.minimum(self.sample.p_values(reach) / self._without_signal(reach), 1)
+
+    def _size(self, reach: float) -> float:
+        sample, inside = self.sample, self.sample.values <= reach
+        cls, chance = (float(f(np.array(reach))) for f in (self._p_values, self._without_signal))
+        scatter = mean_error(inside * (sample.weights - cls * self.background.weights))
+        error = math.hypot(scatter, float(sample.data_weight(reach)) / sample.groups) / chance
+        return max(cls * (1 - cls) / max(error**2, 1e-300), chance * (sample.groups + 1) - 1, 1)
+
+
+class SampledCalibration(Calibration):
+    """From `count` toys per strength, each of which costs about `seconds`."""
 
     method = "toys"
-    cls = False
 
-    def __init__(self, hawk: Hawk, toys: Toys, count: int, fixed: bool) -> None:
-        self.hawk, self.toys, self.count, self.fixed = hawk, toys, count, fixed
-        self.sampler = HawkSampler(hawk)
-
-    @property
-    def most(self) -> int:
-        """How far a search may raise `count` for the default precision."""
-        return 16 * self.count
-
-    def values(self, strength: float, count: int | None = None) -> Floats:
-        """Toy values of H. A failed fit counts as the deepest deficit, which weakens limits."""
-        values = self.toys.first(self.sampler, strength, count or self.count)
-        return np.where(np.isnan(values), -math.inf, values)
-
-    def p_values(self, strength: float, values: Floats, count: int | None = None) -> Floats:
-        """(k + 1) / (N + 1), ties included; 1 for a failed fit."""
-        toys = self.values(strength, count)
-        values = np.where(np.isnan(values), math.inf, values)
-        reach = values + self.hawk.tie_tolerance(values)
-        if len(values) < 8:
-            below = np.array([np.count_nonzero(toys <= value) for value in reach])
-        else:
-            below = np.searchsorted(np.sort(toys), reach, side="right")
-        return (below + 1) / (len(toys) + 1)
-
-    def size(self, strength: float, value: float, count: int | None = None) -> float:
-        """The p-value of this H is as precise as a share of so many toys."""
-        return count or self.count
-
-    def judge(self, strength: float, value: float, level: float, slack: float = 0) -> Judged:
-        """p, from no more toys than it takes to be sure which side of the level it lies on."""
-        for count in self.stages(25 / level):
-            p = float(self.p_values(strength, np.array([value]), count)[0])
-            size = self.size(strength, value, count)
-            if size * level >= 5 and abs(p - level) > 4 * binomial_error(level, size) + slack:
-                break
-        return Judged(p, count, size)
-
-    def with_count(self, count: int) -> "ToyCalibration":
-        """The same with a fixed number of toys."""
-        other = copy.copy(self)
-        other.count, other.fixed = count, True
-        return other
-
-    def accepted(self, strength: float, values: Floats, alphas: Floats) -> Mask:
-        """For each alpha, which of these values of H have p > alpha."""
-        least = float(alphas.min())
-        for count in self.stages(25 / least):
-            p_values = self.p_values(strength, values, count)
-            size = self.size(strength, values[np.argmax(p_values)], count)
-            if p_values.max() < least - 4 * binomial_error(least, size):
-                break
-        return p_values > alphas[:, None]
-
-    def threshold(self, strength: float, alpha: float) -> tuple[float, float]:
-        """The lowest H that is not excluded, and its error from the neighbouring ranks."""
-        toys = self.values(strength)
-        rank = critical_rank(alpha, len(toys))
-        if rank < 0:
-            return -math.inf, 0.0
-        reach = math.ceil(2 * math.sqrt(len(toys) * alpha * (1 - alpha)))
-        ranks = np.clip([rank - reach, rank, rank + reach], 0, len(toys) - 1)
-        low, value, high = np.partition(toys, ranks)[ranks].tolist()
-        # Two sigma on the wider side, so that a nearby atom shows in the error.
-        return value, max(value - low, high - value) / 2 if math.isfinite(value) else 0.0
+    def __init__(self, budget: Budget, count: int, seconds: float) -> None:
+        self.budget, self.count, self.most = budget, count, budget.most(seconds, count)
 
     def stages(self, fewest: float) -> list[int]:
-        return [self.count] if self.fixed else stages(self.count, fewest)
+        return self.budget.stages(self.count, fewest)
+
+    def refine(self, factor: float) -> bool:
+        before, self.count = self.count, grown(self.count, factor, self.most)
+        return self.count > before
 
 
-def stages(count: int, fewest: float) -> list[int]:
-    """Toy counts at which to look, from no fewer than `fewest` up to `count`."""
-    counts = [count]
-    while counts[0] >= 4 * fewest:
-        counts.insert(0, counts[0] // 4)
-    return counts
+class ToyCalibration(SampledCalibration):
+    """Of a hawk. With `weighted`, each toy has a partner that is centred on the threshold.
+
+    `events` is about the strength that will be tested, and `effort` scales the number of toys.
+    """
+
+    def __init__(
+        self,
+        hawk: Hawk,
+        toys: Toys,
+        budget: Budget,
+        alpha: float,
+        events: float,
+        effort: float,
+        weighted: bool = False,
+    ) -> None:
+        self.hawk, self.toys, self.alpha = hawk, toys, alpha
+        self._sampler: Sampler = HawkSampler(hawk)
+        tail, seconds = alpha, self._sampler.seconds_per_toy(events)
+        if weighted:
+            # At a high confidence level, such a pair is worth well over ten plain toys.
+            self._sampler, tail = MixtureSampler(hawk, -sigmas_of(alpha)), 10 * alpha
+        seconds *= self._toys_per_group
+        super().__init__(budget, budget.first(seconds, tail, effort), seconds)
+        self._distributions: Cache[ToyDistribution] = Cache(_REMEMBERED_TOYS, _toys_in)
+
+    @property
+    def _toys_per_group(self) -> int:
+        return self._sampler.shape[0]
+
+    def at(self, strength: float, count: int | None = None) -> ToyDistribution:
+        key = strength, count or self.count
+        return self._distributions.get_or_compute(key, self._drawn, *key)
+
+    def sigmas(self, low: float, high: float) -> float:
+        return self.hawk.sharpness(low) * (high - low)
+
+    def _drawn(self, strength: float, count: int) -> ToyDistribution:
+        sample = Sample.of(self.toys.first(self._sampler, strength, count))
+        return ToyDistribution(sample, self.hawk.tie_tolerance)
 
 
-def critical_rank(alpha: float, count: int) -> int:
-    """Counting from 0 at the extreme, the first of `count` toys whose own value has
-    p = (k + 1) / (N + 1) above alpha. Negative if no p can fall to alpha."""
-    return math.floor(alpha * (count + 1) + 1e-9) - 1
+class ClsCalibration(ToyCalibration):
+    """CLs, from toys with the signal, without it, and with deficits of the background.
+
+    If the user fixed the number of toys, none is aimed at a deficit, and each counts only for the
+    signal that it was drawn with. That keeps the guarantee of (k + 1) / (N + 1) however few.
+    """
+
+    def __init__(
+        self, hawk: Hawk, toys: Toys, budget: Budget, alpha: float, events: float, effort: float
+    ) -> None:
+        # Below this much background, even an empty dataset is a deficit of under two sigma.
+        deep = not budget.fixed and 2 * hawk.toy_background.sum() > _TILT_SIGMAS**2
+        self._tilts, self._most_tilts = int(deep), _MOST_TILTS * deep
+        self._samplers: Cache[MixtureSampler] = Cache(4)
+        super().__init__(hawk, toys, budget, alpha, events, effort)
+
+    @property
+    def _toys_per_group(self) -> int:
+        return 2 + self._tilts
+
+    def deepen(self, strength: float, value: float) -> bool:
+        before = self._tilts, self.count
+        stages = self.stages(2 * _FEWEST_IN_TAIL / self.alpha)
+        if self.budget.fixed or any(self.at(strength, n).resolves(value) for n in stages):
+            return False
+        # Tilts move the counts only. Once they reach the deficit, what remains is to find the
+        # nuisance parameters that share in it, which takes more toys.
+        while self._tilts < self._most_tilts and not self._reached(strength, value, stages[0]):
+            self._tilts += 1
+            self._distributions = Cache(_REMEMBERED_TOYS, _toys_in)
+        while not (found := self.at(strength)).resolves(value):
+            assert isinstance(found, ClsDistribution)
+            if not self.refine(max(found.needed / max(found.worth(value), 1), 2)):
+                break
+        return (self._tilts, self.count) != before
+
+    def _reached(self, strength: float, value: float, count: int) -> bool:
+        """Whether the deficit is within one sigma of the deepest toys."""
+        deepest = self.at(strength, count).sample.values[:, -1]
+        return bool(sigmas_of(np.mean(deepest <= value + self.hawk.tie_tolerance(value))) > -1)
+
+    def _drawn(self, strength: float, count: int) -> ClsDistribution:
+        sampler = self._samplers.get_or_compute((strength, self._tilts), self._aimed, strength)
+        toys = self.toys.first(sampler, strength, count)
+        sample, without = Sample.of(toys), toys[..., 2] if self._tilts else 1 - toys[..., 1]
+        if self.budget.fixed:
+            own = np.tile([1.0, 0.0], (count, 1))
+            sample, without = Sample(toys[..., 0], own, data_weight=1), 1 - own
+        return ClsDistribution(sample, without, self.hawk.tie_tolerance, self.alpha)
+
+    def _aimed(self, strength: float) -> MixtureSampler:
+        hawk, depths = self.hawk, _TILT_SIGMAS * np.arange(1, self._tilts + 1)
+        weights = hawk.at(strength).weight
+        tilts = [deficit_tilt(hawk.toy_background, weights, sigmas) for sigmas in depths]
+        return MixtureSampler(hawk, tilts=np.array(tilts))
 
 
-def binomial_error(fraction: float, count: float) -> float:
-    return math.sqrt(max(fraction * (1 - fraction), 0) / count) if count else 0.0
+def _toys_in(distribution: ToyDistribution) -> int:
+    return distribution.sample.values.size

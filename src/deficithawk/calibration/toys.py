@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -23,11 +23,16 @@ from deficithawk.statistic.kernels.counting import YELLIN
 TOY_RECIPE = 1
 
 _TASK_SECONDS = 0.05
-_REMEMBERED_TOYS = 2**21
+_REMEMBERED_NUMBERS = 2**22
 
 
 class Sampler(Protocol):
-    """A recipe for toy statistics. Toy i is the same in whatever range it is asked for."""
+    """A recipe for toys, in groups. Group i is the same in whatever range it is asked for."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The toys in a group, and the numbers of each: its statistic, and then any weights."""
+        ...
 
     @property
     def digest(self) -> str: ...
@@ -39,7 +44,9 @@ class Sampler(Protocol):
         """A rough figure from the problem's size alone, so that plans never depend on a clock."""
         ...
 
-    def sample(self, strength: float, seed: int, start: int, stop: int) -> Floats: ...
+    def sample(self, strength: float, seed: int, start: int, stop: int) -> Floats:
+        """Groups `start` to `stop`, each of this `shape`."""
+        ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +55,8 @@ class HawkSampler:
 
     hawk: Hawk
     at_zero: bool = False
+    _drawers: Cache[Drawer] = field(default_factory=lambda: Cache(1))
+    shape = (1, 1)
 
     @property
     def digest(self) -> str:
@@ -79,13 +88,16 @@ class HawkSampler:
     def sample(self, strength: float, seed: int, start: int, stop: int) -> Floats:
         hawk = self.hawk
         tested = hawk.at(0 if self.at_zero else strength)
-        rates = hawk.rates_at(strength)
         key = stream_key(seed, "calibration")
-        batches = Drawer(rates, hawk.regions, hawk.yields.space).batches(key, start, stop)
+        drawer = self._drawers.get_or_compute(strength, self._drawer, strength)
+        batches = drawer.batches(key, start, stop)
         values = np.concatenate([tested.values(batch) for batch in batches])
-        if rates.variations is not None:
-            values[rates.variations.draws.failures(key, start, stop)] = np.nan
-        return values
+        if (variations := hawk.yields.toy_variations) is not None:
+            values[variations.draws.failures(key, start, stop)] = np.nan
+        return values.reshape(-1, *self.shape)
+
+    def _drawer(self, strength: float) -> Drawer:
+        return Drawer(self.hawk.rates_at(strength), self.hawk.regions, self.hawk.yields.space)
 
 
 class Toys:
@@ -93,7 +105,7 @@ class Toys:
 
     def __init__(self, seed: int, engine: Engine, store: ToyStore | None = None) -> None:
         self.seed, self.engine, self.store = seed, engine, store
-        self._memory: Cache[Floats] = Cache(_REMEMBERED_TOYS, len)
+        self._memory: Cache[Floats] = Cache(_REMEMBERED_NUMBERS, np.size)
         self._failures: dict[str, int] = {}
 
     @property
@@ -101,23 +113,25 @@ class Toys:
         return sum(self._failures.values())
 
     def first(self, sampler: Sampler, strength: float, count: int) -> Floats:
-        """The first `count` toy statistics, NaN where a fit failed."""
+        """The first `count` groups of toys. A statistic is NaN where its fit failed."""
         strength = rounded(strength)
         key = digest(f"{TOY_RECIPE} {sampler.digest} {self.seed} {strength!r}")
-        values = self._memory.get_or_compute(key, np.empty, 0)
+        values = self._memory.get_or_compute(key, np.empty, (0, *sampler.shape))
         if len(values) < count and self.store is not None:
-            values = max(values, self.store.load(key), key=len)
+            stored, numbers = self.store.load(key), math.prod(sampler.shape)
+            stored = stored[: len(stored) // numbers * numbers].reshape(-1, *sampler.shape)
+            values = max(values, stored, key=len)
         if len(values) < count:
             values = self._extended(values, sampler, strength, count, key)
         self._memory.put(key, values)
-        failed = int(np.isnan(values[:count]).sum())
+        failed = int(np.isnan(values[:count, :, 0]).sum())
         self._failures[key] = max(failed, self._failures.get(key, 0))
         return values[:count]
 
     def _extended(
         self, values: Floats, sampler: Sampler, strength: float, count: int, key: str
     ) -> Floats:
-        seconds = (count - len(values)) * sampler.seconds_per_toy(strength)
+        seconds = (count - len(values)) * sampler.shape[0] * sampler.seconds_per_toy(strength)
         width = self.engine.width if seconds > 1e-3 else 1
         pieces = min(width * math.ceil(seconds / _TASK_SECONDS / width), count - len(values))
         bounds = np.linspace(len(values), count, pieces + 1).astype(int).tolist()
@@ -135,10 +149,10 @@ class Toys:
                     done.append(waiting.pop(len(done) - 1))
                     unsaved += 1
                 if self.store is not None and unsaved >= 32 * width:
-                    self.store.save(key, np.concatenate(done))
+                    self.store.save(key, np.concatenate(done).ravel())
                     unsaved = 0
         finally:
             # Also on Ctrl-C: what is finished is kept.
             if self.store is not None and unsaved:
-                self.store.save(key, np.concatenate(done))
+                self.store.save(key, np.concatenate(done).ravel())
         return np.concatenate(done)

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from deficithawk.calibration.simulated import ToyCalibration
-from deficithawk.calibration.weighted import WeightedToys
+from deficithawk.calibration.protocol import Calibration
 from deficithawk.errors import InputError
 from deficithawk.inference.control_bound import ControlBound
+from deficithawk.inference.inversion import lattice_above
 from deficithawk.inference.level import Level
-from deficithawk.inference.run import Calibration, Run
-from deficithawk.inference.search import lattice_above
+from deficithawk.inference.run import Run
 from deficithawk.inference.trials import draw_trials
 from deficithawk.regions.sets import Place
 from deficithawk.statistic.hawk import Hawk
@@ -30,10 +29,7 @@ def about_luck(
         if not value < np.median(hawk.at(limit).values(quiet)):
             return
         typical = float(np.median(hawk.at(higher).values(quiet)))
-        if isinstance(calibration, ToyCalibration):
-            p = calibration.judge(higher, typical, level.alpha).p
-        else:
-            p = calibration.p_values(higher, np.array([typical]))[0]
+        p = calibration.judged(higher, typical, level.alpha).p_value(typical)
     except InputError:
         # Past a size limit that the result itself kept within.
         return
@@ -61,7 +57,7 @@ def about_control_bound(level: Level, strength: float, run: Run) -> None:
 
 
 def about_depth(calibration: Calibration, strength: float, value: float, run: Run) -> None:
-    if isinstance(calibration, WeightedToys) and not calibration.resolves(strength, value):
+    if run.cls and not calibration.at(strength).resolves(value):
         run.warn(
             "The data's deficit is too deep for this number of toys to give CLs, so it was judged "
             "as the deepest that they resolve. The result is valid, but weaker than it need be. "

@@ -6,34 +6,40 @@ from typing import Any
 
 import numpy as np
 
-from deficithawk.calibration.exact.calibrations import ExactCalibration
-from deficithawk.calibration.simulated import ToyCalibration, binomial_error
-from deficithawk.calibration.weighted import WeightedToys
+from deficithawk.calibration.protocol import Calibration
+from deficithawk.calibration.sample import binomial_error
 from deficithawk.inference import cautions
 from deficithawk.inference.control_bound import with_control_bound
 from deficithawk.inference.describe import cut_ends, describe_all, describe_region, region_cautions
 from deficithawk.inference.impacts import with_impacts
+from deficithawk.inference.inversion import (
+    FEWEST_EVENTS,
+    SMOOTH_OCTAVES,
+    lattice_above,
+    lattice_step,
+)
 from deficithawk.inference.level import SATURATED, Level
 from deficithawk.inference.projections import projections
 from deficithawk.inference.residuals import excesses, overpredicted
 from deficithawk.inference.run import Run
-from deficithawk.inference.search import (
-    FEWEST_EVENTS,
-    find_limit,
-    lattice_above,
-    lattice_step,
-    observed_winner,
-    rough_limit,
+from deficithawk.inference.search import find_limit, observed_winner, rough_limit
+from deficithawk.inference.trials import (
+    BAND_QUANTILES,
+    band_of,
+    draw_trials,
+    limits_down_to,
+    shift_error,
 )
-from deficithawk.inference.trials import BAND_QUANTILES, band_of, draw_trials, limits_down_to
 from deficithawk.model.data import Data
 from deficithawk.model.datasets import Datasets
 from deficithawk.results.parts import CurvePoint, Estimate
 from deficithawk.results.types import Hypotest, Limit, Thresholds
 from deficithawk.statistic.hawk import Hawk
 
-# A search tests dozens of strengths; a command that tests one can afford more toys for it.
+# A command that tests one strength can afford more toys for it than a search can.
 _SINGLE_POINT_EFFORT = 8
+# So many toys in the tail draw a curve to 10% in p.
+_CURVE_IN_TAIL = 100
 _MOST_REGIONS_IN_A_TEST = 50_000
 _MOST_REGIONS_IN_A_LIMIT = 2_000
 
@@ -41,13 +47,12 @@ _MOST_REGIONS_IN_A_LIMIT = 2_000
 def hypotest(hawk: Hawk, data: Data, poi: float, run: Run) -> Hypotest:
     strength = poi * hawk.events_per_poi
     value, details = _winner(hawk, data, strength, run, _MOST_REGIONS_IN_A_TEST)
-    calibration = run.calibration(hawk, strength, _SINGLE_POINT_EFFORT * run.fineness)
-    p = judged = float(calibration.p_values(strength, np.array([value]))[0])
-    error = binomial_error(judged, calibration.size(strength, value))
-    if isinstance(calibration, ExactCalibration | WeightedToys) and run.cls:
-        p, p_background = (
-            float(tail[0]) for tail in calibration.tails(strength, np.array([value]))
-        )
+    calibration = run.calibration(hawk, strength, _SINGLE_POINT_EFFORT)
+    calibration.deepen(strength, value)
+    distribution = calibration.at(strength)
+    judged, (p, p_background) = distribution.p_value(value), distribution.tails(value)
+    error = binomial_error(judged, distribution.size(value))
+    if run.cls:
         details |= {"p_background": p_background, "cls": judged, "cls_error": error}
         cautions.about_depth(calibration, strength, value, run)
     level = with_control_bound(hawk, Level(run.alpha))
@@ -64,12 +69,10 @@ def hypotest(hawk: Hawk, data: Data, poi: float, run: Run) -> Hypotest:
 
 
 def thresholds(hawk: Hawk, pois: Sequence[float], run: Run) -> Thresholds:
-    calibration = run.calibration(
-        hawk, max(pois) * hawk.events_per_poi, _SINGLE_POINT_EFFORT * run.fineness
-    )
+    calibration = run.calibration(hawk, max(pois) * hawk.events_per_poi, _SINGLE_POINT_EFFORT)
     points = []
     for poi in pois:
-        value, error = calibration.threshold(poi * hawk.events_per_poi, run.alpha)
+        value, error = calibration.at(poi * hawk.events_per_poi).threshold(run.alpha)
         if math.isfinite(value):
             error = (hawk.reported(value + error) - hawk.reported(value - error)) / 2
         points.append(Estimate(poi=poi, value=_finite(hawk.reported(value)), error=_finite(error)))
@@ -105,7 +108,9 @@ def upper_limit(hawk: Hawk, data: Data, level: Level, run: Run, pictures: bool =
     # With nothing accepted, the regions are shown at the limit of an experiment without events.
     shown = strength or -math.log(run.alpha)
     value, details = _winner(hawk, data, shown, run, _MOST_REGIONS_IN_A_LIMIT if pictures else None)
-    cautions.about_depth(found.calibration, shown, value, run)
+    # The search has toys at this strength already.
+    nearby = lattice_above(shown, SMOOTH_OCTAVES)
+    cautions.about_depth(found.calibration, nearby, observed_winner(hawk, observed, nearby)[0], run)
     if strength and not (run.cls or run.power_constraint):
         cautions.about_luck(hawk, found.calibration, level, strength, value, run)
     return Limit(
@@ -115,9 +120,7 @@ def upper_limit(hawk: Hawk, data: Data, level: Level, run: Run, pictures: bool =
         power_constrained=strength > found.strength,
         unconstrained_limit=found.strength / hawk.events_per_poi,
         region_poi=shown / hawk.events_per_poi,
-        curve=_curve(hawk, observed, level, shown, found.calibration.count, run)
-        if pictures
-        else [],
+        curve=_curve(hawk, observed, level, shown, found.calibration, run) if pictures else [],
         **details,
         **run.tally(found.calibration),
     )
@@ -126,7 +129,7 @@ def upper_limit(hawk: Hawk, data: Data, level: Level, run: Run, pictures: bool =
 def power_floor(hawk: Hawk, level: Level, run: Run) -> tuple[float, float]:
     """The -1 sigma limit expected without signal or unknown background, and its error."""
     scale = rough_limit(hawk, draw_trials(hawk, hawk.yields.quiet, 1, run.toys.seed))
-    calibration = run.calibration(hawk, scale, run.fineness)
+    calibration = run.calibration(hawk, scale)
     trials = draw_trials(hawk, hawk.yields.quiet, run.trials_for_floor(hawk), run.toys.seed)
     share = BAND_QUANTILES[1]
     found = limits_down_to(share, hawk, trials, level, calibration, run)
@@ -134,8 +137,8 @@ def power_floor(hawk: Hawk, level: Level, run: Run) -> tuple[float, float]:
     low, floor, high = np.quantile(
         found.limits, [share - blur, share, share + blur], method="inverted_cdf"
     )
-    shift = np.quantile(found.weaker, share) - np.quantile(found.stronger, share)
-    return float(floor), math.hypot(high - low, shift) / 2
+    shift = shift_error(np.quantile(found.weaker, share), np.quantile(found.stronger, share))
+    return float(floor), math.hypot((high - low) / 2, shift)
 
 
 def _winner(
@@ -166,7 +169,7 @@ def _winner(
 
 
 def _curve(
-    hawk: Hawk, observed: Datasets, level: Level, limit: float, most_toys: int, run: Run
+    hawk: Hawk, observed: Datasets, level: Level, limit: float, calibration: Calibration, run: Run
 ) -> list[CurvePoint]:
     """H and its threshold around the limit, from a modest number of toys."""
     reach = 3 / hawk.sharpness(limit)
@@ -175,15 +178,7 @@ def _curve(
     strengths = [lattice_above(low, step)]
     while strengths[-1] < high:
         strengths.append(lattice_above(strengths[-1], step))
-    calibration = run.calibration(hawk, limit)
-    if isinstance(calibration, ToyCalibration):
-        in_tail = 25 if not hawk.compiled else 150 if run.cls else 300
-        calibration = calibration.with_count(calibration.stages(in_tail / run.alpha)[0])
-    if isinstance(calibration, WeightedToys):
-        # Or the curve of a deep deficit would cross alpha well above the limit.
-        seen = float(hawk.at(limit).values(observed)[0])
-        while calibration.count < most_toys and not calibration.resolves(limit, seen):
-            calibration.count *= 2
+    stages = calibration.stages(_CURVE_IN_TAIL / run.alpha)
     quiet = draw_trials(
         hawk, hawk.yields.quiet, min(run.trials_for_floor(hawk), 400), run.toys.seed
     )
@@ -191,12 +186,16 @@ def _curve(
     for strength in strengths:
         tested, alpha = hawk.at(strength), level.at(strength)
         value = tested.values(observed)
-        threshold = calibration.threshold(strength, alpha)[0] if alpha > SATURATED else -math.inf
+        for count in stages:
+            # Or the curve of a deep deficit would cross alpha well above the limit.
+            if (distribution := calibration.at(strength, count)).resolves(value[0]):
+                break
+        threshold = distribution.threshold(alpha)[0] if alpha > SATURATED else -math.inf
         point = CurvePoint(
             poi=strength / hawk.events_per_poi,
             statistic=_finite(hawk.reported(value[0])),
             threshold=_finite(hawk.reported(threshold)),
-            p_value=float(calibration.p_values(strength, value)[0]),
+            p_value=distribution.p_value(value[0]),
             alpha=max(alpha, 0.0),
             expected=band_of(hawk.reported(tested.values(quiet))),
         )

@@ -5,20 +5,18 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from deficithawk import ceilings
+from deficithawk.calibration.budget import Budget
 from deficithawk.calibration.draw import Drawer
-from deficithawk.calibration.exact.calibrations import ExactCalibration, exact_calibration
+from deficithawk.calibration.exact.calibrations import exact_calibration
+from deficithawk.calibration.protocol import Calibration
 from deficithawk.calibration.reduce import reduced
-from deficithawk.calibration.simulated import ToyCalibration
-from deficithawk.calibration.toys import HawkSampler, Sampler, Toys
-from deficithawk.calibration.weighted import FEWEST_IN_TAIL, WeightedToys
+from deficithawk.calibration.simulated import ClsCalibration, ToyCalibration
+from deficithawk.calibration.toys import HawkSampler, Toys
 from deficithawk.errors import InputError
 from deficithawk.statistic.hawk import Hawk
 
-Calibration = ExactCalibration | ToyCalibration
 # Below this alpha, weighted toys are the quicker way to a given precision.
 _RAREST_COUNTED = 0.005
-# Times alpha, the toys that resolve CLs for a deficit beyond the -2 sigma edge of a band.
-_CLS_IN_TAIL = 80 * FEWEST_IN_TAIL
 
 
 def complement(cl: float) -> float:
@@ -46,7 +44,7 @@ class Run:
     notes: list[str] = field(default_factory=list)
     # Whether to weight the hawk's toys at any alpha.
     weighted: bool = field(default=False, init=False)
-    _exact: tuple[Hawk, ExactCalibration] | None = field(default=None, init=False)
+    _exact: tuple[Hawk, Calibration] | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         if self.toy_count is None:
@@ -63,9 +61,8 @@ class Run:
         return complement(self.cl)
 
     @property
-    def fineness(self) -> float:
-        """How many times the usual effort a precision finer than the default asks for."""
-        return max(1, 0.01 / max(self.precision, 1e-6)) ** 2
+    def budget(self) -> Budget:
+        return Budget(self.precision, self.toy_count)
 
     def warn(self, message: str) -> None:
         """Of what the user should act on. The message says how."""
@@ -76,7 +73,8 @@ class Run:
         warn_once(self.notes, message)
 
     def calibration(self, hawk: Hawk, events: float, effort: float = 1) -> Calibration:
-        """Exact where possible. `events` is about the strength that will be tested."""
+        """Exact where possible. `events` is about the strength that will be tested, and
+        `effort` scales the number of toys."""
         # Otherwise a later step of the command could be refused for being a little larger.
         if self.method == "exact" and self._exact is not None and self._exact[0] is hawk:
             return self._exact[1]
@@ -96,35 +94,16 @@ class Run:
                 "regions or unbinned gaps, a statistic of counts alone, and a moderate number of "
                 "events. Use `auto`."
             )
-        fixed = bool(self.toy_count)
-        rare = (self.alpha < _RAREST_COUNTED or self.weighted) and not fixed
-        count = self.starting_count(HawkSampler(simplest), events, effort, weighted=rare)
-        if self.cls or rare:
-            return WeightedToys(simplest, self.toys, count, fixed, self.alpha, self.cls)
-        return ToyCalibration(simplest, self.toys, count, fixed)
-
-    def starting_count(
-        self, sampler: Sampler, events: float, effort: float = 1, weighted: bool = False
-    ) -> int:
-        """Cheap toys are drawn generously, well past the default precision."""
-        if self.toy_count is not None:
-            return self.toy_count
-        affordable = min(max(0.4 / sampler.seconds_per_toy(events), 2048), 16384)
-        usual, fewest = (2 * FEWEST_IN_TAIL,) * 2 if weighted else (200, 50)
-        if self.cls and not weighted:
-            usual = _CLS_IN_TAIL
-        wanted = max(affordable, usual / self.alpha) * effort * min(1, 0.01 / self.precision) ** 2
-        ceilings.enforce(
-            fewest / self.alpha, ceilings.TOYS, "Toys needed at this `cl`", "Lower `cl`."
-        )
-        count = 2 ** round(math.log2(max(wanted, 512, fewest / self.alpha)))
-        return min(count, 2 ** int(math.log2(ceilings.TOYS)))
+        given = simplest, self.toys, self.budget, self.alpha, events, effort
+        if self.cls:
+            return ClsCalibration(*given)
+        rare = (self.alpha < _RAREST_COUNTED or self.weighted) and not self.toy_count
+        return ToyCalibration(*given, weighted=rare)
 
     def trials_for_floor(self, hawk: Hawk) -> int:
         """How many experiments without signal to spend on the power constraint."""
         entries = Drawer(hawk.yields.quiet, hawk.regions, hawk.yields.space).entries + 1
-        affordable = 0.2 / HawkSampler(hawk).seconds_per_toy(entries)
-        wanted = min(max(affordable, 200), 16384) * self.fineness
+        wanted = self.budget.trials(HawkSampler(hawk).seconds_per_toy(entries))
         return int(min(wanted, ceilings.TRIAL_ENTRIES / entries, ceilings.TRIALS))
 
     def tally(self, calibration: Calibration) -> dict[str, Any]:

@@ -1,37 +1,42 @@
-"""The highest strength that is not excluded.
-
-p(s) has teeth, so a root finder may return a lower crossing. Both searches instead climb until
-p is far below the level, and then come down in steps too small to jump over an accepted stretch.
-"""
+"""The limit of the observed data: where the search starts, and how many toys it gets."""
 
 import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from deficithawk import ceilings
-from deficithawk.calibration.exact.calibrations import ExactCalibration
-from deficithawk.calibration.simulated import Judged, ToyCalibration, binomial_error
-from deficithawk.calibration.weighted import WeightedToys
+from deficithawk.calibration.protocol import Calibration
 from deficithawk.errors import ComputationError, InputError
-from deficithawk.inference.level import SATURATED, Level, just_below
-from deficithawk.inference.run import Calibration, Run
+from deficithawk.inference.inversion import (
+    FAR_OCTAVES,
+    FEWEST_EVENTS,
+    SHIFTS,
+    first_accepted,
+    lattice_above,
+    tested,
+)
+from deficithawk.inference.level import Level, just_below
+from deficithawk.inference.run import Run
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.intervals import Intervals
 from deficithawk.regions.sets import Place
 from deficithawk.statistic.hawk import Hawk
 from deficithawk.statistic.kernels.counting import YELLIN
 
-# With fewer signal events than this nothing changes any more: "every s > 0" ends here.
-FEWEST_EVENTS = 2.0**-14
-# Steps of the descent with toys, in octaves. Below the first, only a jump in p is worth a look.
-_FINE_STEP, _FINEST_STEP = 2.0**-7, 2.0**-10
-# Half-octaves of the climb after which p has levelled off.
-_LEVELLED_STEPS = 8
+# The relative precision of a limit that needs no toys.
+_EXACT_PRECISION = 1e-8
+# With uncertainties, H and p level off as the signal grows. They have done so once the signal is
+# this many times the data's events, and p has kept its place over this factor in strength.
+_LEVELLED_SIGNAL, _LEVELLED_RANGE = 4, 16
+# A signal that is accepted at this many times the data's events, plus so many, always will be.
+_HOPELESS_SIGNAL, _HOPELESS_EVENTS = 64, 400
+# Where H never becomes overwhelming, p must stay far below the level over this factor in strength:
+# with a t that allows for uncertainties, and with any other statistic.
+_RANGE_IF_WEIGHTED, _RANGE_OTHERWISE = 4, 4096
 
 
 class Found(NamedTuple):
@@ -43,6 +48,7 @@ class Found(NamedTuple):
 
 
 def find_limit(hawk: Hawk, observed: Datasets, level: Level, run: Run) -> Found:
+    """The highest strength that is not excluded, to the run's precision."""
     families = hawk.regions.families
     if hawk.kind == YELLIN and all(
         isinstance(f, Intervals) and f.max_events == 0 for f in families
@@ -54,52 +60,82 @@ def find_limit(hawk: Hawk, observed: Datasets, level: Level, run: Run) -> Found:
     def statistic(strength: float) -> float:
         return observed_winner(hawk, observed, strength)[0]
 
-    calibration, events = run.calibration(hawk, rough_limit(hawk, observed)), most_events(observed)
-    if isinstance(calibration, ExactCalibration) and level.exact:
-        return Found(_exact_limit(calibration, statistic, level, events), 0.0, calibration)
+    def span() -> tuple[float, float]:
+        return climb(hawk, calibration, statistic, level, rough, observed), FEWEST_EVENTS
 
-    room = calibration.most if isinstance(calibration, ToyCalibration) else 0
-    most = min(ceilings.TOYS, room * run.fineness)
-    if run.cls and isinstance(calibration, WeightedToys):
-        # Most data need far fewer toys than a deep deficit does.
-        calibration.count = calibration.stages(100 / run.alpha)[-2:][0]
-    resolution = max(min(run.precision, 0.01) / 8, 1e-7)
+    rough = rough_limit(hawk, observed)
+    # The search adds toys as it needs them, so a fine precision starts with the usual number.
+    calibration = run.calibration(hawk, rough, 1 / run.budget.fineness)
+    if not (calibration.exact and level.exact):
+        first = lattice_above(just_below(rough) / 2**FAR_OCTAVES, FAR_OCTAVES)
+        calibration.deepen(first, statistic(first))
+        return precise_limit(statistic, calibration, level, span, run)
+
+    start = span()[0]
+    while strength := one_limit(statistic, calibration, level, (start, FEWEST_EVENTS), 0)[0]:
+        # Where two regions swap as the winner both tie, which can lift p at that one point.
+        # Passing over it costs no coverage, and agrees with what toys would find.
+        start = strength * (1 - (1e-6 if hawk.compiled else 1e-3))
+        left = min(level.at(start), level.at(just_below(strength)))
+        if calibration.at(start).p_value(statistic(start)) > left:
+            break
+    return Found(strength, 0.0, calibration)
+
+
+def one_limit(
+    statistic: Callable[[float], float],
+    calibration: Calibration,
+    level: Level,
+    span: tuple[float, float],
+    precision: float,
+) -> tuple[float, float, float]:
+    """The first accepted strength in `span`, or 0; its error; and the share of its variance that
+    more of the calibration's toys would shrink."""
+
+    def values(strength: float, _: object) -> np.ndarray:
+        return np.array([statistic(strength)])
+
+    found = first_accepted(values, 1, calibration, level, span, precision or _EXACT_PRECISION)
+    strength, *shifted = np.nan_to_num(found.strengths[:, 0]).tolist()
+    noise = max(abs(each - strength) for each in shifted) / SHIFTS.max()
+    step = float(found.step_errors[0])
+    error = math.hypot(noise, step, level.blur(strength - step, strength + step) if strength else 0)
+    return strength, float(error), found.own_share * float(noise / error) ** 2 if error else 0.0
+
+
+def precise_limit(
+    statistic: Callable[[float], float],
+    calibration: Calibration,
+    level: Level,
+    span: Callable[[], tuple[float, float]],
+    run: Run,
+    name: str = "limit",
+    scale: float = 0.0,
+) -> Found:
+    """`one_limit`, with more toys until its error is within the precision, or none are allowed.
+
+    The precision is relative to the limit, or to `scale` if that is larger.
+    """
     while True:
-        search = _Descent(hawk, calibration, statistic, level, resolution)
-        strength, error, own_share = search.limit(events)
-        miss = error / (run.precision * strength) if strength else 0.0
-        if (
-            isinstance(calibration, WeightedToys)
-            and not calibration.fixed
-            and strength
-            and 4 * calibration.count <= most
-            and not calibration.resolves(strength, statistic(strength))
-        ):
-            calibration.count *= 4
+        strength, error, own_share = one_limit(statistic, calibration, level, span(), run.precision)
+        if strength and calibration.deepen(strength, statistic(strength)):
             continue
-        if miss <= 1:
-            break
+        excess = (error / (run.precision * max(strength, scale))) ** 2 if strength else 0.0
+        if excess <= 1:
+            return Found(strength, error, calibration)
         # Each source of error gets half of the variance, unless the other cannot use its half.
-        refined = (1 - own_share**2) * miss**2 > 0.5 and level.refine(strength)
-        needed = (own_share * miss) ** 2 / max(1 - (1 - own_share**2) * miss**2, 0.5)
-        if isinstance(calibration, ToyCalibration) and not calibration.fixed:
-            if level.exact:
-                needed = (own_share * miss) ** 2
-            if needed > 1 and 2 * calibration.count <= most:
-                growth = 2 ** math.ceil(math.log2(1.2 * needed))
-                while growth * calibration.count > most:
-                    growth //= 2
-                calibration.count *= growth
-                continue
-        if not refined:
+        own, other = own_share * excess, (1 - own_share) * excess
+        refined = other > 0.5 and level.refine(strength)
+        if not (calibration.refine(own / max(1 - other, 0.5)) or refined):
             break
-    if error > run.precision * strength > 0 and not run.toy_count:
+    if not run.toy_count:
         cause = "p stays close to alpha over a wide range"
-        if own_share < 0.7:
+        if own_share < 0.5 and not level.exact:
             cause = "most of it comes from the core's toys"
         run.warn(
-            f"The limit's Monte Carlo error is {error / strength:.1%}, above the precision asked "
-            f"for: {cause}. A finer `--precision`, or more `--toys`, spends longer on it."
+            f"The {name}'s Monte Carlo error is {error / max(strength, error):.1%}, above the "
+            f"precision asked for: {cause}. A finer `--precision`, or more `--toys`, spends "
+            "longer on it."
         )
     return Found(strength, error, calibration)
 
@@ -116,265 +152,78 @@ def observed_winner(hawk: Hawk, observed: Datasets, strength: float) -> tuple[fl
 
 
 def rough_limit(hawk: Hawk, datasets: Datasets) -> float:
-    """The scale of the problem: the number of events, or less if H shows a deficit sooner."""
+    """A little above the first dataset's limit, without toys: where H is a deficit of about three
+    sigma, or the number of events if that is less."""
     events = float(datasets.counts[: datasets.offsets[-1]].sum()) / datasets.size
-    strength = 4.0
-    if hawk.compiled and hawk.method.statistic in ("t", "t0", "chi"):
-        first = datasets.select(np.array([0]))
-        while strength < events and hawk.at(strength).values(first)[0] > -3:
-            strength *= 2
-        return strength
-    return max(strength, events)
-
-
-def most_events(datasets: Datasets) -> float:
-    below = np.append(0, np.cumsum(datasets.counts[: datasets.offsets[-1]]))
-    return float(np.diff(below[datasets.offsets]).max())
+    strength, first = 4.0, datasets.select(np.array([0]))
+    while strength < events and hawk.at(strength).values(first)[0] > hawk.overwhelming / 2:
+        strength *= 2
+    return min(strength, max(events, 4.0))
 
 
 def climb(
-    calibration: Calibration, statistic: Callable[[float], float], level: Level, events: float
+    hawk: Hawk,
+    calibration: Calibration,
+    statistic: Callable[[float], float],
+    level: Level,
+    rough: float,
+    datasets: Datasets,
 ) -> float:
-    """A strength at and above which p is far below the level.
+    """A strength at and above which `statistic` is excluded, looking upwards from about `rough`.
 
     A low p alone does not show that: more regions come into play as the signal grows, which can
     raise p again. So the climb goes on until H, which only falls, is beyond any such excuse.
 
     With an uncertain signal, H and p level off instead, perhaps not far below the level. But
     p is also level while the signal is lost in the background, so that counts only once the signal
-    outnumbers the data's `events`.
+    outnumbers the events of the `datasets`.
     """
-    hawk, top, octaves = calibration.hawk, math.inf, 1.0
-    # For how many steps p has been under the level; and over it, though with a deficit.
-    under, over, value, levelled = 0, 0, math.inf, math.inf
-    while 2.0**octaves <= min(ceilings.EXPECTED_EVENTS, 2**12 * top):
-        strength, before = 2.0**octaves, value
+    below = np.append(0, np.cumsum(datasets.counts[: datasets.offsets[-1]]))
+    events = float(np.diff(below[datasets.offsets]).max())
+    enough = _RANGE_IF_WEIGHTED if hawk.weighted else _RANGE_OTHERWISE
+    # The strengths since which p has been under the level, and far under it.
+    under, far, strength = math.inf, math.inf, just_below(rough) / 2**FAR_OCTAVES
+    while (strength := lattice_above(strength, FAR_OCTAVES)) <= ceilings.EXPECTED_EVENTS:
         if strength >= level.ceiling:
-            return min(top, level.ceiling)
+            return min(far, level.ceiling)
         try:
-            value = statistic(strength)
-            p = _rough_p_value(calibration, strength, value, level.alpha / 20)
+            if (value := statistic(strength)) == math.inf:
+                under = far = math.inf
+                continue
+            test = tested(calibration, strength, np.array([value]), level.lowest_above(strength))
         except InputError:
             # Past a size limit, with the limit already found below it.
-            if min(top, levelled) < math.inf:
-                return min(top, levelled)
+            if under < math.inf:
+                return far if far < math.inf else under
             raise
-        if p > level.alpha / 20:
-            top = math.inf
-        elif top == math.inf and (lowest := level.lowest_above(strength)) > SATURATED:
-            small = lowest / 20
-            top = strength if _rough_p_value(calibration, strength, value, small) <= small else top
-        if top < math.inf and value < hawk.overwhelming:
-            break
+        p = test.distribution.p_value(value)
+        excluded = not test.accepted.any() or (test.far_below and p <= level.at(strength))
+        under = min(under, strength) if excluded else math.inf
+        far = min(far, strength) if excluded and test.far_below else math.inf
+        if far < math.inf and (value < hawk.overwhelming or strength >= enough * just_below(far)):
+            return far
         if hawk.yields.hybrid:
-            under = under + 1 if p < level.lowest_above(strength) else 0
-            deficit = p < 0.5 or 1.01 * before < value < 0
-            over = over + 1 if deficit and not under and strength > 100 else 0
-            levelled = strength if under >= _LEVELLED_STEPS else math.inf
             signal = hawk.signal_at(strength)[hawk.regions.cells].sum()
-            # Only a t that allows for the uncertainties may never become overwhelming.
-            if hawk.weighted and strength >= 4 * top:
-                return top
-            if levelled < math.inf and signal > 4 * events:
-                return min(top, levelled)
-            if over >= 2 * _LEVELLED_STEPS and signal > 64 * events:
-                raise _never_excluded(p)
-        octaves += 1 if p > 0.9 and strength < 64 else 0.5
-    if top == math.inf:
+            if (
+                strength >= _LEVELLED_RANGE * just_below(under)
+                and signal > _LEVELLED_SIGNAL * events
+            ):
+                return far if far < math.inf else under
+            if (
+                not excluded
+                and value < 0
+                and signal > _HOPELESS_SIGNAL * (events + _HOPELESS_EVENTS)
+            ):
+                raise ComputationError(
+                    "No signal is excluded at this confidence level, however large: its own "
+                    f"uncertainty leaves about a {p:.0%} chance that there is next to none of it. "
+                    "Lower `cl`, or give the signal an uncertainty that cannot reach zero, such "
+                    "as a normsys."
+                )
+    if far == math.inf:
         raise ComputationError(
             f"No signal of up to {ceilings.EXPECTED_EVENTS:g} events is excluded. Check that some "
             "region can show a deficit (`gaps` needs an empty bin), and that the signal keeps "
             "growing with the POI."
         )
-    return top
-
-
-def _never_excluded(p: float) -> ComputationError:
-    return ComputationError(
-        "No signal is excluded at this confidence level, however large: its own uncertainty "
-        f"leaves about a {p:.0%} chance that there is next to none of it. Lower `cl`, or give the "
-        "signal an uncertainty that cannot reach zero, such as a normsys."
-    )
-
-
-def _rough_p_value(calibration: Calibration, strength: float, value: float, small: float) -> float:
-    """p from just enough toys to tell it from `small`, without the +1 that floors it."""
-    if value == math.inf:
-        return 1.0
-    if isinstance(calibration, ExactCalibration):
-        return float(calibration.p_values(strength, np.array([value]))[0])
-    count = calibration.stages(2 / small)[0]
-    p = float(calibration.p_values(strength, np.array([value]), count)[0])
-    size = calibration.size(strength, value, count)
-    return max(p * (size + 1) - 1, 0) / size
-
-
-def _exact_limit(
-    calibration: ExactCalibration, statistic: Callable[[float], float], level: Level, events: float
-) -> float:
-    """Steps down over stretches that a bound proves to be excluded throughout."""
-
-    def accepted(strength: float) -> bool:
-        p = calibration.p_values(strength, np.array([statistic(strength)]))[0]
-        return level.at(strength) <= SATURATED or p > level.at(strength)
-
-    high = climb(calibration, statistic, level, events)
-    step, blocked = 0.25, False
-    while high > FEWEST_EVENTS:
-        low = high / (1 + step)
-        tested = low if calibration.monotonic else high
-        lowest = level.lowest(low, high)
-        if lowest > SATURATED and calibration.p_ceiling(low, tested, statistic) <= lowest:
-            high, step, blocked = low, step if blocked else min(2 * step, 1.0), False
-        elif step > 2e-9:
-            step, blocked = step / 2, True
-        else:
-            # Where two regions swap as the winner both tie, which can lift p at that one point.
-            # Passing over it costs no coverage, and agrees with what toys would find.
-            beyond = high * (1 - (1e-6 if calibration.hawk.compiled else 1e-3))
-            if any(map(accepted, [beyond, *map(just_below, level.teeth(beyond, high))])):
-                return high
-            high = beyond
-    return 0.0
-
-
-class _Descent:
-    """The search where p or the level is noisy. Strengths lie on a lattice of powers of two, so
-    that reruns and other signals meet the same toys."""
-
-    def __init__(
-        self,
-        hawk: Hawk,
-        calibration: Calibration,
-        statistic: Callable[[float], float],
-        level: Level,
-        resolution: float,
-    ) -> None:
-        self.hawk, self.calibration, self.statistic = hawk, calibration, statistic
-        self.level, self.resolution = level, resolution
-        self._judged: dict[float, Judged] = {}
-
-    def limit(self, events: float) -> tuple[float, float, float]:
-        """The limit, its error, and the share of that error which more toys would shrink."""
-        top = climb(self.calibration, self.statistic, self.level, events)
-        # The crossings of the level shifted by two sigma either way show how far noise, or a
-        # tooth that only just misses, could move the limit.
-        loose = self._highest(top, -2)
-        low, high = self._highest(loose[1] or top, 0) if loose[0] else loose
-        if not low:
-            return 0.0, sum(loose) / 4, 1.0
-        if low == self.level.ceiling:
-            return low, (low - sum(self._highest(low, 2)) / 2) / 2, 1.0
-        strict = self._highest(high, 2)
-        strength = (low + high) / 2
-        spread = max(sum(loose) / 2 - strength, strength - sum(strict) / 2) / 2
-        own, both = self._noise(low)
-        error = math.hypot(spread, (high - low) / 2)
-        total = math.hypot(error, self.level.blur(low, high))
-        return strength, total, (own / both if both else 1.0) * error / total
-
-    def _noise(self, strength: float) -> tuple[float, float]:
-        size: float = self.calibration.count
-        if isinstance(self.calibration, WeightedToys) and self.level.at(strength) > SATURATED:
-            judged = self._judge(strength)
-            size *= judged.size / judged.toys
-        own = binomial_error(self.level.at(strength), size)
-        return own, math.hypot(own, self.level.error(strength))
-
-    def _judge(self, strength: float) -> Judged:
-        if strength not in self._judged:
-            calibration, value = self.calibration, self.statistic(strength)
-            if isinstance(calibration, ExactCalibration):
-                judged = Judged(float(calibration.p_values(strength, np.array([value]))[0]), 0, 0)
-            else:
-                level, slack = self.level.at(strength), 2 * self.level.error(strength)
-                judged = calibration.judge(strength, value, max(level, SATURATED), slack)
-            self._judged[strength] = judged
-        return self._judged[strength]
-
-    def _accepted(self, strength: float, sigmas: float) -> bool:
-        level = self.level.at(strength)
-        if level <= SATURATED:
-            return True
-        p, _, size = self._judge(strength)
-        least = max(level / 2, min(level, 1 / (size + 1) if size else 0))
-        return p > max(level + sigmas * self._noise(strength)[1], least)
-
-    def _highest(self, high: float, sigmas: float) -> tuple[float, float]:
-        """An accepted strength and the excluded one just above it; zeros if none is accepted."""
-        start = high
-        while self._accepted(high, sigmas):
-            if high == self.level.ceiling:
-                return high, high
-            high = min(high * 2**0.25, self.level.ceiling)
-            if self.hawk.yields.hybrid and high > 1000 * start:
-                raise _never_excluded(self._judge(high).p)
-            ceilings.enforce(high, ceilings.EXPECTED_EVENTS, "Signal events", "Use more toys.")
-        low = 0.0
-        while high > FEWEST_EVENTS:
-            if low and high - low <= min(self.resolution * high, 0.02 / self.hawk.sharpness(high)):
-                return low, high
-            step = self._safe_step(high, sigmas)
-            while lattice_below(high, step) <= low:
-                step /= 2
-            trial = lattice_below(high, step)
-            teeth = self.level.teeth(trial, high)
-            if teeth and not self._clear(trial, high, sigmas):
-                trial = teeth[-1] if teeth[-1] < high else just_below(high)
-            if self._accepted(trial, sigmas):
-                low = trial
-            else:
-                high = trial
-        return 0.0, 0.0
-
-    def _safe_step(self, high: float, sigmas: float) -> float:
-        step = 0.5
-        while step > _FINEST_STEP:
-            low = lattice_below(high, step)
-            if self._clear(low, high, sigmas) or (
-                step <= _FINE_STEP and not self._jumps(low, high)
-            ):
-                break
-            step /= 2
-        return step
-
-    def _jumps(self, low: float, high: float) -> bool:
-        """Whether the observed H could pass an atom that lifts p well over the level."""
-        if isinstance(self.calibration, ExactCalibration):
-            return False
-        p, count, size = self._judge(high)
-        passed = float(self.calibration.p_values(high, np.array([self.statistic(low)]), count)[0])
-        return passed > max(self.level.at(high), p + 3 * binomial_error(p, size))
-
-    def _clear(self, low: float, high: float, sigmas: float) -> bool:
-        """Whether the toys at `high` say that p stays under the level down to `low`.
-
-        On the way down p can rise for two reasons: the observed H passes more of the toys, and
-        deficits become likelier, by at most the change in strength over its resolution.
-        """
-        calibration, value = self.calibration, np.array([self.statistic(low)])
-        if isinstance(calibration, ExactCalibration):
-            p = calibration.p_ceiling(low, high, self.statistic)
-        else:
-            _, count, size = self._judge(high)
-            p = float(calibration.p_values(high, value, count)[0])
-            if count < calibration.count:
-                p += 2 * binomial_error(p, size)
-        drift = 0 if isinstance(calibration, ExactCalibration) else self.hawk.sharpness(low)
-        level = self.level.lowest(low, high) + sigmas * self._noise(high)[1]
-        sigmas_of = NormalDist().inv_cdf
-        return p < level < 1 and sigmas_of(max(p, 1e-300)) + drift * (high - low) < sigmas_of(level)
-
-
-def lattice_below(strength: float, step: float) -> float:
-    """The highest multiple of `step` octaves under `strength`."""
-    return 2.0 ** (step * (math.ceil(math.log2(strength) / step - 1e-3) - 1))
-
-
-def lattice_above(strength: float, step: float) -> float:
-    return 2.0 ** (step * (math.floor(math.log2(strength) / step + 1e-3) + 1))
-
-
-def lattice_step(octaves: float) -> float:
-    """The largest power of two that is at most this many octaves, and at most a half."""
-    return 2.0 ** min(math.floor(math.log2(max(octaves, 1e-8))), -1)
+    return far

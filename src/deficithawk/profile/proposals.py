@@ -83,14 +83,14 @@ def added(signal: Floats, mean: Floats) -> Path:
 
 
 def signal_ladder(signal: Floats, background: Floats, root: float, steps: int) -> list[Floats]:
-    """Tilts for a model without nuisance parameters, the first being none.
+    """Tilts for a model without nuisance parameters.
 
     Any dataset with a high t is far likelier at its best-fit signal than without signal. So with
     a rung near every such fit, all weights in the tail are small.
     """
     law = Law(background, np.zeros(0), np.zeros(0))
     path = added(signal, background)
-    return [0 * signal, *(_at_distance(law, path, far) for far in rungs(root)[:steps])]
+    return [_at_distance(law, path, far) for far in rungs(root)[:steps]]
 
 
 def _line(law: Law, direction: Floats) -> Path:

@@ -15,8 +15,6 @@ from deficithawk.profile.thin import ThinFactors
 
 TOY_STREAM, AUXDATA_STREAM = 0, 1
 NUMBERS_PER_BATCH = 1_000_000
-# A mixture's toys come from each of its laws in turn, this many at a time.
-TURN = 32
 # An auxiliary datum this near to 0 may well come from a true value of 0.
 COMPATIBLE_SIGMAS = 3.0
 
@@ -117,8 +115,8 @@ class Layout:
 class Mixture:
     """Toys from several tilts of a law, with the weights that make them stand for the law itself.
 
-    `turns` says which of the `tilts` each turn of a round takes. Toy i is the same in
-    whatever range it is asked for. Without pools, it rests on the same uniform numbers at any POI.
+    A group has a toy from each of the `tilts` that `turns` lists. Group i is the same in whatever
+    range it is asked for. Without pools, it rests on the same uniform numbers at any POI.
     The auxiliary data `kept` stay as they were observed.
     """
 
@@ -128,9 +126,11 @@ class Mixture:
     turns: Sequence[int]
     kept: Ints = field(default_factory=lambda: np.empty(0, np.int64))
 
-    def toys(self, poi: float, seed: int, start: int, stop: int) -> tuple[Floats, Floats]:
-        """t at `poi`, NaN where a fit failed; and the logarithms of the weights."""
+    def toys(self, poi: float, seed: int, start: int, stop: int) -> Floats:
+        """Groups `start` to `stop`. Each toy has its t at `poi`, NaN if a fit failed, and its
+        weight: the law's share of its likelihoods."""
         likelihood, turns = self.layout.likelihood, np.array(self.turns)
+        start, stop = start * len(turns), stop * len(turns)
         laws, cumulants = zip(*map(self.law.tilted, self.tilts), strict=True)
         width = likelihood.model.size + len(likelihood.model.auxdata) + self.law.uniforms
         batch = max(1, NUMBERS_PER_BATCH // width)
@@ -138,7 +138,7 @@ class Mixture:
         for first in range(start, stop, batch):
             last = min(first + batch, stop)
             levels = draws.uniforms(seed, TOY_STREAM, first, last, self.law.uniforms)
-            source = turns[turn_of(first, last, len(turns))]
+            source = turns[np.arange(first, last) % len(turns)]
             rows = np.empty((last - first, self.tilts.shape[1]))
             for number in np.unique(source):
                 rows[source == number] = laws[number].draw(levels[source == number])
@@ -148,16 +148,8 @@ class Mixture:
             roots[done] = likelihood.signed_roots(poi, counts, auxdata)
             # Not a matrix product, whose rounding depends on the number of rows.
             ratios[done] = np.column_stack([(rows * tilt).sum(axis=1) for tilt in self.tilts])
-        return roots, log_weights((ratios - cumulants)[:, turns])
-
-
-def turn_of(start: int, stop: int, turns: int) -> Ints:
-    return np.arange(start, stop) // TURN % turns
-
-
-def log_weights(log_ratios: Floats) -> Floats:
-    """From each toy's log likelihood under each turn's law, over that under the true law."""
-    return np.log(log_ratios.shape[1]) - np.logaddexp.reduce(log_ratios, axis=1)
+        weights = np.exp(-np.logaddexp.reduce((ratios - cumulants)[:, turns], axis=1))
+        return np.column_stack([roots, weights]).reshape(-1, len(turns), 2)
 
 
 def toy_roots(
@@ -166,7 +158,8 @@ def toy_roots(
     """t at `poi` for the unweighted toys numbered `start` to `stop`, drawn at `parameters`."""
     layout = Layout(likelihood)
     law = layout.law(parameters)
-    return Mixture(layout, law, np.zeros((1, len(law.mean))), [0]).toys(poi, seed, start, stop)[0]
+    mixture = Mixture(layout, law, np.zeros((1, len(law.mean))), [0])
+    return mixture.toys(poi, seed, start, stop)[:, 0, 0]
 
 
 def draw_auxdata(likelihood: ProfileLikelihood, parameters: Floats, seed: int, n: int) -> Floats:

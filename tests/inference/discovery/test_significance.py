@@ -8,8 +8,8 @@ from scipy import special, stats
 
 import deficithawk as dh
 from deficithawk.analysis.assembly import plain_subject
-from deficithawk.inference.discovery import profile_core
-from deficithawk.inference.discovery.weighted import Weighted
+from deficithawk.calibration import budget
+from deficithawk.inference.discovery.significance import excesses
 from deficithawk.inference.level import Level
 from deficithawk.inference.limit import upper_limit
 
@@ -97,13 +97,13 @@ def test_a_weighted_toy_is_the_same_in_any_range_and_weights_average_to_one(erro
     spec = {**COUNT, "data": {"values": [3, 4, 5]}, "signal": {"values": [1, 1, 1]}}
     with opened({**spec, "backgrounds": {"b": background}}) as (core, _):
         sampler = core.fits.far_sampler(3)
-        whole = sampler.sample(0.0, 1, 0, 1500)
-        pieces = [sampler.sample(0.0, 1, *ends) for ends in [(0, 7), (7, 700), (700, 1500)]]
+        whole = sampler.sample(0.0, 1, 0, 250)
+        pieces = [sampler.sample(0.0, 1, *ends) for ends in [(0, 7), (7, 100), (100, 250)]]
         assert_array_equal(np.concatenate(pieces), whole)
-        toys = Weighted.drawn(core.run.toys, sampler, 0.0, 8000)
-    everyone = np.ones(len(toys.roots), bool)
-    assert toys.weights.max() <= toys.turns * (1 + 1e-12)
-    assert toys.chance(everyone) == pytest.approx(1, abs=3.5 * toys.error(everyone))
+        toys = excesses(core.run, sampler, 0.0, 8000)
+    everyone = np.ones(toys.values.shape, bool)
+    assert toys.weights.max() <= 1 + 1e-12
+    assert toys.mean(everyone) == pytest.approx(1, abs=3.5 * toys.error(everyone))
 
 
 def test_weighted_critical_values_against_the_gaussian_ones():
@@ -149,7 +149,7 @@ def test_the_lower_limit_gets_the_toys_that_its_precision_needs():
 
 
 def test_a_lower_limit_that_misses_its_precision_says_so(monkeypatch):
-    monkeypatch.setattr(profile_core, "_MOST_SECONDS", {True: 0, False: 0})
+    monkeypatch.setattr(budget, "_MOST_SECONDS", 0)
     with opened(significances.many_events(3)[0]) as (core, data):
         core.criticals.count = 512
         verdict = core.verdict(data)

@@ -4,15 +4,16 @@ All three need a statistic that sees only a region's observed and expected count
 """
 
 import bisect
-import functools
 import itertools
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 
 import numpy as np
 
 from deficithawk.calibration.exact import crossing
+from deficithawk.calibration.protocol import Calibration, Distribution
+from deficithawk.memory import Cache
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.regions.boxes import Boxes, least_signal
 from deficithawk.regions.intervals import Intervals, SymmetricIntervals
@@ -22,13 +23,65 @@ from deficithawk.statistic.scoring import HawkAt
 
 # Multiplications per p-value past which toys are the quicker way.
 _MOST_WORK = 5e8
+_FEW_VALUES = 64
 
 Tail = Callable[[float], float]
 
 
-class ExactCalibration(ABC):
+class ExactDistribution(Distribution):
+    """A p-value may take a convolution, so as few as possible are worked out."""
+
+    def __init__(self, calibration: "ExactCalibration", strength: float) -> None:
+        self._hawk, self._cls = calibration.hawk, calibration.cls
+        self._jump = 0 if calibration.monotonic else math.inf
+        tested = self._hawk.at(strength)
+        self._below = calibration.distribution(strength, tested, log=self._cls)
+        if self._cls:
+            self._log_tails = loud, quiet = self._below, calibration.distribution(0, tested, True)
+            self._below = lambda value: _ratio(loud(value), quiet(value))
+        self._known: dict[float, float] = {}
+
+    def p_value(self, value: float) -> float:
+        if value not in self._known:
+            self._known[value] = _with_ties(self._hawk, self._below, value)
+        return self._known[value]
+
+    def p_values(self, values: Floats) -> Floats:
+        return np.array([self.p_value(value) for value in values.tolist()])
+
+    def exceeds(self, values: Floats, levels: Floats) -> Mask:
+        # CLs need not rise with H at every step, so a few values are each worked out.
+        if len(values) == 1 or (len(ladder := np.unique(values)) <= _FEW_VALUES and self._cls):
+            return super().exceeds(values, levels)
+        ranks = [bisect.bisect_right(ladder, level, key=self.p_value) for level in levels]
+        return values >= np.append(ladder, math.nan)[ranks, None]
+
+    def tails(self, value: float) -> tuple[float, float]:
+        if not self._cls or not value < math.inf:
+            return super().tails(value)
+        loud, quiet = (math.exp(_with_ties(self._hawk, tail, value)) for tail in self._log_tails)
+        return loud, quiet
+
+    def largest_jump(self, value: float, reach: float, level: float) -> float:
+        return self._jump
+
+    def threshold(self, alpha: float) -> tuple[float, float]:
+        if alpha <= 0:
+            return -math.inf, 0.0
+        below, low, high = self._below, -2.0, 1.0
+        while below(low) > alpha and low > -1e9:
+            low *= 2
+        while below(high) <= alpha and high < 1e30:
+            high *= 2
+        while high - low > 1e-12 * abs(high) + 1e-30:
+            middle = (low + high) / 2
+            low, high = (low, middle) if below(middle) > alpha else (middle, high)
+        return high, 0.0
+
+
+class ExactCalibration(Calibration):
     method = "exact"
-    count = 0
+    exact = True
     # Whether the observed p(s) is known to fall steadily, without teeth.
     monotonic = False
 
@@ -39,79 +92,40 @@ class ExactCalibration(ABC):
         self.hawk = hawk
         counted = hawk.shape > 0 if hawk.method.statistic == "t" else True
         self.background_sums = hawk.family_sums(hawk.toy_background * counted)
+        self._recent: Cache[Distribution] = Cache(8)
 
     @abstractmethod
     def distribution(self, true: float, tested: HawkAt, log: bool = False) -> Tail:
         """h -> P(H <= h), or its logarithm, when the strength is `true`, for H as `tested`
         computes it."""
 
-    def p_values(self, strength: float, values: Floats) -> Floats:
-        below = self._tail(strength)
-        unique, inverse = np.unique(values, return_inverse=True)
-        return np.array([self._with_ties(below, value) for value in unique])[inverse]
+    def at(self, strength: float, count: int | None = None) -> Distribution:
+        return self._recent.get_or_compute(strength, ExactDistribution, self, strength)
 
-    def tails(self, strength: float, values: Floats) -> tuple[Floats, Floats]:
-        """The chance of so low an H with the signal, and without it."""
-        tails = (self.distribution(true, self.hawk.at(strength)) for true in (strength, 0.0))
-        first, second = (np.array([self._with_ties(t, value) for value in values]) for t in tails)
-        return first, second
+    def sigmas(self, low: float, high: float) -> float:
+        return self.hawk.sharpness(low) * (high - low)
 
-    def size(self, strength: float, value: float) -> float:
-        return 0
-
-    def p_ceiling(self, low: float, high: float, statistic: Callable[[float], float]) -> float:
-        """No strength from `low` to `high` has a higher p-value than this.
-
-        H falls as the tested strength grows, on any data, and more signal only adds events. For
-        CLs, the denominator is the lower of those at the two ends.
+    def may_exceed(
+        self, strengths: tuple[float, float], values: Floats, known: Distribution, levels: Floats
+    ) -> Mask:
+        """For a single dataset this is a proof. H falls as the tested strength grows, on any
+        data, and more signal only adds events. For CLs, the denominator is the lower of those at
+        the two ends.
         """
-        if not self.cls:
-            return self._with_ties(self.distribution(low, self.hawk.at(high)), statistic(low))
-        if not statistic(low) < math.inf:
-            return 1.0
-        most, *quiet = (
-            self._with_ties(self.distribution(true, self.hawk.at(tested), True), statistic(seen))
-            for true, tested, seen in ((low, high, low), (0.0, low, low), (0.0, high, high))
-        )
-        return _ratio(most, min(quiet))
-
-    def accepted(self, strength: float, values: Floats, alphas: Floats) -> Mask:
-        """For each alpha, which of these values of H have p > alpha."""
-        below = self._tail(strength)
-        p_value = functools.cache(functools.partial(self._with_ties, below))
-        ladder = [*np.unique(values).tolist(), math.nan]
-        # CLs need not rise with H at every step, so a few values are each worked out.
-        if self.cls and len(ladder) <= 64:
-            return self.p_values(strength, values) > alphas[:, None]
-        ranks = [bisect.bisect_right(ladder, a, hi=len(ladder) - 1, key=p_value) for a in alphas]
-        return values >= np.array(ladder)[ranks, None]
-
-    def threshold(self, strength: float, alpha: float) -> tuple[float, float]:
-        if alpha <= 0:
-            return -math.inf, 0.0
-        below = self._tail(strength)
-        low, high = -2.0, 1.0
-        while below(low) > alpha and low > -1e9:
-            low *= 2
-        while below(high) <= alpha and high < 1e30:
-            high *= 2
-        while high - low > 1e-12 * abs(high) + 1e-30:
-            middle = (low + high) / 2
-            low, high = (low, middle) if below(middle) > alpha else (middle, high)
-        return high, 0.0
-
-    def _tail(self, strength: float) -> Tail:
-        tested = self.hawk.at(strength)
-        if not self.cls:
-            return self.distribution(strength, tested)
-        loud, quiet = (self.distribution(true, tested, log=True) for true in (strength, 0.0))
-        return lambda value: _ratio(loud(value), quiet(value))
-
-    def _with_ties(self, below: Tail, value: float) -> float:
-        # NaN is a failed fit, which must never exclude.
-        if not value < math.inf:
-            return 1.0
-        return below(value + float(self.hawk.tie_tolerance(value)))
+        (high, low), hawk = strengths, self.hawk
+        if self.monotonic:
+            return self.at(low).exceeds(values[1], levels)
+        if values.shape[1] > 1:
+            return super().may_exceed(strengths, values, known, levels)
+        at_high, at_low = values[:, 0]
+        most = _with_ties(hawk, self.distribution(low, hawk.at(high), self.cls), at_low)
+        if self.cls and at_low < math.inf:
+            quiet = (
+                _with_ties(hawk, self.distribution(0.0, hawk.at(tested), True), seen)
+                for tested, seen in ((low, at_low), (high, at_high))
+            )
+            most = _ratio(most, min(quiet))
+        return most > levels[:, None]
 
     def _scoring(self, tested: HawkAt, total_rate: float) -> tuple[int, float, float]:
         """What the kernels need to score a count: (kind, highest count, scale)."""
@@ -196,7 +210,7 @@ def exact_calibration(hawk: Hawk, events: float) -> ExactCalibration | None:
         return None
     events += float(hawk.toy_background.sum())
     families = hawk.regions.families
-    # With background in its total, C_n need not grow with the signal, as `p_ceiling` assumes.
+    # With background in its total, C_n need not grow with the signal, as `may_exceed` assumes.
     unsteady = hawk.kind == YELLIN and hawk.joint
     boxes = [family for family in families if isinstance(family, Boxes)]
     if len(boxes) == len(families):
@@ -231,6 +245,11 @@ def exact_calibration(hawk: Hawk, events: float) -> ExactCalibration | None:
     if hawk.joint and chain.product.min_signal_fraction:
         return None
     return MaximumGap(hawk) if hawk.joint or _proportional(background, signal) else None
+
+
+def _with_ties(hawk: Hawk, below: Tail, value: float) -> float:
+    # NaN is a failed fit, which must never exclude.
+    return below(value + float(hawk.tie_tolerance(value))) if value < math.inf else 1.0
 
 
 def _ratio(log_numerator: float, log_denominator: float) -> float:

@@ -1,7 +1,8 @@
-"""Critical values of a core's likelihood ratio: from toys, or from asymptotic formulas.
+"""The distribution of a core's likelihood ratio: from toys, or from asymptotic formulas.
 
 A strength is rejected when the score exceeds the critical value. The score is |t| for unified
-intervals, and t for one-sided lower limits.
+intervals, and t for one-sided lower limits. As a `Calibration`, a core takes the statistic -t
+when it looks for the lower limit and t for the upper one, and accepts any that is not negative.
 """
 
 import math
@@ -11,32 +12,36 @@ import numpy as np
 from scipy import optimize
 from scipy.special import ndtr, ndtri
 
-from deficithawk.calibration.simulated import stages
+from deficithawk.calibration.protocol import Calibration, Distribution
+from deficithawk.calibration.sample import Sample
+from deficithawk.calibration.simulated import SampledCalibration, ToyDistribution
 from deficithawk.inference.discovery import significance
 from deficithawk.inference.discovery.core import CoreOptions, Significance, significance_of
 from deficithawk.inference.discovery.fits import CoreFits
 from deficithawk.inference.discovery.remembering import remembered
-from deficithawk.inference.discovery.weighted import TIE, Weighted
+from deficithawk.inference.discovery.significance import TIE, excesses
+from deficithawk.inference.inversion import SMOOTH_OCTAVES, lattice_above
 from deficithawk.inference.run import Run
-from deficithawk.inference.search import lattice_above
+from deficithawk.memory import Cache
 from deficithawk.model.arrays import Floats
 
-# Octaves between the strengths at which smooth fits draw toys.
-_NODE_STEP = 0.25
-_FEWEST_WEIGHTED = 256
+# Toys with this share of the resolution as their signal hardly differ from those without any.
+_NEGLIGIBLE_SIGNAL = 1 / 32
+# The share of weighted toys that lie beyond a critical value, at the least.
+_WEIGHTED_TAIL = 0.1
 # t is smooth if no stretch of this width holds twice its share of one that is ten times as wide.
 _STEP_WIDTH, _TOYS_FOR_STEPS = 0.03, 4096
 
 
-def score_of(roots: Floats, options: CoreOptions) -> Floats:
-    return roots if options.one_sided else np.abs(roots)
+def surely_rejected(options: CoreOptions) -> float:
+    """No toy is needed to reject a score this high: Chernoff's bound, with a sigma to spare."""
+    return math.sqrt(2 * math.log(2 / options.alpha)) + 1
 
 
 class ToyCriticals:
     """A failed fit counts as an extreme excess, which widens intervals and raises alpha_LL.
 
     Where t is `smooth`, toys are drawn only on a lattice of strengths, and interpolated between.
-    `shift` moves alpha by that many of its Monte Carlo errors.
     """
 
     def __init__(self, fits: CoreFits, options: CoreOptions, run: Run) -> None:
@@ -46,34 +51,31 @@ class ToyCriticals:
     @cached_property
     def count(self) -> int:
         """The usual number of toys at a strength."""
-        run, seconds = self.run, self.fits.seconds_per_toy
-        if not self.fits.weighted:
-            effort = run.fineness * (1 if seconds < 1e-5 else 0.5)
-            return run.starting_count(self.fits.sampler(0.0, 0.0), self.fits.reaching(2), effort)
-        # A weighted toy is worth about seven plain ones, and more at a high confidence level.
-        affordable = min(max(0.02 / seconds, 2048), 4096)
-        wanted = affordable * run.fineness * min(1, 0.01 / run.precision) ** 2
-        return run.toy_count or 2 ** round(math.log2(min(max(wanted, 512), 2**21)))
+        # Weighted toys are drawn towards the critical values, whatever the confidence level.
+        tail = _WEIGHTED_TAIL if self.fits.weighted else self.options.alpha
+        return self.run.budget.first(self.fits.seconds_per_toy, tail)
+
+    def calibration(self) -> Calibration:
+        """A new one, whose toys a search may refine."""
+        return _ToyCalibration(self)
 
     def smooth(self, strength: float) -> bool:
         """Whether the steps that whole counts give to t are smeared out near this strength."""
         if self.fits.smooth or not self.fits.weighted:
             return self.fits.smooth
-        lowest = self.fits.reaching(1) / 32
-        return self._smooth_octave(math.floor(math.log2(max(strength, lowest)) + 1e-9))
+        lowest = self.fits.reaching(1) * _NEGLIGIBLE_SIGNAL
+        return self._smooth_octave(math.floor(math.log2(max(strength, lowest)) + 1e-12))
 
-    def critical(self, strength: float, count: int | None = None, shift: float = 0.0) -> float:
+    def critical(self, strength: float, count: int | None = None) -> float:
         nodes = self._nodes(strength)
-        return sum(part * self._critical(node, count or self.count, shift) for node, part in nodes)
+        return sum(part * self._critical(node, count or self.count) for node, part in nodes)
 
-    def critical_for(self, strength: float, score: float, most: int, shift: int = 0) -> float:
-        """The critical value, from no more toys than it takes to compare it with `score`."""
-        fewest = _FEWEST_WEIGHTED if self.fits.weighted else 25 / self.options.alpha
-        for count in [] if self.run.toy_count else stages(most, fewest)[:-1]:
-            low, high = (self.critical(strength, count, shift + side) for side in (4, -4))
-            if not low < score <= high:
-                return self.critical(strength, count, shift)
-        return self.critical(strength, most, shift)
+    def scores(self, strength: float, count: int) -> Sample:
+        """Minus the score of each toy."""
+        toys = self._toys(strength, count)
+        if self.options.one_sided:
+            return toys
+        return Sample(-np.abs(toys.values), None if toys.plain else toys.weights)
 
     def alpha_lower(self, strength: float, count: int) -> tuple[float, float]:
         """The share of toys that are rejected as an excess, and its error."""
@@ -98,20 +100,20 @@ class ToyCriticals:
         if not strength or not self.smooth(strength):
             return [(strength, 1.0)]
         # Far below the resolution, toys hardly differ from those without signal.
-        low, high = 0.0, self.fits.reaching(1) / 32
+        low, high = 0.0, self.fits.reaching(1) * _NEGLIGIBLE_SIGNAL
         if strength >= high:
-            low = 2.0 ** (_NODE_STEP * math.floor(math.log2(strength) / _NODE_STEP + 1e-9))
-            high = lattice_above(low, _NODE_STEP)
+            low = 2.0 ** (SMOOTH_OCTAVES * math.floor(math.log2(strength) / SMOOTH_OCTAVES + 1e-12))
+            high = lattice_above(low, SMOOTH_OCTAVES)
         through = (strength - low) / (high - low)
         return [(low, 1.0)] if through < 1e-8 else [(low, 1 - through), (high, through)]
 
-    def _toys(self, strength: float, count: int, at_zero: bool = False) -> Weighted:
+    def _toys(self, strength: float, count: int, at_zero: bool = False) -> Sample:
         sampler = self.fits.sampler(strength, self._sigmas, at_zero)
-        return Weighted.drawn(self.run.toys, sampler, strength, count)
+        return excesses(self.run, sampler, strength, count)
 
     @remembered()
     def _smooth_octave(self, octave: int) -> bool:
-        roots = np.sort(self._toys(2.0**octave, _TOYS_FOR_STEPS).roots)
+        roots = -self._toys(2.0**octave, _TOYS_FOR_STEPS).ranked[::-1]
         near = roots[np.abs(roots - self._sigmas) < 0.6]
         narrow, wide = (
             np.searchsorted(roots, near + width / 2) - np.searchsorted(roots, near - width / 2)
@@ -120,67 +122,95 @@ class ToyCriticals:
         return len(near) > 100 and bool(np.all(narrow < wide / 5 + 5))
 
     @remembered()
-    def _critical(self, strength: float, count: int, shift: float) -> float:
-        toys, alpha = self._toys(strength, count), self.options.alpha
-        scores = score_of(toys.roots, self.options)
-        if shift:
-            # The toys at the critical value itself are counted, since all the rest may be none.
-            beyond = scores >= self._critical(strength, count, 0.0) - 2 * TIE
-            alpha += shift * toys.error(beyond) * math.sqrt(alpha / max(toys.chance(beyond), alpha))
-        critical = toys.critical(scores, alpha)
+    def _critical(self, strength: float, count: int) -> float:
+        critical = TIE - self.scores(strength, count).critical(self.options.alpha)
         return max(critical, -float(ndtri(self.options.alpha))) if self.fits.curved else critical
 
     @remembered()
     def _share(self, strength: float, count: int) -> tuple[float, float]:
-        toys = self._toys(strength, count)
-        allowed = toys.roots > 0
+        toys, critical = self._toys(strength, count), self._critical(strength, count)
+        roots, scores = -toys.values, -self.scores(strength, count).values
+        allowed = roots > 0
         if self.options.min_significance:
-            allowed &= self._toys(strength, count, at_zero=True).roots > self.claim_root
-
-        def excluding(critical: float) -> np.ndarray:
-            return allowed & (toys.roots > critical) | np.isposinf(toys.roots)
-
-        critical = self._critical(strength, count, 0.0)
-        share, size = toys.chance(excluding(critical)), len(toys.roots)
+            allowed &= -self._toys(strength, count, at_zero=True).values > self.claim_root
+        excluding = allowed & (roots > critical) | toys.failed
+        share, size = toys.mean(excluding), roots.size
         if not self.fits.weighted:
             return share, math.sqrt(share / size + 1 / size**2)
-        rejected, part = score_of(toys.roots, self.options) > critical, 0.0
+        part = 0.0
         if self.smooth(strength):
             # The critical value comes from these toys too, and takes back part of any surplus.
-            near = np.abs(score_of(toys.roots, self.options) - critical) < 0.15
-            part = toys.chance(near & allowed) / max(toys.chance(near), 1e-300)
-        error = toys.error(excluding(critical) - part * rejected)
+            near = np.abs(scores - critical) < 0.15
+            part = toys.mean(near & allowed) / max(toys.mean(near), 1e-300)
+        error = toys.error(excluding - part * (scores > critical))
         return share, math.hypot(error, self.options.alpha / size)
 
 
-class AsymptoticCriticals:
+class _ToyCalibration(SampledCalibration):
+    def __init__(self, criticals: ToyCriticals) -> None:
+        super().__init__(criticals.run.budget, criticals.count, criticals.fits.seconds_per_toy)
+        self._criticals, self._fits = criticals, criticals.fits
+        self._recent: Cache[Distribution] = Cache(8)
+
+    def at(self, strength: float, count: int | None = None) -> Distribution:
+        if self._fits.smooth and strength < self._fits.reaching(1) * _NEGLIGIBLE_SIGNAL:
+            strength = 0.0
+        key = strength, count or self.count
+        return self._recent.get_or_compute(key, _ScoreToys, self._criticals, *key)
+
+    def sigmas(self, low: float, high: float) -> float:
+        return self._fits.separation(high) * (1 - low / high)
+
+
+class _ScoreToys(Distribution):
+    """Draws its toys only when a value needs them."""
+
+    def __init__(self, criticals: ToyCriticals, strength: float, count: int) -> None:
+        self._criticals, self._strength, self._count = criticals, strength, count
+        self._lowest = -surely_rejected(criticals.options)
+
+    @cached_property
+    def _toys(self) -> ToyDistribution:
+        scores = self._criticals.scores(self._strength, self._count)
+        return ToyDistribution(scores, lambda values: np.full_like(values, TIE))
+
+    def p_values(self, values: Floats) -> Floats:
+        p_values = np.where(values <= self._lowest, 0.0, 1.0)
+        if (unclear := (self._lowest < values) & (values < 0)).any():
+            p_values[unclear] = self._toys.p_values(values[unclear])
+        return np.maximum(p_values, ndtr(values)) if self._criticals.fits.curved else p_values
+
+    def size(self, value: float) -> float:
+        return self._toys.size(value) if self._lowest < value < 0 else math.inf
+
+    def threshold(self, alpha: float) -> tuple[float, float]:
+        return self._toys.threshold(alpha)
+
+
+class AsymptoticCriticals(Calibration):
     """The formulas for a POI bounded at zero of Cowan, Cranmer, Gross and Vitells (2011)."""
 
-    count = 0
+    method = "asymptotic"
+    exact = True
 
     def __init__(self, fits: CoreFits, options: CoreOptions) -> None:
         self.fits, self.options = fits, options
         self.claim_root = options.min_significance
 
+    def calibration(self) -> Calibration:
+        return self
+
+    def at(self, strength: float, count: int | None = None) -> Distribution:
+        return _ScoreFormula(0.0 if self.options.one_sided else self._separation(strength))
+
+    def sigmas(self, low: float, high: float) -> float:
+        return self._separation(high) * (1 - low / high)
+
     def smooth(self, strength: float) -> bool:
         return True
 
     def critical(self, strength: float) -> float:
-        alpha, separation = self.options.alpha, self._separation(strength)
-        one_sided, two_sided = -float(ndtri(alpha)), -float(ndtri(alpha / 2))
-        if self.options.one_sided or separation < 1e-3:
-            return one_sided
-        if separation >= two_sided:
-            return two_sided
-
-        def excess(root: float) -> float:
-            deficit = root if root <= separation else (root**2 + separation**2) / (2 * separation)
-            return float(ndtr(-root) + ndtr(-deficit)) - alpha
-
-        return optimize.brentq(excess, one_sided - 1e-6, two_sided + 1e-6)
-
-    def critical_for(self, strength: float, score: float, most: int, shift: int = 0) -> float:
-        return self.critical(strength)
+        return -self.at(strength).threshold(self.options.alpha)[0]
 
     def alpha_lower(self, strength: float, count: int) -> tuple[float, float]:
         needed = max(self.critical(strength), self.claim_root - self._separation(strength))
@@ -192,3 +222,23 @@ class AsymptoticCriticals:
 
     def _separation(self, strength: float) -> float:
         return self.fits.separation(strength) if strength else 0.0
+
+
+class _ScoreFormula(Distribution):
+    """At a strength this many sigmas from zero. At none, no deficit counts."""
+
+    def __init__(self, separation: float) -> None:
+        self._separation = max(separation, 1e-12)
+
+    def p_values(self, values: Floats) -> Floats:
+        root, separation = np.abs(values), self._separation
+        # Past the separation, a deficit's best fit sits at zero.
+        deficit = np.where(root <= separation, root, (root**2 + separation**2) / (2 * separation))
+        return np.where(values < 0, ndtr(-root) + ndtr(-deficit), 1.0)
+
+    def largest_jump(self, value: float, reach: float, level: float) -> float:
+        return 0.0
+
+    def threshold(self, alpha: float) -> tuple[float, float]:
+        ends = float(ndtri(alpha / 2)) - 1e-6, float(ndtri(alpha)) + 1e-6
+        return optimize.brentq(lambda value: self.p_value(value) - alpha, *ends), 0.0

@@ -3,38 +3,35 @@
 import hashlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from deficithawk import ceilings
-from deficithawk.calibration.draw import Drawer
+from deficithawk.calibration.mixture import MixtureSampler
 from deficithawk.calibration.reduce import reduced
 from deficithawk.calibration.streams import stream_key
 from deficithawk.calibration.toys import HawkSampler, Sampler
 from deficithawk.errors import ComputationError
 from deficithawk.inference.discovery.remembering import remembered
 from deficithawk.inference.discovery.shapes.columns import NEGLIGIBLE, Columns
-from deficithawk.inference.discovery.weighted import WeightedSampler
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.data import Data
 from deficithawk.model.datasets import Datasets
 from deficithawk.model.model import Model
-from deficithawk.model.yields import Rates
 from deficithawk.nuisances.lopsided import lopsided_parameters
 from deficithawk.profile import proposals
 from deficithawk.profile.distribution import Law
 from deficithawk.profile.likelihood import ProfileLikelihood
-from deficithawk.profile.toys import TURN, Layout, Mixture, draw_auxdata, log_weights, turn_of
+from deficithawk.profile.toys import Layout, Mixture, draw_auxdata
 from deficithawk.statistic.hawk import Hawk, rounded
 
 TrialRoots = Callable[[float, Ints], Floats]
 
 # Raise this with any change to how weighted toys are drawn: stored ones then stop matching.
-_RECIPE = 2
+_RECIPE = 3
 # In statistical sigmas, the even part of the lopsided variations from which a model is `curved`.
 _NOTABLE_BEND = 0.3
 # Past half a sigma, |t| has levelled off once doubling the strength adds under a percent to it.
@@ -94,7 +91,7 @@ class CoreFits(ABC):
         """The strength in units of its own resolution: |t| on the data expected without signal."""
 
     @abstractmethod
-    def far_sampler(self, root: int) -> WeightedSampler:
+    def far_sampler(self, root: int) -> Sampler:
         """t at zero of toys without signal, drawn so that many lie beyond about `root`."""
 
 
@@ -134,14 +131,11 @@ class FixedFits(CoreFits):
         return abs(self.root(strength, Data(counts=counts)))
 
     @remembered()
-    def far_sampler(self, root: int) -> WeightedSampler:
+    def far_sampler(self, root: int) -> Sampler:
         hawk, cells = self.hawk, self.hawk.regions.cells
         signal, background = hawk.shape * cells, hawk.yields.background * cells
         tilts = np.array(proposals.signal_ladder(signal, background, root, _LADDER_STEPS))
-        digest = f"{hawk.digest} far {root} {_RECIPE}"
-        return WeightedSampler(
-            _Ladder(hawk, tilts), 0.0, digest, hawk.compiled, 3 * self.seconds_per_toy
-        )
+        return MixtureSampler(hawk, tilts=tilts)
 
 
 class ProfileFits(CoreFits):
@@ -240,7 +234,7 @@ class ProfileFits(CoreFits):
         return abs(self.likelihood.signed_root(strength / self.events_per_poi, *self._expected))
 
     @remembered()
-    def far_sampler(self, root: int) -> WeightedSampler:
+    def far_sampler(self, root: int) -> Sampler:
         mixture = proposals.far_tail(self._layout, *self._drawn_at(0.0), root)
         return self._paired(self._without_signal(mixture), 0.0, f"far {root}")
 
@@ -265,9 +259,9 @@ class ProfileFits(CoreFits):
         higher = strength + max(self.reaching(1), math.sqrt(strength))
         return law, parameters, higher / self.events_per_poi
 
-    def _paired(self, mixture: Mixture, poi: float, name: str) -> WeightedSampler:
+    def _paired(self, mixture: Mixture, poi: float, name: str) -> Sampler:
         compiled = self.likelihood.fitter == "auto"
-        return WeightedSampler(
+        return _ProfileSampler(
             mixture, poi, f"{self._digest} {name}", compiled, self.seconds_per_toy
         )
 
@@ -276,35 +270,24 @@ class ProfileFits(CoreFits):
 
 
 @dataclass(frozen=True, eq=False)
-class _Ladder:
-    """A hawk's toys at the background times exp(tilt), a row of `tilts` for each turn."""
+class _ProfileSampler:
+    """t at `poi` of a mixture's toys, each of which costs about `seconds`."""
 
-    hawk: Hawk
-    tilts: Floats
+    mixture: Mixture
+    poi: float
+    digest: str
+    compiled: bool
+    seconds: float
 
     @property
-    def turns(self) -> Sequence[int]:
-        return range(len(self.tilts))
+    def shape(self) -> tuple[int, int]:
+        return len(self.mixture.turns), 2
 
-    def toys(self, poi: float, seed: int, start: int, stop: int) -> tuple[Floats, Floats]:
-        hawk, turns = self.hawk, len(self.tilts)
-        background, turn = hawk.yields.background, turn_of(start, stop, turns)
-        signals = background * np.expm1(self.tilts)
-        roots, ratios = np.empty(stop - start), np.empty((stop - start, turns))
-        for number in np.unique(turn).tolist():
-            rows = np.flatnonzero(turn == number)
-            # A turn's toys are numbered on, from one round to the next.
-            first = (start + rows[0]) // (TURN * turns) * TURN + (start + rows[0]) % TURN
-            drawer = Drawer(Rates(signals[number], background), hawk.regions, hawk.yields.space)
-            key = stream_key(seed, f"rung {number}")
-            for batch in drawer.batches(key, int(first), int(first) + len(rows)):
-                done, rows = rows[: batch.size], rows[batch.size :]
-                used = slice(batch.offsets[-1])
-                parts = batch.counts[used], batch.cells[used], batch.offsets
-                counts = sparse.csr_array(parts, shape=(batch.size, len(background)))
-                ratios[done] = counts @ self.tilts.T
-                roots[done] = hawk.at(0.0).values(batch)
-        return roots, log_weights(ratios - signals.sum(axis=1))
+    def seconds_per_toy(self, strength: float) -> float:
+        return self.seconds
+
+    def sample(self, strength: float, seed: int, start: int, stop: int) -> Floats:
+        return self.mixture.toys(self.poi, seed, start, stop)
 
 
 def first_reaching(sigmas: Callable[[float], float], wanted: float, strength: float) -> float:

@@ -8,20 +8,34 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from deficithawk import ceilings
+from deficithawk.calibration.budget import grown
 from deficithawk.inference.discovery.core import Core, CoreOptions, Verdict
-from deficithawk.inference.discovery.critical import AsymptoticCriticals, ToyCriticals, score_of
+from deficithawk.inference.discovery.critical import (
+    AsymptoticCriticals,
+    ToyCriticals,
+    surely_rejected,
+)
 from deficithawk.inference.discovery.fits import CoreFits, first_reaching
+from deficithawk.inference.inversion import (
+    FEWEST_EVENTS,
+    SMOOTH_OCTAVES,
+    first_accepted,
+    lattice_above,
+    lattice_step,
+)
+from deficithawk.inference.level import Level
 from deficithawk.inference.run import Run
-from deficithawk.inference.search import FEWEST_EVENTS, lattice_above, lattice_below, lattice_step
-from deficithawk.model.arrays import Floats
+from deficithawk.inference.search import one_limit, precise_limit
+from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.data import Data
 from deficithawk.model.datasets import Datasets
 
 # Refinement goes by zones of this many octaves, each of which holds whole cells of any lattice.
 _ZONE = 0.125
-# The most to spend on the toys of one strength, by estimate, where t is smooth and elsewhere.
-_MOST_SECONDS = {True: 6.0, False: 0.08}
-_MOST_REFINEMENTS = {True: 7, False: 4}
+# Where t has steps, each refinement also halves the cells of the lattice, this many times at most.
+# A zone then has up to so many cells, which share the toys that one strength may have.
+_MOST_HALVINGS, _CELLS_IN_A_ZONE = 3, 128
 
 
 class ProfileCore(Core):
@@ -34,14 +48,12 @@ class ProfileCore(Core):
     ) -> None:
         super().__init__(alpha, options)
         self.fits, self.run, self.method = fits, run, method
-        # No toy is needed to reject a score this high.
-        self._surely_rejected = math.sqrt(2 * math.log(2 / options.alpha)) + 1
+        self._own_level = Level(options.alpha)
         self.criticals: ToyCriticals | AsymptoticCriticals = (
             AsymptoticCriticals(fits, options)
             if options.asymptotic
             else ToyCriticals(fits, options, run)
         )
-        self._resolution = max(min(run.precision, 0.01) / 20, 1e-7)
         self._smooth = self.criticals.smooth
         self._refinements: Counter[int] = Counter()
 
@@ -71,19 +83,20 @@ class ProfileCore(Core):
     def refine(self, strength: float) -> bool:
         if self.options.asymptotic or self.run.toy_count:
             return False
-        if self._refinements[_zone(strength)] >= _MOST_REFINEMENTS[self._smooth(strength)]:
-            return False
-        if self._smooth(strength) and 2 * self._count(strength) > self._most_toys(strength):
-            return False
         wanted = self._refinements[_zone(strength)] + 1
+        halves = not self._smooth(strength) and wanted <= _MOST_HALVINGS
+        if not halves and 2 * self._count(strength) > self._most_toys(strength):
+            return False
         reach = 1.06 if self._smooth(strength) else 1.02
         for zone in range(_zone(strength / reach), _zone(strength * reach) + 1):
             self._refinements[zone] = max(self._refinements[zone], wanted)
         return True
 
     def lowest(self, low: float, high: float) -> float:
-        if not self.options.asymptotic and high < 1.2 * low and self._smooth(low):
+        if self._smooth(low) and math.log2(high / low) <= SMOOTH_OCTAVES:
             return min(self.at(low), self.at(high))
+        if not self._smooth(low) and self._cell(low) == self._cell(high):
+            return self.at(low)
         return min(self.at(high), self.lowest_above(low))
 
     def lowest_above(self, strength: float) -> float:
@@ -113,11 +126,12 @@ class ProfileCore(Core):
 
     def _upper_limit(self, root: Callable[[float], float]) -> float | None:
         """None if the core excludes no signal, however large."""
-        count, start = self.criticals.count, max(self.fits.reaching(1), 1.0)
-        top = first_reaching(lambda strength: -root(strength), self._surely_rejected, start)
-        if (score := -root(top)) < self._surely_rejected and score <= self.criticals.critical(top):
+        start, calibration = max(self.fits.reaching(1), 1.0), self.criticals.calibration()
+        top = first_reaching(lambda s: -root(s), surely_rejected(self.options), start)
+        if calibration.at(top).p_value(root(top)) > self.options.alpha:
             return None
-        return self._edge(root, top, -1, count)
+        span = top, FEWEST_EVENTS
+        return one_limit(root, calibration, self._own_level, span, self.run.precision)[0]
 
     def evidence(self, data: Data) -> float:
         return self.fits.root(0.0, data)
@@ -136,24 +150,17 @@ class ProfileCore(Core):
     def lower_limits(self, trials: Datasets, poi: float, highest: float) -> Floats:
         roots = self.fits.trial_roots(trials, poi, self.run.toys.seed)
         everyone, limits = np.arange(trials.size), np.zeros(trials.size)
-        open_ = everyone[self._claims(roots(0.0, everyone))]
-        below, excess_below = 0.0, np.full(trials.size, 1.0)
-        strength = min(self.fits.reaching(1) / 32, highest)
-        while len(open_) and below < highest:
-            excess = roots(strength, open_)
-            if np.nanmin(excess, initial=math.inf) < self._surely_rejected:
-                excess = excess - max(self.criticals.critical(strength), 0)
-            done = ~(excess > 0)
-            before = excess_below[open_[done]]
-            through = np.nan_to_num(before / (before - excess[done]), nan=1.0)
-            limits[open_[done]] = strength - (strength - below) * (1 - np.clip(through, 1e-3, 1))
-            excess_below[open_] = excess
-            open_, below = open_[~done], strength
-            step = lattice_step(
-                (0.4 if self._smooth(below) else 0.15) / self.fits.separation(below)
-            )
-            strength = min(lattice_above(below, step), highest)
-        limits[open_] = math.inf
+        claims = everyone[self._claims(roots(0.0, everyone))]
+        limits[claims] = math.inf
+
+        def statistic(strength: float, chosen: Ints) -> Floats:
+            return -roots(strength, claims[chosen])
+
+        if highest > FEWEST_EVENTS:
+            span = FEWEST_EVENTS, min(highest, ceilings.EXPECTED_EVENTS)
+            given = self.criticals.calibration(), self._own_level, span, self.run.precision
+            found = first_accepted(statistic, len(claims), *given, study=True)
+            limits[claims] = np.nan_to_num(found.strengths[0], nan=math.inf)
         return limits
 
     @functools.cached_property
@@ -163,27 +170,24 @@ class ProfileCore(Core):
         return self.fits.reaching(options.min_significance + 1 - ndtri(options.alpha / 2))
 
     def _most_toys(self, strength: float) -> float:
-        seconds = _MOST_SECONDS[self._smooth(strength)] * self.run.fineness
-        return seconds / self.fits.seconds_per_toy
+        strengths = 1 if self._smooth(strength) else _CELLS_IN_A_ZONE
+        return self.run.budget.most(strengths * self.fits.seconds_per_toy)
 
     def _count(self, strength: float) -> int:
         """The toys for alpha_LL, which needs many only where it decides the upper limit."""
         count = self.criticals.count
         if self.run.toy_count or not count:
             return count
-        count = max(count // 2, 256) if self.fits.weighted else count
-        for _ in range(self._refinements[_zone(strength)]):
-            count *= 2 if 2 * count <= self._most_toys(strength) else 1
-        return count
+        count = count // 2 if self.fits.weighted else count
+        return grown(count, 2 ** self._refinements[_zone(strength)], self._most_toys(strength))
 
     def _excludes(self, strength: float, root: float) -> bool:
         """Whether this t rejects its strength as too low."""
         # No critical value is below this, so most datasets need no toys.
         if root < min(-0.5 * ndtri(self.options.alpha), 0.5):
             return False
-        if root >= self._surely_rejected:
-            return True
-        return root > self.criticals.critical_for(strength, root, self.criticals.count)
+        alpha = self.options.alpha
+        return self.criticals.calibration().judged(strength, -root, alpha).p_value(-root) <= alpha
 
     def _claims(self, roots_at_zero: Floats) -> np.ndarray:
         """Which datasets exclude zero, and are significant enough to say so."""
@@ -194,71 +198,20 @@ class ProfileCore(Core):
 
     def _lower_limit(self, root: Callable[[float], float]) -> tuple[float, float]:
         """With its error, from as many toys as the precision needs."""
-        run, count = self.run, self.criticals.count
-        while True:
-            # With alpha moved by two of its errors either way. The slope of t would not do:
-            # where counts are few, a critical value leaps while the limit hardly moves.
-            lower, low, high = (
-                self._edge(root, FEWEST_EVENTS, 1, count, shift) for shift in (0, -2, 2)
-            )
-            error = max(abs(high - lower), abs(lower - low), self._resolution * lower) / 2
-            # No number of toys gives a limit that barely clears zero to a share of itself.
-            wanted = run.precision * max(lower, self.fits.reaching(1) / 2)
-            if error <= wanted or run.toy_count:
-                return lower, error
-            if 4 * count > min(self._most_toys(lower), 16 * self.criticals.count):
-                run.warn(
-                    f"The lower limit's Monte Carlo error is {error / max(lower, error):.1%}, "
-                    "above the precision asked for. A finer `--precision`, or more `--toys`, "
-                    "spends longer on it."
-                )
-                return lower, error
-            count *= 4
-
-    def _edge(
-        self, root: Callable[[float], float], outside: float, side: int, count: int, shift: int = 0
-    ) -> float:
-        """The first accepted strength, walking in from an excess (`side` 1) or a deficit (-1)."""
-
-        def margin(strength: float) -> tuple[float, float]:
-            signed = side * root(strength)
-            critical = self._surely_rejected
-            if 0 < signed < critical:
-                score = float(score_of(np.array(root(strength)), self.options))
-                critical = self.criticals.critical_for(strength, score, count, shift)
-            return signed - critical, critical
-
-        inward = lattice_above if side > 0 else lattice_below
-        critical = self._surely_rejected
-        while True:
-            step = 0.5
-            # The critical value jumps where counts are few, and may leave an island of acceptance.
-            smooth = side * root(inward(outside, step)) > critical + 0.3 or self._smooth(outside)
-            finest, jump = (2.0**-3, 0.0) if smooth else (2.0**-6, 0.3)
-            while step > finest and side * root(inward(outside, step)) < critical + jump:
-                step /= 2
-            inside = inward(outside, step)
-            if inside < FEWEST_EVENTS:
-                return 0.0
-            excess, critical = margin(inside)
-            if excess <= 0:
-                break
-            outside = inside
-            critical = min(critical, self._surely_rejected - 1)
-        while abs(inside - outside) > self._resolution * inside:
-            middle = math.sqrt(inside * outside)
-            inside, outside = (middle, outside) if margin(middle)[0] <= 0 else (inside, middle)
-        return outside
+        # No number of toys gives a limit that barely clears zero to a share of itself.
+        scale, span = self.fits.reaching(1) / 2, (FEWEST_EVENTS, ceilings.EXPECTED_EVENTS)
+        given = self.criticals.calibration(), self._own_level, lambda: span, self.run
+        return precise_limit(lambda s: -root(s), *given, "lower limit", scale)[:2]
 
     def _cell(self, strength: float) -> tuple[float, float, float]:
         """The lattice cell around a strength, and how many resolutions it spans."""
         strength = max(strength, FEWEST_EVENTS)
         separation = self.fits.separation(2.0 ** (math.floor(math.log2(strength)) + 1))
         step = min(lattice_step(0.1 / max(separation, 1e-3)), 2.0**-3)
-        step /= 2 ** min(self._refinements[_zone(strength)], 3)
-        low = 2.0 ** (step * math.floor(math.log2(strength) / step + 1e-9))
+        step /= 2 ** min(self._refinements[_zone(strength)], _MOST_HALVINGS)
+        low = 2.0 ** (step * math.floor(math.log2(strength) / step + 1e-12))
         return low, lattice_above(low, step), step * math.log(2) * separation
 
 
 def _zone(strength: float) -> int:
-    return math.floor(math.log2(max(strength, FEWEST_EVENTS)) / _ZONE + 1e-9)
+    return math.floor(math.log2(max(strength, FEWEST_EVENTS)) / _ZONE + 1e-12)

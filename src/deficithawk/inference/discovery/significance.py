@@ -3,18 +3,33 @@
 import math
 from statistics import NormalDist
 
+from deficithawk.calibration.budget import grown
+from deficithawk.calibration.sample import Sample
+from deficithawk.calibration.toys import Sampler
 from deficithawk.inference.discovery.core import Significance, significance_of
 from deficithawk.inference.discovery.fits import CoreFits
-from deficithawk.inference.discovery.weighted import TIE, Weighted
 from deficithawk.inference.run import Run
 
+# Values of t this close are one: fits of the same counts agree no better.
+TIE = 1e-4
 # The error to aim for at the default precision, and the one above which to warn, in sigmas.
 _AIM, _PROMISED = 0.02, 0.05
-_FEWEST_TOYS, _MOST_TOYS, _MOST_SECONDS = 4096, 2**18, 15.0
+# Of the weighted toys, at least this share should lie in the tail. If fewer do, they are aimed
+# two sigma further out, up to three times.
+_IN_TAIL, _FURTHER, _FURTHEST = 0.05, 2, 6
+# The scatter of fewer groups of toys would not give their error.
+_FEWEST_GROUPS = 32
 # A tail's sum of weights, and its error, are trusted once no toy holds more of it than this.
 _LARGEST_SHARE = 0.03
 # A higher t is judged as this one, which keeps the weights within the range of a double.
 _HIGHEST_ROOT = 30.0
+
+
+def excesses(run: Run, sampler: Sampler, strength: float, count: int) -> Sample:
+    """-t of at least `count` toys, so that excesses, and failed fits, are the extreme ones."""
+    size = sampler.shape[0]
+    groups = count if size == 1 else max(math.ceil(count / size), _FEWEST_GROUPS)
+    return Sample.of(run.toys.first(sampler, strength, groups), sign=-1)
 
 
 def significance(fits: CoreFits, root: float, run: Run) -> Significance:
@@ -23,25 +38,26 @@ def significance(fits: CoreFits, root: float, run: Run) -> Significance:
         return Significance(0.0, None, False)
     if root == math.inf:
         return Significance(significance_of(0.0), None, True)
-    needed = min(root, _HIGHEST_ROOT) - TIE
-    aim, count = math.ceil(needed), _first_count(fits, run)
+    needed, budget = min(root, _HIGHEST_ROOT) - TIE, run.budget
+    aim, count = math.ceil(needed), budget.first(fits.seconds_per_toy, _IN_TAIL)
+    most = budget.most(fits.seconds_per_toy)
     while True:
-        toys = Weighted.drawn(run.toys, fits.far_sampler(aim), 0.0, count)
-        beyond = toys.roots >= needed
-        if beyond.mean() < 0.05 and aim < needed + 6:
-            aim += 2
+        toys = excesses(run, fits.far_sampler(aim), 0.0, count)
+        beyond = toys.values <= -needed
+        if beyond.mean() < _IN_TAIL and aim < needed + _FURTHEST:
+            aim += _FURTHER
             continue
         if not beyond.any():
-            # At least one turn's toys were drawn without any tilt.
-            return Significance(significance_of(1 / (len(beyond) / toys.turns + 1)), None, True)
-        p = toys.chance(beyond)
+            # One toy of each group was drawn without any tilt.
+            return Significance(significance_of(1 / (toys.groups + 1)), None, True)
+        p = toys.mean(beyond)
         value = significance_of(p)
         error = toys.error(beyond) / NormalDist().pdf(value)
-        share = toys.weights[beyond].max() / (p * len(beyond))
-        settled = error <= _AIM / math.sqrt(run.fineness) and share <= _LARGEST_SHARE
-        if settled or 2 * count > _most(fits, run):
+        share = toys.weights[beyond].max() / (p * toys.groups)
+        settled = error <= _AIM / math.sqrt(budget.fineness) and share <= _LARGEST_SHARE
+        if settled or (more := grown(count, 2, most)) == count:
             break
-        count *= 2
+        count = more
     if error > _PROMISED:
         run.warn(
             f"The significance has a Monte Carlo error of {error:.2g} sigma. A finer "
@@ -53,17 +69,5 @@ def significance(fits: CoreFits, root: float, run: Run) -> Significance:
 def root_needed(fits: CoreFits, sigmas: float, run: Run) -> float:
     """What t at POI = 0 must exceed to be this significant."""
     p, aim = math.erfc(sigmas / math.sqrt(2)) / 2, math.ceil(min(sigmas, _HIGHEST_ROOT))
-    count = min(2 * _first_count(fits, run), _most(fits, run))
-    toys = Weighted.drawn(run.toys, fits.far_sampler(aim), 0.0, count)
-    return toys.critical(toys.roots, p)
-
-
-def _first_count(fits: CoreFits, run: Run) -> int:
-    cheap = min(0.1 / fits.seconds_per_toy, 8 * _FEWEST_TOYS)
-    wanted = max(cheap, _FEWEST_TOYS) * min(0.01 / run.precision, 1) ** 2
-    return run.toy_count or min(2 ** round(math.log2(max(wanted, 1024))), _most(fits, run))
-
-
-def _most(fits: CoreFits, run: Run) -> int:
-    affordable = min(max(_MOST_SECONDS / fits.seconds_per_toy, 1024), _MOST_TOYS)
-    return run.toy_count or int(min(affordable * run.fineness, 8 * _MOST_TOYS))
+    count = run.budget.first(fits.seconds_per_toy, _IN_TAIL, effort=2)
+    return TIE - excesses(run, fits.far_sampler(aim), 0.0, count).critical(p)

@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from deficithawk.calibration.simulated import binomial_error
+from deficithawk.calibration.sample import binomial_error
 from deficithawk.inference.discovery.core import Core
 from deficithawk.inference.level import Level
 from deficithawk.inference.run import Run
 from deficithawk.inference.studies.intervals import intervals
+from deficithawk.inference.trials import shift_error
 from deficithawk.model.arrays import Floats
 from deficithawk.results.parts import CoveragePoint
 from deficithawk.results.types import Coverage
@@ -31,7 +32,7 @@ def coverage(
         fraction, weaker, stronger = (
             float(np.mean((lower <= truth) & (truth <= limits))) for limits in upper
         )
-        error = math.hypot(fraction_error(fraction, count), (weaker - stronger) / 2)
+        error = math.hypot(fraction_error(fraction, count), shift_error(weaker, stronger))
         if isinstance(level, Core) and poi:
             error = math.hypot(error, level.error(truth))
         points.append(CoveragePoint(poi=poi, fraction=fraction, error=error))

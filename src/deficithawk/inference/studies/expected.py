@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from deficithawk.calibration.simulated import binomial_error
+from deficithawk.calibration.sample import binomial_error
 from deficithawk.inference.discovery.core import Core
 from deficithawk.inference.level import Level
 from deficithawk.inference.run import Run
 from deficithawk.inference.studies.intervals import intervals
-from deficithawk.inference.trials import band_of
+from deficithawk.inference.trials import band_of, shift_error
 from deficithawk.model.arrays import Floats
 from deficithawk.results.parts import Candidate, Ranking
 from deficithawk.results.summary.reference import ONE_ESTIMATE
@@ -35,7 +35,7 @@ def sensitivity(
             "expected limits leave that part out; `coverage` shows the harm that it does."
         )
     limits, per_poi = upper.limits, hawk.events_per_poi
-    from_thresholds = (upper.weaker.mean() - upper.stronger.mean()) / 2
+    from_thresholds = shift_error(upper.weaker.mean(), upper.stronger.mean())
     band = band_of(limits, 1 / per_poi)
     discovery: dict[str, Any] = {}
     if isinstance(level, Core):

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deficithawk.calibration.weighted import WeightedToys
+from deficithawk.calibration.protocol import Calibration
 from deficithawk.inference.control_bound import with_control_bound
 from deficithawk.inference.discovery.core import Core
 from deficithawk.inference.discovery.discover import extension_significance
 from deficithawk.inference.level import Level
 from deficithawk.inference.limit import power_floor
-from deficithawk.inference.run import Calibration, Run
+from deficithawk.inference.run import Run
 from deficithawk.inference.search import rough_limit
 from deficithawk.inference.trials import (
     BAND_QUANTILES,
@@ -46,16 +46,14 @@ def intervals(
         hawk, hawk.yields.repeated_at(poi)._replace(steady=extra), count, run.toys.seed
     )
     truth = poi * hawk.events_per_poi
-    # CLs is a ratio of small tails, and changes slowly with the signal: it needs more toys.
-    effort = min(max(count / 2000, 1 if run.cls else 0.5), 4) * run.fineness
+    # The thresholds' errors should not outweigh the scatter of many trials.
+    effort = min(max(count / 2000, 0.5), 4)
     calibration = run.calibration(hawk, max(rough_limit(hawk, trials), truth), effort)
     bounded = with_control_bound(hawk, level, poi)
     if not only_truth:
         upper = limits_down_to(BAND_QUANTILES[0], hawk, trials, bounded, calibration, run)
     elif truth:
-        if isinstance(calibration, WeightedToys):
-            calibration.deepen(BAND_QUANTILES[0])
-        upper = limits_reaching(hawk, trials, bounded, calibration, truth)
+        upper = limits_reaching(hawk, trials, bounded, calibration, run, truth)
     else:
         upper = TrialLimits(*np.zeros((3, count)))
     if run.power_constraint:

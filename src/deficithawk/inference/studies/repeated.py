@@ -11,14 +11,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from deficithawk.calibration.running.engine import Engine
-from deficithawk.calibration.simulated import ToyCalibration
 from deficithawk.calibration.streams import stream_key
 from deficithawk.calibration.toys import Toys
 from deficithawk.errors import ComputationError, InputError
 from deficithawk.inference.control_bound import with_control_bound
 from deficithawk.inference.discovery.core import Core
 from deficithawk.inference.discovery.discover import extension_significance
-from deficithawk.inference.level import SATURATED, Level
+from deficithawk.inference.inversion import tested
+from deficithawk.inference.level import Level
 from deficithawk.inference.limit import power_floor
 from deficithawk.inference.run import Run
 from deficithawk.inference.studies.coverage import fraction_error
@@ -92,7 +92,7 @@ def repeated_coverage(
         model, truth, sum(unknown.values(), np.zeros(model.space.size)), rebuild
     )
     floor = power_floor(hawk, level, run)[0] / hawk.events_per_poi if run.power_constraint else 0.0
-    precision = _TRIAL_PRECISION / run.fineness**0.5
+    precision = _TRIAL_PRECISION / run.budget.fineness**0.5
     settings = replace(run, toys=Toys(run.toys.seed, Engine()), precision=precision, warnings=[])
     spans = list(itertools.pairwise([*range(0, count, _TRIALS_PER_TASK), count]))
     tasks = [
@@ -186,16 +186,12 @@ def _reaches(hawk: Hawk, level: Level, observed: Datasets, truth: float, run: Ru
     if truth > level.ceiling:
         return False
     calibration, values = run.calibration(hawk, truth), hawk.at(truth).values(observed)
-    if isinstance(calibration, ToyCalibration):
-        if calibration.judge(truth, values[0], level.alpha).p > level.alpha:
-            return True
-        if (left := level.at(truth)) <= SATURATED or calibration.judge(
-            truth, values[0], left
-        ).p > left:
-            return True
-    elif calibration.p_values(truth, values)[0] > level.alpha:
+    # Where the level takes toys, they are drawn only if all of alpha would exclude.
+    if tested(calibration, truth, values, level.alpha).accepted[0, 0]:
         return True
-    # A higher strength may still be accepted. Where the level itself takes toys, that is left out.
-    if level.exact:
-        return bool(trial_limits(hawk, observed, level, calibration, truth).limits[0] > 0)
-    return bool(calibration.p_values(truth, values)[0] > level.at(truth))
+    if tested(calibration, truth, values, level.at(truth)).accepted[0, 0]:
+        return True
+    # A higher strength may still be accepted. Where the level takes toys, that is left out.
+    return (
+        level.exact and trial_limits(hawk, observed, level, calibration, run, truth).limits[0] > 0
+    )

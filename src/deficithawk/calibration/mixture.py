@@ -1,0 +1,166 @@
+"""A hawk's toys in groups: one with the signal under test, and others that reach its tails.
+
+All toys of a group have the same nuisance parameters, so their weights need only Poisson terms,
+and are exact. `Sample` says how the weights are used.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from deficithawk.calibration.draw import Drawer
+from deficithawk.calibration.streams import stream_key
+from deficithawk.calibration.toys import HawkSampler
+from deficithawk.digests import digest
+from deficithawk.jit import lean
+from deficithawk.memory import Cache
+from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.datasets import Datasets
+from deficithawk.model.variations import Factors
+from deficithawk.statistic.hawk import Hawk
+
+_UNVARIED_BLOCK = 4096
+# No count is tilted further down than this: by then its cell is nearly always empty.
+_LOWEST_TILT = -5.0
+
+
+class _Likelihoods(NamedTuple):
+    """What the kernel needs to compare a toy's likelihoods with that under the lower signal.
+
+    `means` has rows for the higher signal, the lower one and the background. `extra` is by how
+    much the higher signal, and then each tilt, changes the expected count in each `column`.
+    """
+
+    means: Floats
+    tilts: Floats
+    column: Ints
+    extra: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class MixtureSampler:
+    """H of toys with the tested signal, with a lower one, and with tilted backgrounds.
+
+    The second toy's signal is lower by `sigmas` times the resolution, or else absent. In that
+    case, each row of `tilts` adds a toy with the background times exp(tilt) in each cell. After
+    its H, a toy has its weight for the tested signal; and with tilts, that for no signal.
+    """
+
+    hawk: Hawk
+    sigmas: float = math.inf
+    tilts: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    _plans: Cache[tuple[list[Drawer], _Likelihoods]] = field(default_factory=lambda: Cache(1))
+
+    @property
+    def digest(self) -> str:
+        tilted = digest(self.tilts) if len(self.tilts) else ""
+        return f"{self.hawk.digest} pairs {self.sigmas:.6g}{tilted}"
+
+    @property
+    def compiled(self) -> bool:
+        return self.hawk.compiled
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 2 + len(self.tilts), 3 if len(self.tilts) else 2
+
+    def seconds_per_toy(self, strength: float) -> float:
+        return HawkSampler(self.hawk).seconds_per_toy(strength)
+
+    def sample(self, strength: float, seed: int, start: int, stop: int) -> Floats:
+        key, tested = stream_key(seed, "calibration"), self.hawk.at(strength)
+        drawers, likelihoods = self._plans.get_or_compute(strength, self._plan, strength)
+        variations = self.hawk.yields.toy_variations
+        size = _UNVARIED_BLOCK if variations is None else variations.draws.block_size
+        factors = Factors.ones(size, 1)
+
+        toys = np.empty((stop - start, *self.shape))
+        for block in range(start // size, -(-stop // size)):
+            if variations is not None:
+                factors = variations.draws.block(key, block)
+            for number, drawer in enumerate(drawers):
+                first = max(start, block * size)
+                for batch in drawer.batches(key, first, min(stop, (block + 1) * size)):
+                    own = Factors(*(table[first - block * size :] for table in factors))
+                    shares = np.empty((batch.size, len(drawers)))
+                    _shares(batch, likelihoods, own, shares)
+                    rows = toys[first - start :][: batch.size, number]
+                    rows[:, 0], rows[:, 1:] = tested.values(batch), shares[:, : self.shape[1] - 1]
+                    first += batch.size
+        if variations is not None:
+            toys[variations.draws.failures(key, start, stop), :, 0] = np.nan
+        return toys
+
+    def _plan(self, strength: float) -> tuple[list[Drawer], _Likelihoods]:
+        hawk, background = self.hawk, self.hawk.toy_background
+        lower = 0.0
+        if self.sigmas < math.inf:
+            lower = max(strength - self.sigmas / hawk.sharpness(strength), 0.0)
+        more, less = hawk.rates_at(strength), hawk.rates_at(lower)
+        tilts = self.tilts.reshape(-1, len(background))
+        tilted = [less._replace(background=background * np.exp(tilt)) for tilt in tilts]
+        drawers = [Drawer(each, hawk.regions, hawk.yields.space) for each in (more, less, *tilted)]
+
+        # Without variations, one column of ones serves every cell.
+        column, drawn = np.zeros(len(background), np.int64), hawk.regions.order
+        if more.variations is not None:
+            column = more.variations.column
+        changes = [more.signal - less.signal, *(background * np.expm1(tilts))]
+        extra = np.array([np.bincount(column[drawn], each[drawn]) for each in changes], float)
+        means = np.array([more.signal, less.signal, background])
+        return drawers, _Likelihoods(means, tilts, column, extra)
+
+
+def deficit_tilt(background: Floats, weights: Floats, sigmas: float) -> Floats:
+    """The likeliest way for the weighted sum of Poisson counts to fall by this many sigmas."""
+    direction = -weights * (background > 0) / max(weights.max(), 1e-300)
+    low, high = -20.0, 20.0
+    while high - low > 0.01:
+        middle = (low + high) / 2
+        tilt = np.maximum(math.exp(middle) * direction, _LOWEST_TILT)
+        divergence = (background * (tilt * np.exp(tilt) - np.expm1(tilt))).sum()
+        low, high = (middle, high) if 2 * divergence < sigmas**2 else (low, middle)
+    return tilt
+
+
+@lean
+def _shares(batch: Datasets, likelihoods: _Likelihoods, factors: Factors, shares: Floats) -> None:
+    """Fill in each toy's share of its likelihoods, for every member of the mixture."""
+    offsets, cells, counts, _ = batch
+    means, tilts, column, extra = likelihoods
+    for toy in range(len(shares)):
+        on_signal, on_background = factors.signal[toy], factors.background[toy]
+        log_ratio, product = 0.0, 1.0
+        for place in range(extra.shape[1]):
+            log_ratio -= extra[0, place] * on_signal[place]
+        for i in range(offsets[toy], offsets[toy + 1]):
+            cell, place = cells[i], column[cells[i]]
+            background = means[2, cell] * on_background[place]
+            ratio = (means[0, cell] * on_signal[place] + background) / (
+                means[1, cell] * on_signal[place] + background
+            )
+            # One logarithm of a product serves many single events.
+            if counts[i] == 1:
+                product *= ratio
+            else:
+                log_ratio += counts[i] * math.log(ratio)
+            if product > 1e100:
+                log_ratio, product = log_ratio + math.log(product), 1.0
+        row = shares[toy]
+        row[0], row[1] = min(log_ratio + math.log(product), 1e300), 0.0
+        highest = max(row[0], 0.0)
+        for k in range(len(tilts)):
+            log_ratio = 0.0
+            for place in range(extra.shape[1]):
+                log_ratio -= extra[k + 1, place] * on_background[place]
+            for i in range(offsets[toy], offsets[toy + 1]):
+                log_ratio += counts[i] * tilts[k, cells[i]]
+            row[k + 2], highest = log_ratio, max(highest, log_ratio)
+        total = 0.0
+        for k in range(len(row)):
+            row[k] = math.exp(row[k] - highest)
+            total += row[k]
+        for k in range(len(row)):
+            row[k] /= total
