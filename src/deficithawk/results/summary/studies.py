@@ -98,9 +98,11 @@ def inspection_summary(result: Inspection) -> Summary:
 
     channel_header = ["channel", "bins", "signal", "background"] + ["observed"] * unblinded
     channels = result.channels if len(result.channels) > 1 else []
+    # The table of channels already counts the bins that have only an index.
+    observables = [o for o in result.observables if not (channels and o.name == "bin")]
     tables = [
         Table("Channels", channel_header, channels, channel_row),
-        Table("Observables", ["observable", "range", "bins"], result.observables, observable_row),
+        Table("Observables", ["observable", "range", "bins"], observables, observable_row),
         Table(
             "Regions",
             ["region", "share", "signal", "background"],
