@@ -229,7 +229,11 @@ def is_invariant(hearing):
 
 
 def reads_as_a_card(hearing):
-    """Workspaces that are written as Combine datacards give the same limit."""
+    """Workspaces that are written as Combine datacards give the same limit.
+
+    A card interpolates a lopsided normsys in its own way, so then its export is compared.
+    """
+    is_lopsided = hearing.analysis.features & {"lopsided", "huge variation"}
     plain, written = [], []
     with tempfile.TemporaryDirectory() as top:
         for part in hearing.observed:
@@ -238,6 +242,9 @@ def reads_as_a_card(hearing):
             if block := part.get("workspace"):
                 spec = cards.within_cards(block["path"])
                 path = cards.write_card(spec, Path(tempfile.mkdtemp(dir=top)))
+                if is_lopsided:
+                    with hearing.judged():
+                        path = dict(dh.export(path))
                 plain[-1] = part | {"workspace": block | {"path": spec}}
                 written[-1] = part | {"workspace": block | {"path": path}}
         if not any("workspace" in part for part in plain):

@@ -14,7 +14,8 @@ from deficithawk.digests import digest
 from deficithawk.model.arrays import Floats, Ints, Mask
 
 # By interpolation code: a normsys is a polynomial within this distance of 0, and else exponential.
-POLYNOMIAL_REACH = {"code1": 0.0, "code4": 1.0}
+# pyhf has no code for Combine's distance.
+POLYNOMIAL_REACH = {"code1": 0.0, "code4": 1.0, "combine": 0.5}
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +142,7 @@ class HistFactory:
 
     @cached_property
     def _polynomials(self) -> Floats:
-        return normsys_polynomials(self.scales.low, self.scales.high)
+        return normsys_polynomials(self.scales.low, self.scales.high, self.scale_code)
 
     def shift_values(self, parameters: Floats) -> Floats:
         """What each histosys term adds."""
@@ -284,9 +285,11 @@ def normsys_values(
     return np.where(np.abs(alpha) < reach, 1 + inside, outside)
 
 
-def normsys_polynomials(low: Floats, high: Floats) -> Floats:
-    """Code 4: the coefficients of alpha^1..6 that join the two exponentials smoothly at +-1."""
+def normsys_polynomials(low: Floats, high: Floats, code: str = "code4") -> Floats:
+    """The coefficients of alpha^1..6 that join the two exponentials smoothly, at +-1 for code 4."""
     n = np.arange(1, 7)
+    if 0 < (reach := POLYNOMIAL_REACH[code]) < 1:
+        return normsys_polynomials(low**reach, high**reach) / reach**n
     conditions = [
         derivative * side ** (n - order)
         for order, derivative in enumerate((np.ones(6), n, n * (n - 1)))

@@ -55,10 +55,11 @@ def test_a_scan_over_mass_and_its_export(desk):
         dh.upper_limit("datacard", **QUICK)
 
 
-def test_cards_in_a_combination_share_uncertainties_but_not_simulations(desk):
+def test_cards_combine_with_each_other_and_with_workspaces(desk):
     desk.write("a.txt", SHAPES.replace("$MASS", "125") + "lumi lnN 1.1 - -\n* autoMCStats 0")
     desk.write("b.txt", COUNTING)
-    result = dh.upper_limit(combine={"a": "a.txt", "b": "b.txt"}, **QUICK)
+    dh.export("b.txt", output="b.json")
+    result = dh.upper_limit(combine={"a": "a.txt", "b": "b.txt", "c": "b.json"}, **QUICK)
     assert {"lumi", "a/prop_binSR"} <= set(result.frozen["varied"])
     assert (
         "a:prop_binSR" in dh.export(combine={"a": "a.txt", "b": "b.txt"}).model().config.par_order

@@ -28,6 +28,23 @@ def test_several_signals_and_dropped_columns(desk):
     assert yields_at(load_card(desk, text).model, {"r": 2}) == pytest.approx([100, 10])
 
 
+@pytest.mark.parametrize(("down", "up"), [(0.8, 1.1), (0.7, 1.05), (0.95, 1.3), (0.99, 1.1)])
+def test_an_asymmetric_lnn_follows_combines_curve(desk, down, up):
+    model, data = load_card(desk, COUNTING + f"x lnN - - - {down}/{up}", fix={"lumi": 0})
+    t = np.linspace(-3, 3, 6001)
+    x, high, low = np.clip(2 * t, -1, 1), np.log(up), -np.log(down)
+    step = (15 * x - 10 * x**3 + 3 * x**5) / 8
+    expected = 100 * np.exp(t * ((high + low) / 2 + (high - low) / 2 * step))
+    found = [yields_at(model, {"x": value})[0] for value in t[::50]]
+    assert found == pytest.approx(expected[::50], rel=2e-4)
+
+    # The compiled fit has the same curve.
+    best = t[np.argmin(expected - 110 * np.log(expected) + t**2 / 2)]
+    likelihood = ProfileLikelihood(model.samples, np.ones(2, bool))
+    fitted = likelihood.conditional(0, data.counts, model.samples.auxdata)
+    assert fitted[model.samples.groups["x"]] == pytest.approx(best, abs=0.005)
+
+
 def test_gmn_is_a_poisson_measurement_of_all_its_columns(desk):
     model, _ = load_card(desk, COUNTING + "side gmN 4 - 2 - 25\n0jet gmN 0 - - 2.5 -")
     assert model.background == pytest.approx([100, 8])
@@ -38,7 +55,7 @@ def test_gmn_is_a_poisson_measurement_of_all_its_columns(desk):
 def test_lnu_counts_at_its_least_unless_it_is_measured_or_held(desk):
     def background(**block):
         model, _ = load_card(desk, COUNTING + "u lnU - 2 - 2\nv lnU - 0.8 - -", **block)
-        assert yields_at(model, {}) == pytest.approx([100, 13]) or "fix" in block
+        assert "fix" in block or yields_at(model) == pytest.approx([100, 13])
         return assumed_yields(model, Treatment("nominal")).background[1]
 
     assert background() == pytest.approx(8 * 0.5 * 0.8 + 2)

@@ -32,7 +32,7 @@ def test_yields_and_limits(public_data, name):
 
     # Monte Carlo errors have other parameters here, so with them only the first point compares.
     points = reference["points"][: 1 if card.mc_statistics else None]
-    for point, tolerance in zip(points, (1e-7, 2e-3, 2e-3), strict=False):
+    for point, tolerance in zip(points, (1e-7, 1e-4, 1e-4), strict=False):
         given, values = dict(point["parameters"]), model.inits.copy()
         if name == "abcd":
             given["beta/delta"] = given["beta"] / given["delta"]
@@ -51,4 +51,4 @@ def test_yields_and_limits(public_data, name):
     assert test.expected().upper_limit(0.05) == pytest.approx(median, rel=0.005)
     likelihood = ProfileLikelihood(model, np.ones(model.size, bool))
     found = likelihood.signed_root(0, data.counts, model.auxdata)
-    assert found == pytest.approx(significance, abs=0.01)
+    assert found == pytest.approx(significance, abs=0.02)

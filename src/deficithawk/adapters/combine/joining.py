@@ -195,6 +195,9 @@ def _linear(samples: HistFactory) -> HistFactory:
 def _code(models: Mapping[str, Model], kind: str, field: str) -> str:
     every = [model.samples for model in models.values()]
     codes = {getattr(samples, field) for samples in every if len(getattr(samples, kind).entry)}
+    if "code4" in codes:
+        # The two differ little, and only within one sigma.
+        codes.discard("combine")
     if len(codes) > 1:
         raise InputError(
             f"combine: the parts interpolate with {' and '.join(sorted(codes))}. Build their "

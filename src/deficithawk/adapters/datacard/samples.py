@@ -109,7 +109,7 @@ def assemble(samples: list[Sample], sizes: dict[str, int], parameters: Parameter
         scales=_terms(scales),
         factors=_terms(factors),
         shift_code="code4p",
-        scale_code="code4",
+        scale_code="combine",
         groups=groups,
         inits=starts,
         bounds=bounds,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,9 @@ def workspace_of(
 
     `with_inert` keeps the uncertainties that change no yield, so that no parameter name is lost.
     """
+    if model.scale_code == "combine":
+        # The nearest that pyhf has. The card's reader has put the difference on record.
+        model = replace(model, scale_code="code4")
     for terms, code, default in (
         (model.shifts, model.shift_code, "code4p"),
         (model.scales, model.scale_code, "code4"),

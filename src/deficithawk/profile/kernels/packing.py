@@ -31,7 +31,8 @@ def pack(model: HistFactory, output: Ints, sums: int, place: Ints) -> Tables:
     normsys = renumbered(model.scales, entries[first])
     odd, even = (histosys.high - histosys.low) / 2, (histosys.high + histosys.low) / 2
     low, high = normsys.low, normsys.high
-    curves = np.column_stack([normsys_polynomials(low, high), np.log(high), -np.log(low)])
+    polynomials = normsys_polynomials(low, high, model.scale_code)
+    curves = np.column_stack([polynomials, np.log(high), -np.log(low)])
     return Tables(
         int(sums),
         len(first),
