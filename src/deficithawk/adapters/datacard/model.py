@@ -118,8 +118,12 @@ def _approximations(card: Card) -> list[str]:
     for item in card.nuisances:
         if item.kind.startswith("shape") and item.entries:
             found.add(item.kind)
+        elif item.kind == "lnU":
+            found.add(item.kind)
         elif item.kind == "lnN" and any(len(entry) == 2 for entry in item.entries.values()):
             found.add("asymmetric lnN")
+    if any(own.below != own.above for own in card.constraints.values()):
+        found.add("asymmetric param")
     if any(rule.threshold >= 0 for rule in card.mc_statistics.values()):
         found.add("autoMCStats")
     if not found:

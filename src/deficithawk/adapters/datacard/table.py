@@ -124,7 +124,7 @@ def _columns(channels: Line, processes: list[Line], rates: Line) -> list[Column]
     if len(names.words) - 1 != count:
         raise names.error(
             f"this has {len(names.words) - 1} processes, but the `bin` line of the columns has "
-            f"{count} channels. Give each column both."
+            f"{count} channels. Give each column both, and start a remark here with #."
         )
     is_signal = [number <= 0 for number in _numbers(ids, count, "columns")]
     rows = channels.words[1:], names.words[1:], is_signal, _yields(rates, count, "columns")
