@@ -20,7 +20,7 @@ SECOND_RELEASE = STORED / "6c1a5f4"
 # The parameters that may be given by position, in their order; and after the star, by name only.
 KEYS = (
     "backgrounds channels cl clip cls combine compare constraint control data discovery fitter "
-    "fix known_backgrounds measurement method name nuisances observables patch patchset poi "
+    "fix known_backgrounds mass measurement method name nuisances observables patch patchset poi "
     "power_constraint precision regions scan seed sigmas signal split statistic toys truth "
     "unknown verify workspace"
 )

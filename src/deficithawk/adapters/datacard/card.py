@@ -137,8 +137,10 @@ def read_card(path: Path, ledger: Ledger) -> Card:
 
 
 def _is_misplaced(line: Line) -> bool:
-    kind, rest = line.words[1:2], line.words[2:]
-    return any(word in (*_SUPPORTED, *_REMEDIES) for word in kind) and any(map(is_entry, rest))
+    if len(line.words) < 2 or (kind := line.words[1]) not in (*_SUPPORTED, *_REMEDIES):
+        return False
+    # A title may well have one of these for its second word.
+    return kind not in ("shape", "group", "param") or any(map(is_entry, line.words[2:3]))
 
 
 def _read_line(card: Card, line: Line, ledger: Ledger) -> None:

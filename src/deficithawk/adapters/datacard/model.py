@@ -116,9 +116,7 @@ def _approximations(card: Card) -> list[str]:
     """Where HistFactory's modifiers come close to Combine's without being the same."""
     found = set()
     for item in card.nuisances:
-        if item.kind.startswith("shape") and item.entries:
-            found.add(item.kind)
-        elif item.kind == "lnU":
+        if (item.kind.startswith("shape") and item.entries) or item.kind == "lnU":
             found.add(item.kind)
         elif item.kind == "lnN" and any(len(entry) == 2 for entry in item.entries.values()):
             found.add("asymmetric lnN")
