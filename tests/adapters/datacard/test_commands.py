@@ -27,11 +27,12 @@ def in_folder(desk, monkeypatch):
 
 def test_the_manuals_card_has_the_limit_that_pyhf_finds_for_its_export(desk, capsys):
     desk.write("card.txt", CARD)
-    extra = ["--json", "--workers=1", "--toys=500"]
+    extra = ["--json", "--workers=1"]
     command_line.main([*shlex.split(COMMAND)[1:], *extra], standalone_mode=False)
     result = json.loads(capsys.readouterr().out)
     assert f"r < {result['pyhf_limit']:.2f}" in PAGE
-    assert result["upper_limit"] == pytest.approx(result["pyhf_limit"], rel=0.2)
+    assert f"r < {result['upper_limit']:.1f}." in PAGE
+    assert result["frozen"]["control"] == ["B", "C", "D"]
 
     with pytest.warns(dh.DeficitHawkWarning, match="has asymmetric lnN, for which"):
         workspace = dh.export("card.txt")
