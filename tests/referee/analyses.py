@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from referee.event_lists import random_events
+from referee.event_lists import add_detector, random_events
 from referee.workspaces import pick, random_workspace
 
 
@@ -42,6 +42,8 @@ def random_analysis(seed):
         pick(rng, [random_workspace, random_workspace, random_events])(rng, prefix)
         for prefix in (["a_", "b_"] if combined else [""])
     ]
+    for number, part in enumerate(parts):
+        add_detector(np.random.default_rng([seed, number, *b"detector"]), part)
     settings = {
         "statistic": pick(rng, ["t"] * 8 + ["t0", "chi" if combined else "poisson"]),
         "cls": bool(rng.random() < 0.3),

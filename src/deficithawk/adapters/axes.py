@@ -76,9 +76,7 @@ def _read_axis(name: str, spec: Any, label: str, base: Path, ledger: Ledger) -> 
         if isinstance(edges, Mapping):
             edges = _table_edges(edges, spec.get("unit"), f"{label}.edges", base, ledger)
         return Axis(name, _checked_edges(edges, f"{label}.edges"), spec.get("unit"))
-    ends = _checked_edges(spec["range"], f"{label}.range")
-    if len(ends) != 2:
-        raise InputError(f"{label}.range: give two numbers, [low, high].")
+    ends = checked_range(spec["range"], f"{label}.range")
     if "bins" not in spec:
         return Axis(name, ends, spec.get("unit"), binned=False)
     enforce_bins(spec["bins"], label)
@@ -103,6 +101,12 @@ def even_edges(low: float, high: float, bins: int, log: bool = False) -> Floats:
         edges = np.where(np.abs(short - edges) <= slack, short, edges) + 0.0
     edges[[0, -1]] = low, high
     return edges
+
+
+def checked_range(values: Any, label: str) -> Floats:
+    if len(ends := _checked_edges(values, label)) != 2:
+        raise InputError(f"{label}: give two numbers, [low, high].")
+    return ends
 
 
 def _checked_edges(values: Any, label: str) -> Floats:

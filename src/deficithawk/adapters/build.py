@@ -129,7 +129,7 @@ def read_data(
 
 def _implied_axes(signal: Source) -> tuple[Axis, ...]:
     """The axes that a signal brings along when no observables are declared."""
-    if not signal.is_binned:
+    if not signal.is_binned or "response" in signal.spec:
         raise InputError(
             "There are no observables. Add `observables`, such as {x: {range: [0, 1]}}, "
             "or give the signal as a histogram or as one number per bin."

@@ -19,6 +19,8 @@ class Ledger:
         Events outside the observables' range, by source.
     approximations
         Where the model only comes close to what a file describes. An export discloses these.
+    understated
+        Backgrounds that lack the events smeared in from outside an observable, with its name.
     base
         The analysis file's folder. Files are named relative to it where they can be.
     """
@@ -27,6 +29,7 @@ class Ledger:
     approximations: list[str] = field(default_factory=list)
     inputs: dict[str, str] = field(default_factory=dict)
     outside: dict[str, float] = field(default_factory=dict)
+    understated: dict[str, str] = field(default_factory=dict)
     base: Path | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -38,6 +41,15 @@ class Ledger:
         """What needs no action."""
         if message not in self.notes:
             self.notes.append(message)
+
+    def refuse_understated(self) -> None:
+        """Too little background is safe for an upper limit, but fakes a discovery."""
+        for label, name in self.understated.items():
+            raise InputError(
+                f"{label}: its `resolution` smears events out of the range of {name!r}, but none "
+                "into it, which could fake a discovery. Say where its true values lie, as in "
+                f"resolution: {{{name}: {{sigma: ..., true_range: [low, high]}}}}."
+            )
 
     def record(self, path: Path, content: bytes | None = None, *, name: str | None = None) -> None:
         """Note a file's digest under `name`. Passing its `content` saves reading it again."""

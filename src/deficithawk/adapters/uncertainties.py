@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from deficithawk.adapters.ledger import Ledger
+from deficithawk.adapters.sources.forms import DETECTOR_KEYS
 from deficithawk.adapters.sources.source import Source
 from deficithawk.errors import InputError
 
@@ -22,6 +23,7 @@ _CONTENT_KEYS = (
     {"events"},
     {"sum"},
 )
+_MATRIX_KEYS = {"matrix", "columns", "histogram"}
 
 # A factor on the rate, or the whole source as it would then be.
 Side = float | Source
@@ -77,10 +79,24 @@ def _varied(central: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str,
     """A variation takes from the central source every key that it does not contradict."""
     kept = dict(central)
     if any(keys & set(changes) and not keys & set(central) for keys in _CONTENT_KEYS):
-        kept = {key: central[key] for key in _SIZE_KEYS if key in central}
+        kept = {key: central[key] for key in (*_SIZE_KEYS, *DETECTOR_KEYS) if key in central}
     if any(key in changes for key in _SIZE_KEYS):
         kept = {key: value for key, value in kept.items() if key not in _SIZE_KEYS}
     varied = kept | dict(changes)
-    if isinstance(kept.get("expr"), Mapping) and isinstance(changes.get("expr"), Mapping):
-        varied["expr"] = {**kept["expr"], **changes["expr"]}
+    for key in ("expr", "resolution", "response"):
+        if isinstance(kept.get(key), Mapping) and isinstance(changes.get(key), Mapping):
+            varied[key] = _merged(kept[key], changes[key], key)
     return varied
+
+
+def _merged(central: Mapping[str, Any], changes: Mapping[str, Any], key: str) -> dict[str, Any]:
+    merged = {**central, **changes}
+    for name, own in changes.items() if key == "resolution" else ():
+        if isinstance(central.get(name), Mapping):
+            merged[name] = {
+                **central[name],
+                **(own if isinstance(own, Mapping) else {"sigma": own}),
+            }
+    if key == "response" and (given := _MATRIX_KEYS & set(changes)):
+        return {name: own for name, own in merged.items() if name not in _MATRIX_KEYS - given}
+    return merged

@@ -157,6 +157,7 @@ def discovery_subject(spec: Mapping[str, Any], inputs: Inputs, run: Run) -> Subj
         )
     subject = _subject(spec, inputs, spec["discovery"], inputs.data, run)
     refuse_false_excess(inputs.steps)
+    inputs.ledger.refuse_understated()
     return subject
 
 

@@ -256,6 +256,7 @@ def _gather(whole: Ledger, own: Ledger, part: str, base: Path) -> None:
     for message in own.notes:
         whole.note(f"{part}: {message}")
     whole.outside |= {f"{part}/{source}": count for source, count in own.outside.items()}
+    whole.understated |= {f"{part}: {source}": name for source, name in own.understated.items()}
     for name, digest in own.inputs.items():
         is_local = not os.path.isabs(name) and os.path.exists(base / name)  # noqa: PTH110, PTH117
         shown = Path(os.path.relpath(base / name, whole.base)).as_posix() if is_local else name

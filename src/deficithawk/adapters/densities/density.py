@@ -1,6 +1,6 @@
 """Sources that are functions of the observables: a `pdf` or a tabulated `spectrum`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,7 +34,11 @@ def read_density(source: Source, observables: Mapping[str, str | None]) -> Densi
     """`observables` has the unit of each."""
     if source.form == "spectrum":
         return _spectrum(source, observables)
-    pdf, label = source.spec["pdf"], f"{source.label}.pdf"
+    return read_function(source.spec["pdf"], observables, f"{source.label}.pdf")
+
+
+def read_function(pdf: Any, observables: Collection[str], label: str) -> Density:
+    """A number, an expression of the observables, or a Python function of them all."""
     if callable(pdf):
         return Density(_checked_callable(pdf, [*observables], label), tuple(observables), {}, label)
     if not isinstance(pdf, str | int | float | np.generic):
@@ -71,7 +75,7 @@ def _checked_callable(
         except Exception as error:
             raise InputError(
                 f"{label}: the function failed ({type(error).__name__}: {error}). It must take "
-                f"one array for each of {', '.join(names)}, and return the density at each point."
+                f"one array for each of {', '.join(names)}, and return its value at each point."
             ) from error
 
     return evaluate
@@ -104,6 +108,9 @@ def _spectrum_points(source: Source, unit: str | None, label: str) -> tuple[Floa
             x, y = table.numbers([spec["x"], spec["y"]])
     elif any(are_columns) or "path" in source.spec:
         raise InputError(f"{label}: give either two columns and a `path`, or two lists.")
+    elif callable(spec["y"]):
+        x = as_numbers(spec["x"], f"{label}.x")
+        y = _checked_callable(spec["y"], ["x"], f"{label}.y")({"x": x})
     else:
         x, y = (as_numbers(spec[key], f"{label}.{key}") for key in "xy")
     if x.ndim != 1 or x.shape != y.shape or len(x) < 2:

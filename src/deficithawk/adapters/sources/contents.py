@@ -72,7 +72,8 @@ def follows_model(source: Source, axes: Sequence[Axis]) -> bool:
 
 
 def _leaves(sources: Sequence[Source]) -> Iterator[Source]:
-    for source in sources:
+    """Without those that a `response` acts on, whose bins are those of another quantity."""
+    for source in (source for source in sources if "response" not in source.spec):
         yield from _leaves(source.parts) if isinstance(source, Sum) else [source]
 
 

@@ -1,15 +1,20 @@
 """A source as expected events per cell: a signal or a background."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from deficithawk import ceilings
-from deficithawk.adapters.binned.alignment import Contents
+from deficithawk.adapters.binned.alignment import Contents, align, goes_by_entry, grid_axes
+from deficithawk.adapters.binned.histogram import Histogram
+from deficithawk.adapters.densities.blocks import flat_in_blocks
 from deficithawk.adapters.densities.density import Density, read_density
 from deficithawk.adapters.densities.fine_grid import histogram_marginals
+from deficithawk.adapters.detector.detector import Detector, moved
+from deficithawk.adapters.detector.response import read_response
 from deficithawk.adapters.rounding.allowance import least_yields
 from deficithawk.adapters.sources import contents
 from deficithawk.adapters.sources.simulated import simulated_contents, simulated_shapes
@@ -18,6 +23,27 @@ from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats
 from deficithawk.model.space import Axis, Space
 from deficithawk.model.templates import common_bins
+
+# A background that smears more than this share out of a range has events to smear into it too.
+_NEGLIGIBLE_ESCAPE = 1e-6
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """How a source is read. The last two are set for a true spectrum, on its detector's grid.
+
+    Attributes
+    ----------
+    declared
+        The bins that a source without edges of its own is given in.
+    keeps_events
+        Whether simulated events stay in their cells, without blocks and with negative weights.
+    """
+
+    observables: Mapping[str, Any] | None
+    is_signal: bool = False
+    declared: Space | None = None
+    keeps_events: bool = False
 
 
 def expected_yields(
@@ -28,7 +54,7 @@ def expected_yields(
     is_variation: bool = False,
 ) -> Contents:
     """Finite, non-negative yields, scaled as the source asks, allowing for rounded observables."""
-    found = _scaled(source, space, observables, is_signal)
+    found = _scaled(source, space, _Reading(observables, is_signal))
     if space.binned:
         return found
     background = None if is_signal or is_variation else source.label
@@ -47,13 +73,15 @@ def expected_yields(
     return replace(found, values=values, variances=variances)
 
 
-def _scaled(
-    source: Source, space: Space, observables: Mapping[str, Any] | None, is_signal: bool
-) -> Contents:
-    found = _contents(source, space, observables, is_signal)
-    floored = _floored(found.values, source, space, is_signal)
+def _scaled(source: Source, space: Space, reading: _Reading) -> Contents:
+    read = _detected if source.outer_keys else _contents
+    found, is_signal = read(source, space, reading), reading.is_signal
+    floored = (
+        found.values if reading.keeps_events else _floored(found.values, source, space, is_signal)
+    )
     with np.errstate(over="ignore", invalid="ignore"):
-        factor = source.factor(float(floored.sum()))
+        # `scale` and `total` were applied to the true spectrum.
+        factor = 1.0 if source.outer_keys else source.factor(float(floored.sum()))
         values = floored * factor
         variances = None if found.variances is None else found.variances * factor * factor
         total = float(values.sum())
@@ -71,6 +99,10 @@ def shapes_of(
     source: Source, axes: tuple[Axis, ...], observables: Mapping[str, Any] | None = None
 ) -> list[Density]:
     """What the fine grid must follow for this source. Events need `observables` to be read."""
+    if source.outer_keys == ["response"]:
+        return histogram_marginals(_folded(source, axes, observables), axes, source.label)
+    if source.outer_keys:
+        return _detector(source, axes, observables).shapes()
     if isinstance(source, Sum):
         return [shape for part in source.parts for shape in shapes_of(part, axes, observables)]
     if source.has_events and observables is not None:
@@ -82,13 +114,12 @@ def shapes_of(
     return []
 
 
-def _contents(
-    source: Source, space: Space, observables: Mapping[str, Any] | None, is_signal: bool
-) -> Contents:
+def _contents(source: Source, space: Space, reading: _Reading) -> Contents:
+    observables = reading.observables
     if isinstance(source, Sum):
-        return _added([_scaled(part, space, observables, is_signal) for part in source.parts])
-    if source.has_events and not space.binned:
-        return simulated_contents(source, space, observables, is_signal)
+        return _added([_scaled(part, space, reading) for part in source.parts])
+    if source.has_events and not (space.binned or reading.keeps_events):
+        return simulated_contents(source, space, observables, reading.is_signal)
     if source.has_events:
         return contents.event_contents(source, space, observables)
     if not source.is_binned:
@@ -99,9 +130,79 @@ def _contents(
     remedy = "Expected events cannot be negative: set it to 0."
     if is_stated and histogram.has_axes:
         contents.refuse_negative(histogram, 0, source, remedy)
-    found = contents.binned_contents(histogram, source, space)
-    contents.refuse_cells(is_stated & (found.values < 0), found.values, source, space, remedy)
+    bins = _bins_for(histogram, space, reading)
+    found = contents.binned_contents(histogram, source, bins)
+    contents.refuse_cells(is_stated & (found.values < 0), found.values, source, bins, remedy)
+    return _spread(found, bins, space)
+
+
+def _bins_for(histogram: Histogram, space: Space, reading: _Reading) -> Space:
+    """Where a histogram is matched: on a detector's grid only if it has edges of its own."""
+    if (declared := reading.declared) is None:
+        return space
+    has_edges = all(own.are_ranges or own.labels for own in histogram.axes)
+    return space if has_edges and not goes_by_entry(histogram, declared) else declared
+
+
+def _spread(found: Contents, bins: Space, space: Space) -> Contents:
+    if bins is space:
+        return found
+    variances = None if found.variances is None else moved(found.variances, bins.axes, space.axes)
+    return Contents(moved(found.values, bins.axes, space.axes), variances, found.outside)
+
+
+def _detected(source: Source, space: Space, reading: _Reading) -> Contents:
+    """The contents of a source whose `outer_keys` act on a true spectrum."""
+    axes = grid_axes(space, source.label)
+    if source.outer_keys == ["response"]:
+        folded = _folded(source, axes, reading.observables)
+        bins = _bins_for(folded, space, reading)
+        found = align(folded, bins, f"{source.label}.response", source.warn)
+        return _spread(replace(found, outside=0.0), bins, space)
+    detector = _detector(source, axes, reading.observables)
+    true_axes, smears_events = (
+        detector.true_axes(axes),
+        bool(detector.resolutions) and source.has_events,
+    )
+    keeps_events = reading.keeps_events or space.binned or smears_events
+    inner = replace(reading, declared=reading.declared or space, keeps_events=keeps_events)
+    true = _scaled(source.true, Space.grid(true_axes), inner)
+    for name, share in (
+        {} if reading.is_signal else detector.escaping(true.values, true_axes).items()
+    ):
+        if share > _NEGLIGIBLE_ESCAPE:
+            source.ledger.understated[source.label] = name
+    found = detector.measured(true, true_axes, axes)
+    if smears_events and not reading.keeps_events and detector.leaves_noise(true, true_axes):
+        squares = np.asarray(found.variances)
+        blocks = flat_in_blocks(
+            found.values, squares, axes, reading.is_signal, source.mc_statistics
+        )
+        return Contents(*blocks[:2], 0.0, blocks[2])
     return found
+
+
+def _detector(
+    source: Source, axes: tuple[Axis, ...], observables: Mapping[str, Any] | None
+) -> Detector:
+    if "detector" not in source.derived:
+        ranges = tuple(a if a.binned else replace(a, edges=a.edges[[0, -1]]) for a in axes)
+        shapes = partial(shapes_of, source.true, observables=observables)
+        source.derived["detector"] = Detector.read(source, ranges, shapes)
+    return source.derived["detector"]
+
+
+def _folded(
+    source: Source, axes: tuple[Axis, ...], observables: Mapping[str, Any] | None
+) -> Histogram:
+    """A source through its `response`, in the matrix's own measured bins."""
+    if "folded" not in source.derived:
+        response = read_response(source, axes)
+        # Any size will do for the true spectrum, as for a signal.
+        reading = _Reading(observables, True, Space.grid((response.true,)), keeps_events=True)
+        true = _scaled(source.true, Space.grid((replace(response.true, binned=False),)), reading)
+        source.derived["folded"] = response.folded(true)
+    return source.derived["folded"]
 
 
 def _added(parts: list[Contents]) -> Contents:

@@ -13,6 +13,8 @@ from deficithawk.adapters.tables.delimited import OPTIONS as TEXT_OPTIONS
 from deficithawk.errors import InputError
 
 SELECTION = {"where", "weight", "expr", "drop_invalid"}
+# With any of these, the other keys give the true spectrum. They act on it in this order.
+DETECTOR_KEYS = ("response", "resolution", "efficiency")
 # Each form is named after the key that marks it, and takes these others besides.
 _FORMS: dict[str, set[str]] = {
     "sum": set(),
@@ -24,7 +26,7 @@ _FORMS: dict[str, set[str]] = {
     "events": SELECTION,
     "path": {"tree", "friends", *SELECTION, *TEXT_OPTIONS},
 }
-_KEYS = set(_FORMS).union(*_FORMS.values(), {"scale", "total", "dataset"})
+_KEYS = set(_FORMS).union(*_FORMS.values(), {"scale", "total", "dataset", *DETECTOR_KEYS})
 
 
 def sort_keys(given: Any, label: str, binned: bool) -> tuple[str, dict[str, Any]]:
@@ -42,7 +44,7 @@ def sort_keys(given: Any, label: str, binned: bool) -> tuple[str, dict[str, Any]
             f"{label}: a source needs one of `path`, `values`, `events`, `pdf`, `spectrum` "
             "or `histogram`."
         )
-    allowed = {form, "scale", "total", *_FORMS[form]}
+    allowed = {form, "scale", "total", *DETECTOR_KEYS, *_FORMS[form]}
     for key in spec:
         if key in ("uncertainties", "mc_statistics"):
             raise InputError(

@@ -26,6 +26,11 @@ _NOT_NEGATIVE = "Counts cannot be negative: give the data without subtracting a 
 def observed_data(
     source: Source, space: Space, observables: Mapping[str, Any] | None, split: Split | None
 ) -> Data:
+    if source.outer_keys:
+        raise InputError(
+            f"{source.label}: `{source.outer_keys[0]}` belongs on the signal and the backgrounds. "
+            "The data is what was measured."
+        )
     if isinstance(source, Sum):
         return _joined(source, space, observables, split)
     if "weight" in source.spec:

@@ -36,6 +36,8 @@ class Source:
     ledger: Ledger
     mc_statistics: bool = False
     _histograms: dict[tuple[str, ...], Histogram] = field(default_factory=dict, init=False)
+    # What is worked out once for both the fine grid and the yields.
+    derived: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod
     def parse(
@@ -82,6 +84,17 @@ class Source:
     @property
     def is_rescaled(self) -> bool:
         return "scale" in self.spec or "total" in self.spec
+
+    @property
+    def outer_keys(self) -> list[str]:
+        """The detector's keys that act last: `resolution` and `efficiency`, or else `response`."""
+        given = [key for key in forms.DETECTOR_KEYS if key in self.spec]
+        return [key for key in given if key != "response"] or given
+
+    @cached_property
+    def true(self) -> "Source":
+        """The spectrum that the `outer_keys` act on."""
+        return replace(self, spec={k: v for k, v in self.spec.items() if k not in self.outer_keys})
 
     @cached_property
     def files(self) -> list[File]:

@@ -1,0 +1,1 @@
+"""From a true spectrum to the measured one: `response`, `resolution` and `efficiency`."""
