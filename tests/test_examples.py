@@ -2,6 +2,7 @@
 
 import json
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -191,6 +192,29 @@ def test_xenon1t_curve(public_data, tmp_path):
     assert len((output / "scan.csv").read_text(encoding="utf-8").splitlines()) == 1 + 4
     assert imread(output / "exclusion_curve.png").std() > 0.05
     assert (output / "hepdata/submission.yaml").exists()
+
+
+def test_xenon1t_signals_through_the_response_are_those_derived_from_the_release(
+    public_data, monkeypatch
+):
+    monkeypatch.syspath_prepend(EXAMPLES / "xenon1t")
+    release, masses = public_data / "xenon1t", [4, 6, 10, 30]
+    analysis = runpy.run_path(EXAMPLES / "xenon1t/exclusion_curve.py")["search"](release, masses)
+    table = np.genfromtxt(release / "binned_model.csv", delimiter=",", names=True)
+    for mass in masses:
+        samples = analysis.export(patch=mass).model().spec["channels"][0]["samples"]
+        (found,) = (sample["data"] for sample in samples if sample["name"] == "signal")
+        # The table is from wimprates, and this from the example's own formulas.
+        expected = table[f"signal_{mass}GeV"]
+        np.testing.assert_allclose(found, expected, rtol=0.02, atol=1e-3 * expected.max())
+
+
+def test_cpd_curve(public_data, tmp_path):
+    run_script("cpd/exclusion_curve.py", public_data / "cpd", "--quick", "--output", tmp_path)
+    points = dh.load_result(tmp_path / "cpd/scan.json").points
+    # Each spectrum is at its published limit, which the optimum interval method gave.
+    assert [0.85 < point.poi_limit < 1 for point in points] == [True, True]
+    assert imread(tmp_path / "cpd/exclusion_curve.png").std() > 0.05
 
 
 def test_a_hawk_ignores_what_an_unmodelled_background_does_to_pyhf(public_data, tmp_path):

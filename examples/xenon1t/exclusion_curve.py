@@ -15,7 +15,7 @@ from recoils import recoil_rate
 import deficithawk as dh
 
 EXPOSURE = 0.97678  # tonne years; the response matrix holds all efficiencies
-THRESHOLD = 0.7  # keV; the published analysis assumes no response to weaker recoils
+TRUE_RANGE = [0.7, 51]  # keV; the published analysis assumes no response to weaker recoils
 CROSS_SECTION = 1e-45  # cm2, at POI = 1
 MASSES = [3, 3.25, 3.5, 4, 4.5, 5, 5.5, 6, 7, 8, 9, 10, 12, 14, 17, 20, 25, 30, 40, 50, 70, 100]
 
@@ -27,35 +27,34 @@ def find(release, name):
     raise SystemExit(f"There is no {name} in {release}. Give the folder of the data release.")
 
 
-def signals(release, masses):
-    """Events expected in each S2 bin, for each mass."""
-    table = np.loadtxt(find(release, "s2_response_nr.csv"), delimiter=",", skiprows=1)
-    low, high = np.maximum(table[:, 1:3], THRESHOLD).T
-    # A light WIMP's spectrum falls steeply within one energy bin, so integrate over each.
-    energies = np.linspace(low, high, 50)
-    for mass in masses:
-        recoils = np.trapezoid(recoil_rate(energies, mass, CROSS_SECTION), energies, axis=0)
-        yield {"value": mass, "signal": {"values": EXPOSURE * recoils @ table[:, 3:]}}
+def recoils(energy, mass):
+    """Per keV, tonne and year. The scan gives each of its values as `mass`."""
+    return recoil_rate(energy, mass, CROSS_SECTION)
 
 
 def search(release, masses):
     edges = {"path": find(release, "s2_binning_info.csv"), "low": "start_pe", "high": "end_pe"}
     known = find(release, "er_and_cevns_background.csv")
+    response = {
+        "observable": "energy",
+        "path": find(release, "s2_response_nr.csv"),
+        "columns": "s2_bin_*",
+        "true_edges": {"low": "energy_bin_start_kev", "high": "energy_bin_end_kev"},
+        "true_range": TRUE_RANGE,
+    }
     return dh.Analysis(
         {
             "name": "XENON1T S2-only",
             "observables": {"S2": {"edges": edges, "expr": "s2_area_pe", "unit": "PE"}},
             "data": {"path": find(release, "events_after_cuts.csv")},
+            "signal": {"pdf": recoils, "scale": EXPOSURE, "response": response},
             "backgrounds": {
                 "electronic recoils": {"path": known, "column": "er_background_events"},
                 "solar neutrinos": {"path": known, "column": "cevns_background_events"},
             },
             "regions": {"S2": "all"},
             "poi": {"name": "WIMP-nucleon cross section", "unit": "cm²", "scale": CROSS_SECTION},
-            "scan": {
-                "parameter": {"name": "WIMP mass", "unit": "GeV"},
-                "signals": list(signals(release, masses)),
-            },
+            "scan": {"parameter": {"name": "mass", "unit": "GeV"}, "values": masses},
         }
     )
 

@@ -12,7 +12,9 @@ NUCLEON = 0.9315  # GeV
 HBAR_C = 0.19733  # GeV fm
 LIGHT = constants.c / 1000  # km/s
 DENSITY = 0.3  # GeV/cm3
-V_0, V_EARTH, V_ESCAPE = 220.0, 232.0, 544.0  # km/s
+V_0, V_ESCAPE = 220.0, 544.0  # km/s
+# Over a year: the Sun's motion through the halo, and the Earth's orbit in quadrature.
+V_EARTH = np.linalg.norm([11.1, V_0 + 12.2, 7.3, 29.8])
 
 
 def recoil_rate(energy, mass, cross_section, mass_number=XENON):

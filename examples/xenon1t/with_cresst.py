@@ -25,13 +25,10 @@ CRYSTAL = [(40.078, 1), (183.84, 1), (15.999, 4)]  # CaWO4: mass number, atoms
 MASSES = [1, 1.5, 2, 2.5, 2.8, 2.9, 3, 3.5, 4, 6, 10]
 
 
-def crystal_signal(mass):
-    """Events expected per keV."""
-    energies = np.geomspace(*RANGE, 400)
-    rates = [recoil_rate(energies, mass, CROSS_SECTION, number) for number, _ in CRYSTAL]
-    mean = np.average(rates, axis=0, weights=[number * atoms for number, atoms in CRYSTAL])
-    spectrum = {"x": energies, "y": EXPOSURE * ACCEPTANCE * mean}
-    return {"spectrum": spectrum, "uncertainties": {"CRESST response": ITS_ERROR}}
+def crystal_recoils(energy, mass):
+    """Per keV, tonne and year."""
+    rates = [recoil_rate(energy, mass, CROSS_SECTION, number) for number, _ in CRYSTAL]
+    return np.average(rates, axis=0, weights=[number * atoms for number, atoms in CRYSTAL])
 
 
 def crystal_search(release, masses):
@@ -41,7 +38,13 @@ def crystal_search(release, masses):
             "data": {"path": find(release, "C3P1_DetA_AR.dat")},
             "regions": {"energy": "all"},
             "poi": {"unit": "cm²", "scale": CROSS_SECTION},
-            "scan": {"signals": [{"value": m, "signal": crystal_signal(m)} for m in masses]},
+            "signal": {
+                "pdf": crystal_recoils,
+                "scale": EXPOSURE,
+                "efficiency": ACCEPTANCE,
+                "uncertainties": {"CRESST response": ITS_ERROR},
+            },
+            "scan": {"parameter": {"name": "mass", "unit": "GeV"}, "values": masses},
         }
     )
 
