@@ -39,6 +39,14 @@ def toys() -> None:
         print(f"{case.name:38}{name:22}{1e3 * cost:6.1f} ms{cost / costs[case.name]:9,.0f} times")
 
 
+def auto() -> None:
+    print(f"\n{'cost of a toy (target: at most 3 times)':42}{'all':>10}{'auto':>10}{'ratio':>7}")
+    for case in toy_cost.EVERY_INTERVAL:
+        priced = toy_cost.with_regions(case, case.name, "auto")
+        every, cost = seconds_each(product(case), product(priced), span=0.1)
+        print(f"{case.name:42}{1e6 * every:7.2f} us{1e6 * cost:7.2f} us{cost / every:7.2f}")
+
+
 def scaling() -> None:
     print("\nscaling of the cost (target: at most 14 times)")
     for case, larger in SCALINGS:
@@ -100,7 +108,7 @@ def published() -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (published, toys, scaling, memory, profile, combination, start, reading)
+    for part in (published, toys, auto, scaling, memory, profile, combination, start, reading)
 }
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import itertools
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -82,6 +82,24 @@ CASES = [
     unbinned_case("t0, all intervals, unbinned", 1000, target=1),
     hybrid_case("hybrid, S_5, 100 bins, 20 nuisances", 100, QUINTILES, 10, 20, 10, 10),
     hybrid_case("hybrid, all of 1,000 bins, 3 rates", 1000, ALL, 100, 200, 3, 0),
+]
+
+
+def with_regions(case: Case, name: str, regions: object) -> Case:
+    return replace(case, name=name, spec=case.spec | {"regions": regions})
+
+
+_PLANE = with_regions(CASES[2], "t, all boxes, 20 x 20 bins", {"x": "all", "y": "all"})
+# Each with every interval, to be compared with `auto`.
+EVERY_INTERVAL = [
+    binned_case("t, all intervals, 20 bins", (20,), ALL, 10, 20),
+    binned_case("t, all intervals, 100 bins", (100,), ALL, 1000, 2000),
+    CASES[1],
+    unbinned_case("t0, all intervals, unbinned, s = 10", 10),
+    unbinned_case("t0, all intervals, unbinned, s = 100", 100),
+    CASES[3],
+    CASES[5],
+    _PLANE,
 ]
 SCALINGS = [
     (CASES[0], binned_case("10 x events", (100,), QUINTILES, 100, 200)),

@@ -122,7 +122,8 @@ def _asymptotic_p(model: Model, data: Data, poi: float) -> float:
 
 def reach(effort: float) -> bool:
     """Median expected CLs limits at 95%, beside the asymptotic one of the whole likelihood: with
-    the backgrounds from its own fit to all the data, and with those that the hawk assumes."""
+    the backgrounds from its own fit to all the data, and with those that the hawk assumes. Last
+    comes the plain call, which leaves the regions and the control channels to `auto`."""
     folder, ten = Path(os.environ["DEFICITHAWK_DATA"]), next(iter(simple_cases().values()))
     analyses = {
         "10 bins, full": {"workspace": {"path": ten.workspace}, "regions": "full"},
@@ -146,8 +147,10 @@ def reach(effort: float) -> bool:
         row = f"{name:28}{hawk:8.3g}"
         for other in (usual, alike.upper_limit(0.05)):
             row += f"{other:8.3g}{hawk / other - 1:+8.1%}"
-        print(row, flush=True)
-        sound &= hawk < 1.15 * usual
+        plain = {"workspace": {k: v for k, v in keys["workspace"].items() if k != "control"}}
+        auto = dh.sensitivity(plain, cl=0.95, cls=True, trials=round(4000 * effort)).median
+        print(f"{row}{auto:8.3g}{auto / usual - 1:+8.1%}", flush=True)
+        sound &= hawk < 1.15 * usual and auto < 1.2 * usual
     return sound
 
 

@@ -52,6 +52,12 @@ def random_analysis(seed):
         if getattr(part, "control", None) and np.random.default_rng([seed, 21]).random() < 0.35:
             part.control = "auto"
             part.features.add("auto control")
+    choices = np.random.default_rng([seed, 22])
+    for part in parts:
+        # `poisson` has no prices, and its default is refused in a workspace.
+        if choices.random() < 0.35 and settings["statistic"] != "poisson":
+            part.regions = "auto"
+            part.features.add("auto regions")
     features = set().union(*(part.features for part in parts))
     # A core must have background wherever an event can fall, and values that mean what they say.
     has_background = all(getattr(part, "events", 1) for part in parts)

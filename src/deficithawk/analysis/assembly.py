@@ -31,7 +31,7 @@ from deficithawk.regions.auto import as_all_intervals, with_priced_cuts
 from deficithawk.regions.choices import Product, Sweep
 from deficithawk.regions.core import extensions, single_region
 from deficithawk.regions.joint_sets import in_part, joint_core, resolve_parts
-from deficithawk.regions.parse import is_auto, parse_regions
+from deficithawk.regions.parse import parse_regions
 from deficithawk.regions.resolve import aligned, resolve, without_quantiles
 from deficithawk.regions.sets import Place, RegionSet
 from deficithawk.statistic.hawk import Hawk
@@ -215,7 +215,8 @@ def _cut(model: Model, inputs: Inputs, regions: Any, core: Any, profiled: bool, 
     if not space.binned:
         products = without_quantiles(products, space, model.signal)
         model = aligned(model, products)
-    model = with_control(model, inputs, is_auto(regions), in_core if profiled else [])
+    has_auto = any(product.auto for product in products)
+    model = with_control(model, inputs, has_auto, in_core if profiled else [])
     return _Cut(model, products[len(in_core) :], products[: len(in_core)])
 
 

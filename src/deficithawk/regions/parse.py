@@ -35,11 +35,6 @@ _CHOICE_KEYS = ("below", "above", "max_events", "quantiles", "around", "symmetri
 PRODUCT_KEYS = ("where", "min_signal_fraction", "name")
 
 
-def is_auto(spec: Any) -> bool:
-    """Whether a `regions` key leaves all the cuts to the hawk: it is `auto`, or absent."""
-    return spec is None or (isinstance(spec, str) and spec == "auto")
-
-
 def parse_regions(
     spec: Any, space: Space, read_condition: ConditionReader, label: str = "regions"
 ) -> list[Product]:

@@ -19,10 +19,12 @@ from deficithawk.regions.intervals import Intervals
 from deficithawk.statistic.kernels.records import BoxTables
 from deficithawk.statistic.kernels.weights import lone_weights, region_weights
 
+# These bound the cost of tables. Coarser variances cost a little power, and no coverage.
 _TABLE_ENTRIES = 110_000
 _COARSE_BLOCKS = 32
 _COVARIANCE_BLOCKS = 64
-_LARGEST_PULL = 2.5
+# The best pull is about that of a deficit on the threshold. This one suits 90% to 99% CL.
+_LARGEST_PULL = 1.65
 
 
 class Uncertain(NamedTuple):
