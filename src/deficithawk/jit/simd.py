@@ -145,8 +145,8 @@ def _address(builder: Any, array: Any, start: Any) -> Any:
 def _data(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if isinstance(kind, types.BaseNamedTuple):
         items = [
-            _data(context, builder, field, builder.extract_value(value, place))
-            for place, field in enumerate(kind.types)
+            _data(context, builder, kind[place], builder.extract_value(value, place))
+            for place in range(len(kind))
         ]
         return cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, items))
     is_array = isinstance(kind, types.Array)

@@ -172,7 +172,7 @@ def reduce(whole: HistFactory, cells: Mask) -> Reduced:
         lower=lower,
         upper=upper,
         kinked=kinked & (lower < 0),
-        bare=~(model.live & whole.background_entries)[:, kept].any(axis=0),
+        bare=(model.live & whole.background_entries).sum(axis=0)[kept] == 0,
         interpolated=np.sort(place[model.interpolated]),
         curves=tabulate(tables),
     )
