@@ -191,9 +191,8 @@ def wild_workspace():
 
 
 @pytest.mark.parametrize("spec", [wild_workspace(), *(random_workspace(6, n) for n in (0.1, 1e9))])
-def test_the_newton_solver_needs_no_help_and_no_neighbours(spec):
+def test_the_newton_solver_never_fails_and_needs_no_neighbours(spec):
     core = likelihood(spec)
-    core._solver = fits.newton
     parameters = np.where(core.model.free, 1.0, core.true_parameters(1.0))
     counts, auxdata = fluctuated(core, parameters, 300)
     for poi in (0, 1, 4):

@@ -22,7 +22,7 @@ from workspace_specs import (
 from deficithawk.errors import ComputationError, InputError
 from deficithawk.profile.kernels.layout import allocate
 from deficithawk.profile.kernels.newton import descend
-from deficithawk.profile.kernels.terms import SLACK, add_cross_terms
+from deficithawk.profile.kernels.terms import NEGATIVE_EVENTS, add_cross_terms
 from deficithawk.profile.likelihood import ProfileLikelihood
 from deficithawk.profile.problem import reduce
 from deficithawk.profile.toys import toy_roots
@@ -179,7 +179,7 @@ def test_a_negative_yield_does_not_rescue_a_large_signal(fitter):
     core = likelihood(workspace({"SR": [signal([1], histosys("e", [0.7], [1.3]))]}), fitter)
     roots = [core.signed_root(poi, np.zeros(1), np.zeros(1)) for poi in (20, 100, 1000)]
     # The cheapest way to expect nothing is to pull the efficiency to zero, 1 / 0.3 sigma away.
-    assert_allclose(roots, -1 / 0.3, atol=2 * SLACK)
+    assert_allclose(roots, -1 / 0.3, atol=2 * NEGATIVE_EVENTS)
 
 
 def test_a_failed_fit_is_reported():

@@ -69,7 +69,7 @@ def test_a_toy_is_the_same_however_it_is_asked_for():
 
 
 def test_poisson_draws_are_quantiles():
-    means = np.array([0, 1e-9, 0.3, 7, 900, 9e5, 2e6])
+    means = np.array([0, 1e-9, 0.3, 7, 900, 1001, 9e5, 2e6])
     levels = profile_draws.uniforms(0, 0, 0, 200, len(means))
     assert_array_equal(profile_draws.poisson(levels, means), stats.poisson.ppf(levels, means))
 

@@ -144,9 +144,10 @@ def _address(builder: Any, array: Any, start: Any) -> Any:
 
 def _data(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if isinstance(kind, types.BaseNamedTuple):
+        fields: Any = kind
         items = [
-            _data(context, builder, kind[place], builder.extract_value(value, place))
-            for place in range(len(kind))
+            _data(context, builder, field, builder.extract_value(value, place))
+            for place, field in enumerate(fields)
         ]
         return cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, items))
     is_array = isinstance(kind, types.Array)

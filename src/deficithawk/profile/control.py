@@ -6,8 +6,7 @@ import numpy as np
 
 from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.histfactory import HistFactory
-from deficithawk.profile.fits import first_starts, lowest_minima
-from deficithawk.profile.minuit import SOLVERS
+from deficithawk.profile.fits import first_starts, lowest_minima, newton
 from deficithawk.profile.problem import Reduced, reduce
 
 
@@ -22,13 +21,13 @@ def fit_backgrounds(
     reduced = _reduced(model, np.asarray(cells, dtype=bool).tobytes())
     datasets = reduced.datasets(counts, auxdata)
     starts = first_starts(reduced, datasets, reduced.starts(datasets))
-    fits = lowest_minima(reduced, SOLVERS["auto"], datasets, starts, 0.0, thorough)
+    fits = lowest_minima(reduced, newton, datasets, starts, 0.0, thorough)
     best = reduced.fill(model.implied(auxdata), fits.points)
     best[np.isnan(fits.values)] = np.nan
     return best
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=2)
 def _reduced(model: HistFactory, cells: bytes) -> Reduced:
     # Events in a cell without background say nothing about the backgrounds.
     has_background = model.background_entries.any(axis=0)

@@ -7,8 +7,10 @@ from scipy import special
 
 from deficithawk.model.arrays import Floats
 
-# Above this mean, the expansion below is off by under 1e-7 in probability.
-LARGEST_TABLE_MEAN = 1e6
+# Above this mean, quantiles come from their normal expansion, which is off by under 1e-6 in
+# probability. Below it they come from a table, which reaches so far that under 1e-17 is left out.
+LARGEST_TABLE_MEAN = 1000
+_TABLE_SIGMAS, _TABLE_EVENTS = 9, 15
 
 
 def uniforms(seed: int, stream: int, start: int, stop: int, width: int) -> Floats:
@@ -24,9 +26,12 @@ def poisson(levels: Floats, means: Floats) -> Floats:
     for column, mean in enumerate(means.tolist()):
         if mean > LARGEST_TABLE_MEAN:
             z = special.ndtri(levels[:, column])
-            counts[:, column] = np.rint(mean + z * math.sqrt(mean) + (z * z - 1) / 6)
+            root = math.sqrt(mean)
+            counts[:, column] = np.rint(
+                mean + z * root + (z * z - 1) / 6 - z * (z * z + 2) / 72 / root
+            )
             continue
-        reach = 9 * math.sqrt(mean) + 15
+        reach = _TABLE_SIGMAS * math.sqrt(mean) + _TABLE_EVENTS
         first = max(0, int(mean - reach))
         table = special.pdtr(np.arange(first, int(mean + reach)), mean)
         counts[:, column] = first + np.searchsorted(table, levels[:, column])

@@ -9,13 +9,14 @@ from deficithawk.digests import digest
 from deficithawk.errors import ComputationError, InputError, suggest
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory
-from deficithawk.profile.fits import Fits, first_starts, lowest_minima, minimise
+from deficithawk.profile.fits import Fits, Solver, first_starts, lowest_minima, minimise, newton
 from deficithawk.profile.kernels.newton import TOLERANCE
 from deficithawk.profile.kernels.terms import NO_YIELD
-from deficithawk.profile.minuit import SOLVERS
+from deficithawk.profile.minuit import migrad_then_newton
 from deficithawk.profile.poi_starts import PoiGuess, other_signals
 from deficithawk.profile.problem import reduce, typical_parameters
 
+SOLVERS: dict[str, Solver] = {"auto": newton, "minuit": migrad_then_newton}
 FITTERS = tuple(SOLVERS)
 # Part of the digest: raise it with any change to the toys' values.
 TOY_VERSION = 5
@@ -24,6 +25,8 @@ NUMBERS_PER_BATCH = 100_000
 FAR = 3.0
 # A best POI below this, in the problem's unit, is rounding around 0.
 NO_SIGNAL = 1e-7
+# pyhf writes this for a bound at zero; and a fit is beyond a bound if by more than this share.
+PYHF_ZERO, BOUND_TOLERANCE = 1e-10, 1e-6
 
 
 class ProfileLikelihood:
@@ -39,7 +42,7 @@ class ProfileLikelihood:
     Parameters
     ----------
     fitter
-        With "auto", a compiled Newton solver does the fits, and iminuit any that it fails on.
+        With "auto", a compiled Newton solver does the fits.
         With "minuit", iminuit does them, and that solver checks and finishes each.
     """
 
@@ -124,9 +127,8 @@ class ProfileLikelihood:
         (best,) = self._free(self._dataset(counts, auxdata), thorough=True).points
         free = reduced.fill(at_zero, best)
         low, high = model.bounds.T
-        # pyhf writes 1e-10 for a bound at zero.
-        low = np.where((low > 0) & (low <= 1e-10), 0.0, low)
-        low, high = low - 1e-6 * np.abs(low), high + 1e-6 * np.abs(high)
+        low = np.where((low > 0) & (low <= PYHF_ZERO), 0.0, low)
+        low, high = low - BOUND_TOLERANCE * np.abs(low), high + BOUND_TOLERANCE * np.abs(high)
         outside = (np.minimum(at_zero, free) < low) | (np.maximum(at_zero, free) > high)
         outside &= reduced.place >= 0
         outside[model.poi] = False
@@ -182,7 +184,7 @@ class ProfileLikelihood:
         # A free fit that is far away or extreme can lead into a minimum that is not the lowest.
         far = ~(held.values - free.values < FAR**2 / 2)
         if len(rows := np.flatnonzero(far | moved & reduced.extreme(free.points))):
-            starts = reduced.starts(datasets[rows])
+            starts = first_starts(reduced, datasets[rows], reduced.starts(datasets[rows]))
             held.improve(rows, self._lowest(datasets[rows], starts, poi, thorough))
         # Where the held fit is lower, the free one had found only a local minimum, or none.
         lower = ~np.isnan(held.values) & ~(held.values >= free.values - 10 * TOLERANCE)

@@ -1,141 +1,61 @@
-"""Fits with iminuit: for `fitter: minuit`, and wherever the Newton solver fails."""
+"""Fits with iminuit, for `fitter: minuit`."""
 
 import math
-from functools import partial
 
 import numpy as np
 
-from deficithawk.model.arrays import Floats, Ints
-from deficithawk.profile.fits import Solver, newton, values_at
+from deficithawk.model.arrays import Floats
+from deficithawk.profile.fits import newton
 from deficithawk.profile.kernels.layout import Problem, allocate
-from deficithawk.profile.kernels.newton import descend
-from deficithawk.statistic.minuit import quiet_migrad
+from deficithawk.profile.kernels.newton import TOLERANCE, descend
+from deficithawk.statistic.minuit import migrad
 
-ATTEMPTS = 3
-# Without the Newton solver's word, a fit counts if less than this is left to gain.
-TOLERANCE = 1e-7
+# At a bound, Minuit's change of variables hides the gradient. So it starts this many sigmas inside.
+_MARGIN = 0.1
 
 
-def migrad(
+def migrad_then_newton(
     problem: Problem, datasets: Floats, points: Floats, lower: Floats, upper: Floats
 ) -> Floats:
     """iminuit's minima, each checked and finished by the Newton solver.
 
-    Minuit only approaches a bound, and can stop early on a plateau or in a narrow valley.
+    Minuit only approaches a bound, can stop early on a plateau or in a narrow valley, and cannot
+    start where the data are impossible.
     """
-    rows = (slice(row, row + 1) for row in range(len(datasets)))
-    return np.array([_fit(problem, datasets[r], points[r], lower[r], upper[r]) for r in rows])
+    for row in range(len(datasets)):
+        _move(problem, datasets[row, None], points[row, None], lower[row], upper[row])
+    np.clip(points, lower, upper, out=points)
+    return newton(problem, datasets, points, lower, upper)
 
 
-def _in_turn(
-    solvers: tuple[Solver, ...],
-    problem: Problem,
-    datasets: Floats,
-    points: Floats,
-    lower: Floats,
-    upper: Floats,
-) -> Floats:
-    """Each solver from the start given, and then with all variations off, until a fit works."""
-    starts = points.copy()
-    values = solvers[0](problem, datasets, points, lower, upper)
-    # Variations can make a yield negative at the start, and leave no way back but a fresh one.
-    attempts = [(solver, kept) for solver in solvers for kept in (1.0, problem.is_factor)]
-    for solver, kept in attempts[1:]:
-        if not (failed := np.isnan(values)).any():
-            break
-        bounds = lower[failed], upper[failed]
-        retried = np.clip(starts[failed] * kept, *bounds)
-        values[failed] = solver(problem, datasets[failed], retried, *bounds)
-        points[failed] = retried
-    return values
+def _move(problem: Problem, data: Floats, x: Floats, lower: Floats, upper: Floats) -> None:
+    """Take the one row of `x` to Minuit's minimum, if it finds one."""
+    memory, floating = allocate(problem), np.flatnonzero(lower < upper)
+    at, trial, value = memory[1], x.copy(), np.empty(1)
 
+    def evaluate(parameters: Floats) -> float:
+        """NaN where the data are impossible. The derivatives are left in `at`."""
+        trial[0, floating] = parameters
+        descend(*memory, data, trial, trial, trial, 0, value)
+        return float(value[0])
 
-SOLVERS: dict[str, Solver] = {
-    "auto": partial(_in_turn, (newton, migrad)),
-    "minuit": partial(_in_turn, (migrad,)),
-}
+    evaluate(x[0, floating])
+    # Minuit works in units of each parameter's error.
+    curvature = (at.information + problem.precision)[floating]
+    errors = np.where((curvature > 0) & (curvature < np.inf), curvature, 1.0) ** -0.5
+    low, high = lower[floating] / errors, upper[floating] / errors
+    start = np.clip(x[0, floating] / errors, low + _MARGIN, high - _MARGIN)
+    # Its line search recovers from a high value, but not from an infinite one.
+    ceiling = 2 * abs(evaluate(start * errors)) + 1e3
+    if not len(floating) or not ceiling < math.inf:
+        return
 
+    def loss(scaled: Floats) -> float:
+        return min(ceiling, evaluate(scaled * errors))
 
-class _Objective:
-    """The likelihood in the floating parameters, each in units of its width at `origin`.
+    def gradient(scaled: Floats) -> Floats:
+        return at.gradient[floating] * errors if loss(scaled) < ceiling else np.zeros(len(scaled))
 
-    The value and the gradient come from one evaluation, and Minuit asks for them in turn.
-    """
-
-    errordef = 0.5
-
-    def __init__(self, problem: Problem, data: Floats, origin: Floats, floating: Ints) -> None:
-        self.memory, self.data, self.floating = allocate(problem), data, floating
-        self.point, self.ceiling = origin.copy(), math.inf
-        self._asked, self._value = b"", np.empty(1)
-        self._evaluate()
-        curvature = (self.memory[1].information + problem.precision)[floating]
-        self.widths = np.where((curvature > 0) & (curvature < np.inf), curvature, 1.0) ** -0.5
-
-    def __call__(self, scaled: Floats) -> float:
-        if (asked := scaled.tobytes()) != self._asked:
-            self._asked = asked
-            self.point[0, self.floating] = scaled * self.widths
-            self._evaluate()
-        # Minuit's line search recovers from a high value, but not from an infinite one.
-        return float(self._value[0]) if self._value[0] < self.ceiling else self.ceiling
-
-    def gradient(self, scaled: Floats) -> Floats:
-        if self(scaled) == self.ceiling:
-            return np.zeros(len(scaled))
-        return self.memory[1].gradient[self.floating] * self.widths
-
-    def _evaluate(self) -> None:
-        descend(*self.memory, self.data, self.point, self.point, self.point, 0, self._value)
-
-
-def _fit(problem: Problem, data: Floats, x: Floats, lower: Floats, upper: Floats) -> float:
-    """One fit; each array is a single row."""
-    from iminuit import Minuit
-
-    floating = np.flatnonzero(lower < upper)
-    if not len(floating):
-        return float(newton(problem, data, x, lower, upper)[0])
-    for attempt in range(ATTEMPTS):
-        objective = _Objective(problem, data, x, floating)
-        start, low, high = (row[0, floating] / objective.widths for row in (x, lower, upper))
-        # At a bound, Minuit's change of variables hides the gradient.
-        start = _feasible(objective, start, low + 0.1, high - 0.1)
-        value = math.nan
-        if objective(start) < math.inf:
-            objective.ceiling = 2 * abs(objective(start)) + 1e3
-            minuit = Minuit(objective, start, grad=objective.gradient)
-            minuit.errors = np.ones(len(start))
-            minuit.limits = list(zip(low.tolist(), high.tolist(), strict=True))
-            minuit.strategy, minuit.tol = min(attempt, 1), 1e-5
-            fmin = quiet_migrad(minuit, 500 + 50 * len(start))
-            found = np.clip(minuit.values, low, high)
-            if objective(found) < objective.ceiling:
-                x[0, floating] = found * objective.widths
-                if attempt and fmin.is_valid and fmin.has_posdef_covar and fmin.edm < TOLERANCE:
-                    value = objective(found)
-        np.clip(x, lower, upper, out=x)
-        finished = x.copy()
-        (lowest,) = newton(problem, data, finished, lower, upper)
-        if not math.isnan(lowest):
-            x[:] = finished
-            return float(lowest)
-        # Where the Newton solver fails but still goes further down, Minuit had not arrived.
-        (reached,) = values_at(problem, data, finished)
-        if not math.isnan(value) and not reached < value - TOLERANCE:
-            return value
-        if math.isnan(reached):
-            break
-        x[:] = finished
-    return math.nan
-
-
-def _feasible(objective: _Objective, start: Floats, low: Floats, high: Floats) -> Floats:
-    """`start` if the data are possible there, else a point nearby at which they are, if any."""
-    start = np.clip(start, low, high)
-    if objective(start) < math.inf:
-        return start
-    for step in np.random.default_rng(0).normal(size=(100, len(start))):
-        if objective(moved := np.clip(start + 3 * step, low, high)) < math.inf:
-            return moved
-    return start
+    found = migrad(loss, start, 1.0, TOLERANCE, gradient, np.column_stack([low, high]))
+    if found.value < ceiling:
+        x[0, floating] = found.point * errors

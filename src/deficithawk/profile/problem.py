@@ -11,6 +11,11 @@ from deficithawk.profile.kernels.layout import Problem
 from deficithawk.profile.kernels.minima import Curves, tabulate
 from deficithawk.profile.kernels.packing import pack
 
+# Fits start this many sigmas beside each datum, and from at least this many auxiliary events.
+_NUDGE, _LEAST_EVENTS = 0.01, 0.5
+# A factor above this, or below its inverse, has run off.
+_EXTREME_FACTOR = 1e4
+
 
 @dataclass(frozen=True, eq=False)
 class Reduced:
@@ -39,7 +44,7 @@ class Reduced:
     bare
         The cells that have no yield at POI = 0.
     interpolated, curves
-        The places of the normsys and histosys parameters, and their curves for `other_dips`.
+        The places of the normsys and histosys parameters, and their curves for `other_minima`.
     """
 
     problem: Problem
@@ -76,10 +81,10 @@ class Reduced:
         """
         p = self.problem
         constrained = p.precision > 0
-        nudge = 0.01 / np.sqrt(np.where(constrained, p.precision, np.inf))
+        nudge = _NUDGE / np.sqrt(np.where(constrained, p.precision, np.inf))
         starts = np.maximum(datasets[:, p.terms :], self.lower)
         starts += np.where(constrained, nudge, self.inits)
-        measured = np.maximum(datasets[:, p.cells : p.terms], 0.5) / p.rates
+        measured = np.maximum(datasets[:, p.cells : p.terms], _LEAST_EVENTS) / p.rates
         starts[:, p.link_parameter[p.locals :]] = measured
         return starts
 
@@ -88,8 +93,10 @@ class Reduced:
         places = np.flatnonzero(self.problem.is_factor)
         places = places[places != self.poi]
         factors = points[:, places]
-        vanishing = (factors < 1e-4) & ((factors > 0) | (places < self.problem.padded))
-        return (vanishing | (factors > 1e4)).any(axis=1)
+        vanishing = (factors < 1 / _EXTREME_FACTOR) & (
+            (factors > 0) | (places < self.problem.padded)
+        )
+        return (vanishing | (factors > _EXTREME_FACTOR)).any(axis=1)
 
     def fill(self, parameters: Floats, points: Floats) -> Floats:
         """The model's `parameters` with the fitted ones taken from `points`, by row if several."""

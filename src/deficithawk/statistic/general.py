@@ -18,7 +18,7 @@ from deficithawk.regions.members import BoxMembers, Members, family_members
 from deficithawk.regions.sets import Place, RegionSet
 from deficithawk.statistic.kernels.fit import RELIABLE, bound_needed, deficit_bound, worth_fitting
 from deficithawk.statistic.method import Constraint
-from deficithawk.statistic.minuit import RegionLikelihood, quiet_migrad
+from deficithawk.statistic.minuit import TOLERANCE, RegionLikelihood, migrad
 
 Winner = tuple[float, Place | None]
 
@@ -117,25 +117,21 @@ class Fitter:
 
 def hybrid_root(counts: Floats, weights: Floats, mean: float, variance: float) -> float:
     """`plain.hybrid_root` by iminuit; NaN if the fit fails."""
-    from iminuit import Minuit
-
     deficit, m2 = mean - float(counts @ weights), float(counts @ weights**2)
     if not m2 + variance > 0:
         return -math.sqrt(2 * mean)
     # f = 1 - (1 - unit * x)**2 needs no bound at 1, and x has an error of about 1.
     unit = 0.5 / math.sqrt(m2 + variance + abs(deficit))
 
-    def loss(x: float) -> float:
-        f = unit * x * (2 - unit * x)
+    def loss(x: Floats) -> float:
+        f = unit * x[0] * (2 - unit * x[0])
         curved = counts @ (np.log1p(np.maximum(-f * weights, -1 + 1e-16)) + f * weights)
         return float(f**2 * variance / 2 - f * deficit - curved)
 
-    minuit = Minuit(loss, 0.0)
-    minuit.errordef, minuit.tol, minuit.errors, minuit.strategy = 0.5, 1e-9, [0.3], 0
-    fmin = quiet_migrad(minuit, 1000)
-    if not fmin.edm < 1e-8 * max(1, abs(fmin.fval)):
+    found = migrad(loss, np.zeros(1), 0.3, TOLERANCE / 1000)
+    if not found.remaining < 10 * TOLERANCE * max(1, abs(found.value)):
         return math.nan
-    return -math.copysign(math.sqrt(max(-2 * fmin.fval, 0)), deficit)
+    return -math.copysign(math.sqrt(max(-2 * found.value, 0)), deficit)
 
 
 @kernel

@@ -1,37 +1,65 @@
-"""t of one region by iminuit: the general fitter, for any signal that grows with the POI."""
+"""The one call to iminuit; and t of one region by it, for any signal that grows with the POI."""
 
 import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
 from deficithawk.model.arrays import Floats
 from deficithawk.statistic.method import Constraint
 
-if TYPE_CHECKING:
-    from iminuit import Minuit
-    from iminuit.util import FMin
-
 # Three strengths, of which the middle one has the lowest loss. It may coincide with an end.
 Bracket = tuple[float, float, float]
 # A fit ends when less than this is left to gain in log likelihood.
 TOLERANCE = 1e-9
 LARGEST_STRENGTH = 1e30
+# Minuit gives up after this many calls, and this many more for each parameter.
+_CALLS, _CALLS_EACH = 500, 50
+# Minuit starts once the loss rises by less than this across a bracket: about two sigmas.
+_CLOSE = 2.0
+_GOLDEN = (3 - math.sqrt(5)) / 2
 
 
-def quiet_migrad(minuit: "Minuit", calls: int) -> "FMin":
-    """Run Migrad once. Its C++ code would print errors past Python, at any ordinary level."""
+class Minimum(NamedTuple):
+    """`remaining` is Minuit's estimate of how much lower the value can get."""
+
+    point: Floats
+    value: float
+    remaining: float
+
+
+def migrad(
+    loss: Callable[[Floats], float],
+    start: Floats,
+    error: float,
+    tolerance: float,
+    gradient: Callable[[Floats], Floats] | None = None,
+    limits: Floats | None = None,
+) -> Minimum:
+    """Minimise a negative log likelihood, until less than `tolerance` is left to gain.
+
+    `error` is about that of each parameter, and `limits` has a row for each.
+    """
+    from iminuit import Minuit
+
+    minuit = Minuit(loss, start, grad=gradient)
+    minuit.errordef, minuit.errors, minuit.strategy = Minuit.LIKELIHOOD, [error] * len(start), 0
+    # Minuit stops at 0.002 * tol * errordef.
+    minuit.tol = 1000 * tolerance
+    if limits is not None:
+        minuit.limits = limits.tolist()
+    # Its C++ code would print errors past Python, at any ordinary level.
     level, minuit.print_level = minuit.print_level, -1
     try:
-        fmin = minuit.migrad(ncall=calls, iterate=1).fmin
+        fmin = minuit.migrad(ncall=_CALLS + _CALLS_EACH * len(start), iterate=1).fmin
     finally:
         minuit.print_level = level
     assert fmin is not None
-    return fmin
+    return Minimum(np.array(minuit.values), fmin.fval, fmin.edm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,12 +140,12 @@ class RegionLikelihood:
         return grid
 
     def _brackets(self) -> list[Bracket]:
-        """The dips of a coarse scan. A constraint can make one of its own, beside the data's."""
+        """The minima of a coarse scan. A constraint can make one of its own, beside the data's."""
         grid = self._grid()
         rises = [self.loss(high, low) for low, high in pairwise(grid)]
         if any(map(math.isnan, rises)):
             return []
-        # On a plateau, any dip lies at its far end.
+        # On a plateau, any minimum lies at its far end.
         climbs = [False, *(rise > 0 for rise in rises), True]
         ends = [grid[0], *grid, grid[-1]]
         return [
@@ -134,20 +162,18 @@ class RegionLikelihood:
             if high - low < 1e-15 * high + smallest:
                 break
             if high - middle > middle - low:
-                probe = middle + 0.382 * (high - middle)
+                probe = middle + _GOLDEN * (high - middle)
                 lower = self.loss(probe, middle) <= 0
                 low, middle, high = (middle, probe, high) if lower else (low, middle, probe)
             else:
-                probe = middle - 0.382 * (middle - low)
+                probe = middle - _GOLDEN * (middle - low)
                 lower = self.loss(probe, middle) < 0
                 low, middle, high = (low, probe, middle) if lower else (probe, middle, high)
         return low, middle, high
 
     def _minimum(self, bracket: Bracket) -> float:
-        """Minuit starts only once the dip is in sight: it would take a plateau for a minimum."""
-        from iminuit import Minuit
-
-        low, middle, high = bracket = self._narrowed(bracket, 2.0)
+        """Minuit starts only close to the minimum: it would take a plateau for one."""
+        low, middle, high = bracket = self._narrowed(bracket, _CLOSE)
         if low == high:
             return middle
 
@@ -155,13 +181,10 @@ class RegionLikelihood:
             # A square needs no bound.
             return low + (high - low) * root * root
 
-        start = math.sqrt((middle - low) / (high - low)) or 0.9
-        minuit = Minuit(lambda root: self.loss(strength(root), middle), start, name=["root"])
-        minuit.errordef, minuit.tol, minuit.errors = Minuit.LIKELIHOOD, 1e-8, [0.2]
-        minuit.strategy = 0
-        fmin = quiet_migrad(minuit, 100)
-        found = strength(minuit.values[0])
-        if fmin.edm < TOLERANCE and fmin.fval < TOLERANCE and found <= high:
-            return found if fmin.fval < 0 else middle
+        start = np.array([math.sqrt((middle - low) / (high - low)) or 0.9])
+        found = migrad(lambda x: self.loss(strength(x[0]), middle), start, 0.2, TOLERANCE / 100)
+        best = strength(float(found.point[0]))
+        if max(found.remaining, found.value) < TOLERANCE and best <= high:
+            return best if found.value < 0 else middle
         # Rounding in the yields of a billion events is too rough for Minuit's derivatives.
         return self._narrowed(bracket, TOLERANCE)[1]

@@ -75,6 +75,7 @@ class Step(NamedTuple):
     change: Floats
     origin: Floats
     miss: Floats
+    multiplier: Floats
     # Per parameter.
     damping: Floats
     floating: Floats
@@ -106,4 +107,4 @@ def allocate(p: Problem) -> tuple[Problem, Point, Step]:
     )
     at = Point(allocate_parts(m), *point)
     at.slopes[p.cells * p.padded + p.locals :][: len(p.rates)] = p.rates
-    return p, at, Step(*aligned_zeros(order * order, *[p.terms] * 5, *[p.size] * 15))
+    return p, at, Step(*aligned_zeros(order * order, *[p.terms] * 6, *[p.size] * 15))

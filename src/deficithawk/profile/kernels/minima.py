@@ -3,8 +3,8 @@
 A Poisson term is convex in its mean, so it lies above its tangent at the fit. With every term
 replaced by that tangent, what is left is a lower bound on the negative log likelihood. If the
 modifiers add up, that bound is a sum of one function for each parameter, and a fit at the lowest
-point of each is the global minimum. Otherwise the other dips of those functions show where to start
-again. Modifiers that multiply make this a guide and not a proof.
+point of each is the global minimum. Otherwise the other minima of those functions show where to
+start again. Modifiers that multiply make this a guide and not a proof.
 """
 
 import math
@@ -33,21 +33,27 @@ from deficithawk.profile.kernels.yields import HISTOSYS_BLOCK, HISTOSYS_CODES, T
 # out to 25. Their number is a multiple of WIDTH.
 GRID = np.sinh(np.linspace(-3.9, 3.9, 40))
 POINTS = len(GRID)
-# A dip counts up to this far above the fit, in log likelihood. That allows for the grid's steps
+# A minimum counts up to this far above the fit, in log likelihood. That allows for the grid's steps
 # and for products of modifiers.
 MARGIN = 0.05
+# A parameter whose modifiers curve by less than this share of its constraint has one minimum. The
+# rest allows for the grid's steps. Curvatures count out to _CURVED, and a normsys may be as small
+# as it gets within _LIKELY.
+SAFE_CURVATURE, _CURVED, _LIKELY = 0.8, 6, 3
+# Places per parameter: on either side, the nearest and the lowest point of another minimum.
+PLACES = 4
 
 
 class Curves(NamedTuple):
-    """Rows of `values` on the GRID: the histosys bend, and then each normsys of the blocks.
+    """Rows of `values` on the GRID: the even part of a histosys, and then each normsys.
 
     `sharpness` has each normsys' largest second derivative, over its smallest likely value, and
-    `bend_sharpness` that of the bend.
+    `even_sharpness` that of the even part.
     """
 
     values: Floats
     sharpness: Floats
-    bend_sharpness: float
+    even_sharpness: float
 
 
 def tabulate(m: Tables) -> Curves:
@@ -58,13 +64,13 @@ def tabulate(m: Tables) -> Curves:
     normsys = np.minimum(normsys.T, 1e40)
     values = np.vstack([histosys_even(GRID, HISTOSYS_CODES[m.histosys_code]), normsys])
     second = np.diff(np.diff(values) / np.diff(GRID)) * 2 / (GRID[2:] - GRID[:-2])
-    largest = np.abs(second[:, np.abs(GRID[1:-1]) < 6]).max(axis=1)
-    smallest = np.maximum(normsys[:, np.abs(GRID) < 3].min(axis=1), 1e-100)
+    largest = np.abs(second[:, np.abs(GRID[1:-1]) < _CURVED]).max(axis=1)
+    smallest = np.maximum(normsys[:, np.abs(GRID) < _LIKELY].min(axis=1), 1e-100)
     return Curves(np.ascontiguousarray(values), largest[1:] / smallest, float(largest[0]))
 
 
 @lean
-def other_dips(
+def other_minima(
     problem: Problem,
     point: Point,
     step: Step,
@@ -75,7 +81,7 @@ def other_dips(
     places: Floats,
     depths: Floats,
 ) -> None:
-    """For each fit in `points` and each shared parameter: up to four `places` in other dips of
+    """For each fit in `points` and each shared parameter: up to four `places` in other minima of
     the bound, two to either side, and their `depths` over the fit. The rest is left alone.
 
     `bounds` is working memory, with a row of POINTS for each shared parameter.
@@ -85,16 +91,17 @@ def other_dips(
         data, x = pointer(datasets, row * (p.terms + p.size)), pointer(points, row * p.size)
         value, _ = evaluate(p, at, data, x)
         differentiate(p, at, data, x)
-        bent, doubtful, offset, slope = s.spare, s.floating, s.residual, s.solved
-        _weigh(p, at, pointer(curves.sharpness, 0), bent, doubtful)
+        even_weight, doubtful, offset, slope = s.spare, s.floating, s.residual, s.solved
+        _weigh(p, at, pointer(curves.sharpness, 0), even_weight, doubtful)
         for j in range(p.model.front):
-            curvature = doubtful[j] + curves.bend_sharpness * abs(bent[j])
-            # Where the constraint's curvature prevails, there is only one dip.
-            doubtful[j] = curvature > 0.8 * p.precision[j]
+            curvature = doubtful[j] + curves.even_sharpness * abs(even_weight[j])
+            doubtful[j] = curvature > SAFE_CURVATURE * p.precision[j]
             if doubtful[j]:
-                set_scaled(pointer(bounds, j * POINTS), bent[j], pointer(curves.values, 0), POINTS)
-                offset[j] = -bent[j] * at.parts.even[j]
-                slope[j] = at.gradient[j] - bent[j] * at.parts.even_slope[j]
+                set_scaled(
+                    pointer(bounds, j * POINTS), even_weight[j], pointer(curves.values, 0), POINTS
+                )
+                offset[j] = -even_weight[j] * at.parts.even[j]
+                slope[j] = at.gradient[j] - even_weight[j] * at.parts.even_slope[j]
         normsys = pointer(curves.values, POINTS)
         _add_normsys(p, at, x, normsys, doubtful, pointer(bounds, 0), offset, slope)
         for j in range(p.model.front):
@@ -110,7 +117,7 @@ def other_dips(
                     height += move * (slope[j] + 0.5 * p.precision[j] * move)
                     # The likelihood cannot gain more than `value`, so that is deep enough.
                     if height < peak and height < lowest and lowest > -value:
-                        # The nearest point of a dip, and then its lowest.
+                        # The nearest point below a peak, and then the lowest.
                         slot = 2 * side + (lowest < MARGIN)
                         lowest = depths[row, j, slot] = height
                         places[row, j, slot] = GRID[k]
@@ -118,11 +125,13 @@ def other_dips(
 
 
 @inner
-def _weigh(p: Problem, at: Point, sharpness: Floats, bent: Floats, curvature: Floats) -> None:
-    """What the tangents make of each parameter's bend, in `bent`, and of each group, in
+def _weigh(
+    p: Problem, at: Point, sharpness: Floats, even_weight: Floats, curvature: Floats
+) -> None:
+    """What the tangents make of each parameter's even part, in `even_weight`, and of each group, in
     `group_sum`; and the most `curvature` that its normsys curves can have."""
     m, parts = p.model, at.parts
-    clear(bent, p.padded)
+    clear(even_weight, p.padded)
     clear(curvature, p.padded)
     clear(at.group_sum, m.groups)
     for cell in range(p.cells):
@@ -131,7 +140,7 @@ def _weigh(p: Problem, at: Point, sharpness: Floats, bent: Floats, curvature: Fl
             at.group_sum[m.group[e]] += weight * parts.base[e]
             for b in range(m.histosys_start[e], m.histosys_start[e + 1]):
                 even = load(m.histosys_table, b * HISTOSYS_BLOCK + WIDTH)
-                accumulate(bent, m.histosys_block[b], weight * even)
+                accumulate(even_weight, m.histosys_block[b], weight * even)
     for group in range(m.groups):
         weight = abs(at.group_sum[group])
         for b in range(m.normsys_start[group], m.normsys_start[group + 1]):

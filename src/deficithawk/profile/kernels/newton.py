@@ -3,6 +3,9 @@
 A step starts as the solution of the Hessian's main part M, and conjugate gradients then bring in
 the rest, so that the Hessian is never formed. Steps that fail are damped, after Levenberg and
 Marquardt.
+
+The named constants decide when a fit has converged. The other numbers only steer its path, and so
+its cost.
 """
 
 import math
@@ -26,8 +29,8 @@ from deficithawk.model.arrays import Floats
 from deficithawk.profile.kernels.layout import Point, Problem, Step
 from deficithawk.profile.kernels.systems import factorise, mean_changes, solve, subtract_gradient
 from deficithawk.profile.kernels.terms import (
+    NEGATIVE_EVENTS,
     NO_YIELD,
-    SLACK,
     add_cross_terms,
     differentiate,
     evaluate,
@@ -37,13 +40,14 @@ from deficithawk.profile.kernels.terms import (
 TOLERANCE = 1e-8
 # The relative error of a value.
 ROUNDING = 1e-13
-MAX_TRIALS = 80
-MAX_REFINEMENTS = 12
+# The most points in a line search, and conjugate gradients in a step.
+MAX_TRIALS, MAX_REFINEMENTS = 80, 12
+# How often a fit that has converged may look again whether a parameter should leave its bound.
 MAX_CHECKS = 2
-# An interpolation's parameter moves at most this much more than its own size in one step.
-STRIDE = 3.0
+# A histosys or normsys parameter moves at most this much more than its own size in one step.
+LONGEST_MOVE = 3.0
 # A fit may end with this much damping, which hides only directions that are as good as flat.
-SLIGHT = 1e-3
+SLIGHT_DAMPING = 1e-3
 
 
 @inner
@@ -155,8 +159,11 @@ def _safe_share(p: Problem, at: Point, s: Step, data: Floats) -> float:
     for i in range(p.terms):
         count, mean = data[i], at.mean[i]
         s.origin[i] = mean
-        floor = 0.02 * (mean if mean < count else count) if count else -SLACK
-        if mean > (NO_YIELD if count else -0.1 * SLACK) and mean + share * s.change[i] < floor:
+        floor = 0.02 * (mean if mean < count else count) if count else -NEGATIVE_EVENTS
+        if (
+            mean > (NO_YIELD if count else -0.1 * NEGATIVE_EVENTS)
+            and mean + share * s.change[i] < floor
+        ):
             share = (floor - mean) / s.change[i]
     return share
 
@@ -177,8 +184,8 @@ def _line_search(
     """Set `trial` by a share of `move` that gains enough on `here`, or return a share of 0."""
     value, unexplained = here
     for j in range(p.shared):
-        if abs(share * s.move[j]) * (1 - p.is_factor[j]) > STRIDE + abs(x[j]):
-            share = (STRIDE + abs(x[j])) / abs(s.move[j])
+        if abs(share * s.move[j]) * (1 - p.is_factor[j]) > LONGEST_MOVE + abs(x[j]):
+            share = (LONGEST_MOVE + abs(x[j])) / abs(s.move[j])
     clear(s.correction, p.size)
     previous = math.inf
     for _ in range(MAX_TRIALS):
@@ -192,13 +199,13 @@ def _line_search(
         if gains & (missing == unexplained) | (missing < unexplained) & (reached < math.inf):
             return share, (reached, missing)
         # Where the step fails because the means are not linear, add a second-order correction.
-        strain = 0.0
+        distortion = 0.0
         for i in range(p.terms):
             miss = at.mean[i] - s.origin[i] - share * s.change[i]
             s.miss[i] = at.weight[i] * miss
-            strain += s.miss[i] * miss
-        if 0.5 * shortfall < strain < 0.5 * previous:
-            previous = strain
+            distortion += s.miss[i] * miss
+        if 0.5 * shortfall < distortion < 0.5 * previous:
+            previous = distortion
             clear(s.residual, p.size)
             subtract_gradient(p, at, s.miss, p.terms, s.residual)
             solve(p, at, s, s.residual, s.solved)
@@ -212,7 +219,7 @@ def _line_search(
 
 
 @inner
-def _measure(p: Problem, at: Point, s: Step, x: Floats) -> float:
+def _damping_metric(p: Problem, at: Point, s: Step, x: Floats) -> float:
     """Set `damping` to 1 / distance^2, over which the means are no longer linear in a parameter.
 
     Returns the squared length of `move` by that measure.
@@ -229,7 +236,8 @@ def _measure(p: Problem, at: Point, s: Step, x: Floats) -> float:
     lengths = spread(0.0)
     for j in range(0, p.size, WIDTH):
         is_factor, effect, value = load(p.is_factor, j), load(s.damping, j), load(x, j)
-        measure = is_factor * effect / (1.0 + effect * value * value) + (1.0 - is_factor)
+        measure = is_factor * effect / (1.0 + effect * value * value)
+        measure += (1.0 - is_factor) * (1.0 + 10.0 * effect)
         store(s.damping, j, measure)
         lengths += measure * load(s.move, j) * load(s.move, j)
     return total(lengths)
@@ -271,15 +279,21 @@ def descend(
         clear(at.multiplier, p.terms)
         clear(s.damping, size)
         here, damping, checks = evaluate(p, at, data, x), 0.0, 0
-        differentiate(p, at, data, x)
+        if steps or row == len(values) - 1:
+            differentiate(p, at, data, x)
         values[row] = math.nan if steps or here[1] else here[0]
         for _ in range(steps):
             value, unexplained = here
-            blocked = _bounded_step(p, at, s, x, lower, upper) or _refine(p, at, s, x, lower, upper)
+            blocked = _bounded_step(p, at, s, x, lower, upper)
+            # From M's step: conjugate gradients stop before they have settled the precise terms.
+            mean_changes(p, at, s.move if blocked else s.solved, s.change)
+            for i in range(p.terms):
+                s.multiplier[i] = at.first[i] + at.weight[i] * s.change[i]
+            blocked = blocked or _refine(p, at, s, x, lower, upper)
             descent = -dot(at.gradient, s.move, size)
             tolerance = TOLERANCE + 10 * ROUNDING * abs(value)
             if not blocked and descent < tolerance:
-                if damping > SLIGHT:
+                if damping > SLIGHT_DAMPING:
                     damping *= 0.03
                     set_scaled(s.damping, 0.03, s.damping, size)
                     continue
@@ -298,17 +312,14 @@ def descend(
             if share == 0:
                 break
             for i in range(p.terms):
-                expected = at.first[i] + at.weight[i] * s.change[i]
-                at.multiplier[i] += share * (expected - at.multiplier[i])
-            if here[1] < unexplained:
-                clear(at.multiplier, p.terms)
+                at.multiplier[i] = 0.0 if here[1] < unexplained else s.multiplier[i]
             set_scaled(x, 1.0, s.trial, size)
             differentiate(p, at, data, x)
-            # After a step had to be cut short, damping makes the next one about that long.
+            # After a step had to be cut short, damping keeps the next one to a few times that.
             if share < safe or damping > 0:
-                length = _measure(p, at, s, x)
+                length = _damping_metric(p, at, s, x)
                 if share < safe:
-                    damping = descent / (share * length + 1e-300)
+                    damping = 0.3 * descent / (share * length + 1e-300)
                 else:
                     damping *= 0.2 if value - here[0] > 0.25 * share * descent else 0.7
                 set_scaled(s.damping, damping, s.damping, size)

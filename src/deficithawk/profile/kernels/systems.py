@@ -18,9 +18,9 @@ from deficithawk.jit.simd import (
 )
 from deficithawk.model.arrays import Floats
 from deficithawk.profile.kernels.layout import Point, Problem, Step
-from deficithawk.profile.kernels.terms import FLAT
+from deficithawk.profile.kernels.terms import RIDGE
 
-# Where interpolations bend a constraint's curvature below this share of it, M keeps this much.
+# Where interpolations lower a constraint's curvature below this share of it, M keeps this much.
 LEAST_CURVATURE = 0.3
 
 
@@ -36,13 +36,13 @@ def mean_changes(p: Problem, at: Point, move: Floats, change: Floats) -> None:
 
 
 @inner
-def subtract_gradient(p: Problem, at: Point, pull: Floats, terms: int, force: Floats) -> None:
-    """Subtract from `force` the gradient that the slopes `pull` of the first `terms` give."""
+def subtract_gradient(p: Problem, at: Point, pull: Floats, terms: int, right: Floats) -> None:
+    """Subtract from `right` the gradient that the slopes `pull` of the first `terms` give."""
     for cell in range(p.cells):
-        add_scaled(force, -pull[cell], pointer(at.slopes, cell * p.padded), p.padded)
+        add_scaled(right, -pull[cell], pointer(at.slopes, cell * p.padded), p.padded)
     links = pointer(at.slopes, p.cells * p.padded)
     for k in range(p.locals + terms - p.cells):
-        force[p.link_parameter[k]] -= links[k] * pull[p.link_term[k]]
+        right[p.link_parameter[k]] -= links[k] * pull[p.link_term[k]]
 
 
 @inner
@@ -53,7 +53,7 @@ def factorise(p: Problem, at: Point, s: Step) -> None:
         curvature, least = at.curvature[j], LEAST_CURVATURE * p.precision[j]
         kept = curvature if curvature > least else least
         s.excess[j] = curvature - at.repeated[j] - kept
-        s.diagonal[j] = kept + s.damping[j] + FLAT * at.information[j] + 1e-200
+        s.diagonal[j] = kept + s.damping[j] + RIDGE * at.information[j] + 1e-200
     for k in range(p.locals, p.links):
         s.diagonal[p.link_parameter[k]] += at.weight[p.link_term[k]] * links[k] * links[k]
     for j in range(0, p.size, WIDTH):
@@ -97,18 +97,18 @@ def factorise(p: Problem, at: Point, s: Step) -> None:
 
 
 @inner
-def solve(p: Problem, at: Point, s: Step, force: Floats, move: Floats) -> None:
-    """Set `move` to `force` divided by M, and to 0 for parameters that are not floating."""
+def solve(p: Problem, at: Point, s: Step, right: Floats, move: Floats) -> None:
+    """Set `move` to `right` divided by M, and to 0 for parameters that are not floating."""
     order = p.cells if p.dual else p.shared
     stride = (order + WIDTH - 1) & -WIDTH
     vector = s.pull if p.dual else move
-    # A first pass hands the local parameters' force on to the shared ones.
+    # A first pass hands the local parameters' part of `right` on to the shared ones.
     for j in range(0, p.size, WIDTH):
-        store(move, j, load(force, j) * load(s.inverse, j))
+        store(move, j, load(right, j) * load(s.inverse, j))
     if not p.dual:
         clear(move, p.padded)
     for last in range(1 if p.dual else 0, 2):
-        set_scaled(s.spare, 1.0, force, p.size)
+        set_scaled(s.spare, 1.0, right, p.size)
         through_cells = p.dual or p.locals > 0
         if through_cells:
             mean_changes(p, at, move, s.pull)

@@ -8,15 +8,16 @@ from deficithawk.model.arrays import Floats
 from deficithawk.profile.kernels.layout import Point, Problem
 from deficithawk.profile.kernels.yields import HISTOSYS_BLOCK, differentiate_normsys, sum_yields
 
+# A smaller mean counts as none. It is far below what the cores keep, 1e-30.
 NO_YIELD = 1e-40
 # An empty bin's term, its yield, would reward a negative yield without end. Below zero it bends
 # back up, with its minimum at minus this many events.
-SLACK = 0.01
+NEGATIVE_EVENTS = 0.01
 # Events without a yield are impossible. So that a fit can start there, a parabola this many times
 # as steep as the term's own draws the yield up.
-RESCUE = 1e4
+PENALTY = 1e4
 # The share of the Fisher information that stands in for a curvature of zero.
-FLAT = 1e-11
+RIDGE = 1e-11
 
 
 @inner
@@ -34,12 +35,12 @@ def evaluate(p: Problem, at: Point, data: Floats, x: Floats) -> tuple[float, int
     for i in range(p.terms):
         count, mean = data[i], at.mean[i]
         if count == 0:
-            loss += mean if mean >= 0 else mean * (1 + mean / (2 * SLACK))
+            loss += mean if mean >= 0 else mean * (1 + mean / (2 * NEGATIVE_EVENTS))
             continue
         excess = (mean - count) / count
         if mean <= NO_YIELD:
             unexplained += 1
-            loss += 0.5 * RESCUE * count * excess * excess
+            loss += 0.5 * PENALTY * count * excess * excess
         else:
             # log1p keeps the digits that matter at large counts.
             logarithm = math.log1p(excess) if abs(excess) < 0.01 else math.log(mean / count)
@@ -52,7 +53,7 @@ def differentiate(p: Problem, at: Point, data: Floats, x: Floats) -> None:
     """Fill in the derivatives at the point that was last evaluated.
 
     Second derivatives take each term's slope from `multiplier`. At high counts the true slope is
-    huge just beside the valley that a fit follows, and says nothing about the valley itself.
+    huge once a mean is slightly off its count, and says nothing about the slope at the minimum.
     """
     m, parts = p.model, at.parts
     differentiate_normsys(m, parts, x, at.normsys_value, at.normsys_slope, at.normsys_curvature)
@@ -65,11 +66,11 @@ def differentiate(p: Problem, at: Point, data: Floats, x: Floats) -> None:
     for i in range(p.terms):
         count, mean, multiplier = data[i], at.mean[i], at.multiplier[i]
         if count == 0 and mean >= 0:
-            first, multiplier, weight = 1.0, 1.0, FLAT / (1.0 + mean)
+            first, multiplier, weight = 1.0, 1.0, RIDGE / (1.0 + mean)
         elif count == 0:
-            first, weight = 1 + mean / SLACK, 1 / SLACK
+            first, weight = 1 + mean / NEGATIVE_EVENTS, 1 / NEGATIVE_EVENTS
         elif mean <= NO_YIELD:
-            first, multiplier, weight = RESCUE * (mean - count) / count, 0.0, RESCUE / count
+            first, multiplier, weight = PENALTY * (mean - count) / count, 0.0, PENALTY / count
         else:
             inverse = 1 / mean
             first, ratio = (mean - count) * inverse, count * inverse
@@ -90,14 +91,14 @@ def differentiate(p: Problem, at: Point, data: Floats, x: Floats) -> None:
         for e in range(m.entry_start[cell], m.entry_start[cell + 1]):
             group = m.group[e]
             times = parts.factor[e] * parts.normsys[group]
-            value, pressure = parts.base[e] * times, multiplier * times
+            value, weighted = parts.base[e] * times, multiplier * times
             for b in range(m.histosys_start[e], m.histosys_start[e + 1]):
                 j, table = m.histosys_block[b], pointer(m.histosys_table, b * HISTOSYS_BLOCK)
                 even = load(table, WIDTH)
                 slope = load(table, 0) + even * load(parts.even_slope, j)
                 store(at.histosys_slope, b * WIDTH, slope)
                 accumulate(row, j, times * slope)
-                accumulate(at.curvature, j, pressure * even * load(parts.even_curvature, j))
+                accumulate(at.curvature, j, weighted * even * load(parts.even_curvature, j))
             for b in range(m.normsys_start[group], m.normsys_start[group + 1]):
                 accumulate(row, m.normsys_block[b], value * load(at.normsys_slope, b * WIDTH))
             at.group_sum[group] += multiplier * value
@@ -112,11 +113,11 @@ def differentiate(p: Problem, at: Point, data: Floats, x: Floats) -> None:
                 at.slopes[p.factor_slot[f]] += rest
                 bare *= x[m.factor_parameter[f]]
     for group in range(m.groups):
-        pressure = at.group_sum[group]
+        weighted = at.group_sum[group]
         for b in range(m.normsys_start[group], m.normsys_start[group + 1]):
             j, slope = m.normsys_block[b], load(at.normsys_slope, b * WIDTH)
-            accumulate(at.curvature, j, pressure * load(at.normsys_curvature, b * WIDTH))
-            accumulate(at.repeated, j, pressure * slope * slope)
+            accumulate(at.curvature, j, weighted * load(at.normsys_curvature, b * WIDTH))
+            accumulate(at.repeated, j, weighted * slope * slope)
 
     for cell in range(p.cells):
         first, fisher = at.first[cell], at.weight[cell] + 1 / (1 + abs(at.mean[cell]))
@@ -142,22 +143,22 @@ def add_cross_terms(p: Problem, at: Point, x: Floats, move: Floats, result: Floa
     for cell in range(p.cells):
         for e in range(m.entry_start[cell], m.entry_start[cell + 1]):
             group, base = m.group[e], parts.base[e]
-            pressure, growth = at.multiplier[cell] * parts.normsys[group], at.group_growth[group]
+            weighted, growth = at.multiplier[cell] * parts.normsys[group], at.group_growth[group]
             start, stop = m.factor_start[e], m.factor_start[e + 1]
             factor, factor_rise = 1.0, 0.0
             for f in range(start, stop):
                 j = m.factor_parameter[f]
                 factor, factor_rise = factor * x[j], factor_rise * x[j] + factor * move[j]
-            rise = pressure * (factor * growth + factor_rise)
+            rise = weighted * (factor * growth + factor_rise)
             sums = spread(0.0)
             for b in range(m.histosys_start[e], m.histosys_start[e + 1]):
                 slope = load(at.histosys_slope, b * WIDTH)
                 sums += slope * load(move, m.histosys_block[b])
                 accumulate(result, m.histosys_block[b], rise * slope)
             base_rise = total(sums)
-            at.group_sum[group] += rise * base + pressure * factor * base_rise
-            before = pressure * base
-            before_rise = pressure * (base_rise + base * growth)
+            at.group_sum[group] += rise * base + weighted * factor * base_rise
+            before = weighted * base
+            before_rise = weighted * (base_rise + base * growth)
             for f in range(start, stop):
                 rest, rest_rise = before, before_rise
                 for other in range(f + 1, stop):
