@@ -42,3 +42,10 @@ def test_a_digest_covers_an_arrays_kind_shape_and_values_but_not_its_layout():
     expected = hashlib.sha256(b"\xc2\xb5-f(2, 3)" + array.tobytes()).hexdigest()
     assert digest("µ", b"-", np.asfortranarray(array)) == expected
     assert len({digest(each) for each in (array, array.ravel(), array.view(np.int64))}) == 3
+
+
+def test_a_cache_can_keep_its_first_values_and_the_newest():
+    cache = Cache(3, keep_first=True)
+    for key in "abcde":
+        cache.put(key, key)
+    assert [cache.get(key) for key in "abcde"] == ["a", "b", None, None, "e"]

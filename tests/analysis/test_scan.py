@@ -14,6 +14,7 @@ from deficithawk.analysis import scan
 from deficithawk.analysis.inputs import Inputs
 from deficithawk.analysis.resources import Resources
 from deficithawk.calibration.toys import Toys
+from deficithawk.memory import Cache
 from deficithawk.nuisances import refits
 from deficithawk.nuisances.draws import YieldDraws
 
@@ -116,10 +117,10 @@ def test_signals_share_the_control_fits_and_equal_their_single_limits(monkeypatc
     monkeypatch.setattr(refits, "fit_backgrounds", counted)
     spec, singles = with_control(0.1, 0, 0.2), []
     for name in ("p0", "p1", "p2"):
-        refits._remembered.clear()
+        monkeypatch.setattr(refits, "_cached", Cache(1))
         singles.append(dh.upper_limit(None, spec, patch=name, workers=1).upper_limit)
     alone = sum(fits) / 3
-    refits._remembered.clear()
+    monkeypatch.setattr(refits, "_cached", Cache(1))
     fits.clear()
     assert [point.upper_limit for point in dh.scan(None, spec, workers=1).points] == singles
     assert 0 < sum(fits) <= alone

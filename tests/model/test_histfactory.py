@@ -50,3 +50,26 @@ def test_scaling_and_selecting_act_on_the_yields_alone():
         part.by_sample(parameters).sum(axis=0), 0.3 * model.expected_actualdata(parameters)[cells]
     )
     np.testing.assert_array_equal(part.auxdata, model.config.auxdata)
+
+
+def test_held_parameters_leave_the_yields_as_they_are():
+    model = pyhf.Workspace(random_workspace(3)).model()
+    arrays = load(model).histfactory()
+    parameters = random_parameters(model, np.random.default_rng(0), 2)
+    held = np.arange(len(parameters)) % 2 == 0
+    rest = arrays.holding(held, parameters)
+    assert not rest.acting[held].any()
+    np.testing.assert_allclose(rest.by_sample(parameters), arrays.by_sample(parameters))
+
+
+def test_slopes_are_those_of_pyhfs_yields_even_at_a_factor_of_zero():
+    model = pyhf.Workspace(random_workspace(3)).model()
+    arrays = load(model).histfactory()
+    point = arrays.with_poi(random_parameters(model, np.random.default_rng(0), 2), 0.0)
+    rises = [
+        model.expected_actualdata(point + step) - model.expected_actualdata(point - step)
+        for step in 1e-6 * np.eye(len(point))
+    ]
+    wanted = np.arange(len(point)) != (arrays.poi + 1) % len(point)
+    expected = np.array(rises)[wanted].T / 2e-6
+    np.testing.assert_allclose(arrays.slopes(point, wanted), expected, atol=1e-5)

@@ -1,4 +1,4 @@
-"""The draws of the hybrid treatment, against known laws and plain fits."""
+"""The draws of the hybrid treatment, against known distributions and plain fits."""
 
 import numpy as np
 import pyhf
@@ -16,10 +16,12 @@ from workspace_specs import (
     workspace,
 )
 
+import deficithawk as dh
 from deficithawk.calibration.draw import Drawer
 from deficithawk.calibration.streams import stream_key
+from deficithawk.nuisances import evaluate, refits
+from deficithawk.nuisances.distributions import Distributions
 from deficithawk.nuisances.evaluate import Evaluator
-from deficithawk.nuisances.laws import Laws
 from deficithawk.regions.choices import Product
 from deficithawk.regions.resolve import resolve
 
@@ -50,12 +52,14 @@ def follows_capped(values, law, best):
 @pytest.mark.parametrize("shape", [0.2, 1, 3.5, 1e6])
 def test_gamma_draws(shape):
     assert follows(
-        Laws.of_counts("n", np.array([shape])).draw(KEY, 0, 50_000)[0], stats.gamma(shape)
+        Distributions.of_counts("n", np.array([shape])).draw(KEY, 0, 50_000)[0], stats.gamma(shape)
     )
 
 
 def test_normal_draws_with_their_tails():
-    laws = Laws.of_counts("z", np.zeros(2))._replace(widths=np.ones(2), floors=np.full(2, -np.inf))
+    laws = Distributions.of_counts("z", np.zeros(2))._replace(
+        widths=np.ones(2), floors=np.full(2, -np.inf)
+    )
     values = laws.draw(KEY, 0, 1_000_000)
     assert follows(values[0], stats.norm)
     assert abs(np.corrcoef(values)[0, 1]) < 0.004
@@ -157,3 +161,42 @@ def test_toy_counts_have_the_models_mean_and_covariance(scale):
     assert_allclose(drawer.draw(KEY, 1500, 2600).dense(6), counts[1500:2600], rtol=0)
     spread = yields.background_spread
     assert_allclose(spread.shared.T @ spread.shared, np.outer(errors, errors), atol=0.01 * scale**2)
+
+
+def test_a_model_in_pieces_gives_the_plain_sums(monkeypatch):
+    monkeypatch.setattr(evaluate, "_PIECE_TERMS", 3)
+    samples = load(random_workspace(1)).model.samples
+    points = np.random.default_rng(0).normal(size=(len(samples.inits), 5))
+    cell = np.arange(samples.nominal.size) % samples.size
+    totals = Evaluator(samples, cell, samples.size)
+    assert len(totals._pieces) > 2
+    assert_allclose(totals(points), [samples.by_sample(p).sum(axis=0) for p in points.T])
+
+
+def many_variations(size):
+    """Ten control and ten tested bins, with 30 lopsided variations of about this size."""
+    rng, channels = np.random.default_rng(0), {}
+    for name, events in (("CR", 1000), ("SR", 100)):
+        yields = events * rng.uniform(0.5, 1.5, 10)
+        sides = yields * (1 + size * rng.normal(size=(30, 1, 10)) * np.array([[-0.7], [1]]))
+        changes = [histosys(f"p{k}", *each) for k, each in enumerate(sides)]
+        channels[name] = [sample("b", yields, FREE, normsys(name, 0.95, 1.05), *changes)]
+    channels["SR"].append(signal(np.linspace(1, 3, 10)))
+    return workspace(channels)
+
+
+@pytest.mark.slow
+def test_linear_refits_move_a_limit_by_less_than_its_error(monkeypatch):
+    keys = {"control": "CR", "regions": "full", "cls": True, "workers": 1}
+    exact = dh.upper_limit(many_variations(0.01), **keys)
+    monkeypatch.setattr(refits, "SLOW_FIT", 0)
+    linear = dh.upper_limit(many_variations(0.01), **keys)
+    assert 0 < abs(linear.upper_limit - exact.upper_limit) < exact.upper_limit_error
+
+
+@pytest.mark.slow
+def test_refits_stay_exact_where_linear_ones_are_off(monkeypatch):
+    block = {"count": 100, "control": "CR", "channels": "SR"}
+    exact = drawn_backgrounds(many_variations(0.1), **block)
+    monkeypatch.setattr(refits, "SLOW_FIT", 0)
+    assert_allclose(drawn_backgrounds(many_variations(0.1), **block), exact, rtol=0)

@@ -4,7 +4,16 @@ import numpy as np
 import pyhf
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from workspace_specs import load, modifier, normsys, random_workspace, sample, signal, workspace
+from workspace_specs import (
+    histosys,
+    load,
+    modifier,
+    normsys,
+    random_workspace,
+    sample,
+    signal,
+    workspace,
+)
 
 from deficithawk.profile.control import fit_backgrounds
 
@@ -57,3 +66,15 @@ def test_the_fit_is_pyhfs_alone_or_among_other_rows():
     assert_allclose(best, expected, atol=1e-4)
     rows = np.array([1.5 * data, data])
     assert_array_equal(fit_backgrounds(model, cells, rows[:, :8], rows[:, 8:])[1], best)
+
+
+def test_a_fit_at_high_counts_follows_a_vanishing_yield_to_its_end():
+    """The datum would make the last bin negative. Its factor grows as the variation empties it."""
+    yields = np.array([3e6, 1e6])
+    tilt = histosys("h", yields * [0.9, 1.5], yields * [1.1, 0.5])
+    model = model_of(sample("b", yields, modifier("shapefactor", "f"), tilt))
+    counts = np.random.default_rng(0).poisson([3e6, 1e6, 5], (20, 3)).astype(float)
+    auxdata = np.linspace(1.5, 3.5, 20)[:, None]
+    best = fit_backgrounds(model, np.array([True, True, False]), counts, auxdata)
+    assert_allclose(best[:, model.groups["h"]], np.minimum(auxdata, 2), atol=0.01)
+    assert_allclose([model.by_sample(row).sum(axis=0)[:2] for row in best], counts[:, :2], 1e-5)

@@ -16,6 +16,9 @@ from deficithawk.model.arrays import Floats, Ints, Mask
 # By interpolation code: a normsys is a polynomial within this distance of 0, and else exponential.
 # pyhf has no code for Combine's distance.
 POLYNOMIAL_REACH = {"code1": 0.0, "code4": 1.0, "combine": 0.5}
+# For `slopes`: the step of its central differences, which average over a corner; and what stands
+# in for a factor of 0, so that a product can be divided by it.
+_STEP, _ALMOST_ZERO = 1e-4, 1e-100
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,6 +168,26 @@ class HistFactory:
         np.multiply.at(yields, self.factors.entry, parameters[self.factors.parameter])
         return yields.reshape(self.nominal.shape)
 
+    def slopes(self, parameters: Floats, wanted: Mask) -> Floats:
+        """The derivative of each cell's yield, a row each, in each `wanted` parameter."""
+        bases, products = self.nominal.flatten(), np.ones(self.nominal.size)
+        np.add.at(bases, self.shifts.entry, self.shift_values(parameters))
+        entry = np.append(self.scales.entry, self.factors.entry)
+        values = np.append(self.scale_values(parameters), parameters[self.factors.parameter])
+        values[values == 0] = _ALMOST_ZERO
+        np.multiply.at(products, entry, values)
+        shifts, scales = (
+            (curves(parameters + _STEP) - curves(parameters - _STEP)) / (2 * _STEP)
+            for curves in (self.shift_values, self.scale_values)
+        )
+        rises = np.append(scales, np.ones(len(self.factors.entry))) * (products[entry] / values)
+        rises = np.append(shifts * products[self.shifts.entry], rises * bases[entry])
+        parameter = np.concatenate([terms.parameter for terms in self.modifiers])
+        rows, cell = wanted[parameter], np.append(self.shifts.entry, entry) % max(self.size, 1)
+        slopes = np.zeros((self.size, np.count_nonzero(wanted)))
+        np.add.at(slopes, (cell[rows], (np.cumsum(wanted) - 1)[parameter[rows]]), rises[rows])
+        return slopes
+
     def split(self, parameters: Floats, poi: float = 1.0) -> tuple[Floats, Floats]:
         """By sample: the signal, which is what `poi` adds, and the background, at POI = 0."""
         background = self.by_sample(self.with_poi(parameters, 0.0))
@@ -278,11 +301,13 @@ def normsys_values(
     alpha: Floats, low: Floats, high: Floats, polynomials: Floats, reach: float
 ) -> Floats:
     """What normsys terms multiply by. The last axis of `alpha` runs over the terms."""
-    inside = np.zeros(alpha.shape)
+    inside = np.zeros(np.broadcast_shapes(alpha.shape, low.shape))
     for coefficient in polynomials.T[::-1]:
-        inside = (inside + coefficient) * alpha
-    outside = np.where(alpha > 0, high, low) ** np.abs(alpha)
-    return np.where(np.abs(alpha) < reach, 1 + inside, outside)
+        inside += coefficient
+        inside *= alpha
+    inside += 1
+    size = np.abs(alpha)
+    return np.power(np.where(alpha > 0, high, low), size, out=inside, where=size >= reach)
 
 
 def normsys_polynomials(low: Floats, high: Floats, code: str = "code4") -> Floats:
@@ -297,7 +322,7 @@ def normsys_polynomials(low: Floats, high: Floats, code: str = "code4") -> Float
     ]
     up, down = np.log(high), np.log(low)
     targets = [high - 1, low - 1, high * up, -low * down, high * up**2, low * down**2]
-    return np.ascontiguousarray(np.linalg.solve(np.array(conditions), np.array(targets)).T)
+    return np.linalg.solve(np.array(conditions), np.array(targets)).T
 
 
 def histosys_even(alpha: Floats, code: str) -> Floats:

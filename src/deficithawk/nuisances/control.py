@@ -11,7 +11,7 @@ from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.model.model import Model
 from deficithawk.nuisances.evaluate import Evaluator
-from deficithawk.nuisances.refits import Refits
+from deficithawk.nuisances.refits import LinearRefits, Refits
 from deficithawk.profile.control import fit_backgrounds
 
 # A bin that the fit leaves empty is weighted as if it had this many events.
@@ -119,14 +119,7 @@ class ControlFit:
 
     def slopes(self, samples: HistFactory, poi: float) -> Floats:
         """How each cell's yield moves with each linked parameter, in units of its width."""
-        linked = np.flatnonzero(self.linked)
-        steps = 1e-4 * np.where(samples.free[linked], np.abs(self.best[linked]) + 1e-3, 1.0)
-        moved = np.zeros((len(self.best), len(linked) + 1))
-        moved[linked, np.arange(len(linked))] = steps * self._units
-        centre = samples.with_poi(self.best, poi)[:, None]
-        cell = np.arange(samples.nominal.size) % max(samples.size, 1)
-        totals = Evaluator(samples, cell, samples.size)
-        return (totals(centre + moved) - totals(centre - moved))[:-1].T / (2 * steps)
+        return samples.slopes(samples.with_poi(self.best, poi), self.linked) * self._units
 
     def variances(self, slopes: Floats) -> Floats:
         """After the fit, of quantities with these `slopes`."""
@@ -136,7 +129,8 @@ class ControlFit:
     def errors(self) -> Floats:
         """Of every linked parameter, after the fit."""
         errors = np.zeros(len(self.best))
-        errors[self.linked] = np.sqrt(self.variances(np.diag(self._units)))
+        variances = (self._by_counts**2).sum(axis=1) + (self._by_auxdata**2).sum(axis=1)
+        errors[self.linked] = self._units * np.sqrt(variances)
         return errors
 
     def covariance(self, parameters: Ints) -> Floats:
@@ -201,6 +195,14 @@ class ControlFit:
         moved = self.linked[own]
         fitted[own[moved]] = self._refits(parameters, counts)[moved]
         return fitted
+
+    def linearised(self, implied: Floats) -> LinearRefits | None:
+        """`refit` to first order, if it is slow. `implied` is what our auxiliary data imply."""
+        if not self._refits.slow:
+            return None
+        gains = np.zeros((len(self.best), len(self.counts)))
+        gains[self.linked] = self._units[:, None] * self._by_counts * self._errors
+        return LinearRefits(self._own, self.counts, implied, self.best, gains)
 
 
 def _totals(samples: HistFactory, entries: Mask, cells: Ints) -> Evaluator:

@@ -4,8 +4,8 @@ import numpy as np
 
 from deficithawk.model.control_signal import ControlSignal
 from deficithawk.model.model import Model
+from deficithawk.nuisances.distributions import Distributions
 from deficithawk.nuisances.evaluate import Evaluator
-from deficithawk.nuisances.laws import Laws
 
 _DRAWS = 256
 
@@ -20,12 +20,12 @@ def control_signal(model: Model, varied: bool) -> ControlSignal | None:
     if not entries.any():
         return None
     signal = Evaluator(samples, np.where(entries, control.channel, -1), len(control.names))
-    laws = Laws.of_parameters(samples, ~samples.fixed & varied)
-    values = laws.stratified(_DRAWS)
+    distributions = Distributions.of_parameters(samples, ~samples.fixed & varied)
+    values = distributions.stratified(_DRAWS)
     # No draw exceeds the unvaried yield, so that lopsided variations cannot raise it.
-    unvaried = laws.means.copy()
+    unvaried = distributions.means.copy()
     interpolated = np.union1d(samples.shifts.parameter, samples.scales.parameter)
-    unvaried[interpolated[laws.varied[interpolated]]] = 0
+    unvaried[interpolated[distributions.varied[interpolated]]] = 0
     values[samples.poi] = unvaried[samples.poi] = 1
     draws = np.fmax(np.minimum(signal(values), signal(unvaried[:, None])), 0).T
     counts = np.array([control.counts[control.channel == k].sum() for k in range(len(draws))])

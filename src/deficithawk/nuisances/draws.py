@@ -1,32 +1,42 @@
 """Yields drawn from what the auxiliary data and the control channels say of them."""
 
-from dataclasses import fields, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from deficithawk.digests import digest
 from deficithawk.errors import ComputationError, InputError
 from deficithawk.jit import lean
+from deficithawk.memory import Cache
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.model.spread import Spread
 from deficithawk.model.variations import Factors
+from deficithawk.nuisances.bias import scale_of_limit
 from deficithawk.nuisances.components import leading_components
 from deficithawk.nuisances.control import ControlFit, Leak
+from deficithawk.nuisances.distributions import Distributions
 from deficithawk.nuisances.evaluate import Evaluator
-from deficithawk.nuisances.laws import Laws
 from deficithawk.nuisances.lopsided import Responses
+from deficithawk.nuisances.refits import LinearRefits
 
 CONTROL_COUNTS = "control counts"
 # Raise this with any change to how toys with varied yields are drawn or scored.
 _RECIPE = 4
-_REMEMBERED_BYTES = 50e6
+_CACHED_BYTES = 50e6
 # A yield's draws are capped this many times as far above their median as their 95% quantile is, or
 # as their 5% quantile is below it. For a Gaussian the first is 3.3 sigma. The second acts where a
 # few huge draws would otherwise set the mean. Lowering a draw is safe for an upper limit.
-_CAP_BY_HIGH_TAIL, _CAP_BY_LOW_TAIL = 2, 4
+_CAP_BY_HIGH_TAIL, _CAP_BY_LOW_TAIL, _TAIL = 2, 4, 0.05
+# The stratified draws for the moments: the first number, which gives a variance to 3% or better, if
+# a draw has few numbers. Larger models get fewer draws, within these bounds.
+_DESIGN_DRAWS, _FEW_NUMBERS, _FEWER_DRAWS = 2048, 256, (16, 512)
+# Slow refits are made linear if, in a comparison with exact ones, no weighted sum of the bins is
+# off by more than this share of its Poisson error (rms). The comparison takes this many draws, and
+# this many of the lopsided parameters at each of these values.
+LINEAR_TOLERANCE, _CHECKED_DRAWS, _CHECKED_PARAMETERS, _CHECKED_VALUES = 0.1, 16, 4, (-2, -1, 1, 2)
 
 
 class Moments(NamedTuple):
@@ -62,6 +72,8 @@ class YieldDraws:
         parameters at 0. Those act through their `Responses` alone.
     design_keys
         For the stratified draws that give the moments.
+    tested
+        The cells that are not control cells.
     """
 
     def __init__(
@@ -72,59 +84,58 @@ class YieldDraws:
         leak: Leak | None,
         lopsided: Mask,
         design_keys: np.ndarray,
+        tested: Mask,
     ) -> None:
         self.samples, self.control, self.leak, self._centre = samples, control, leak, centre
         linked = np.zeros(len(centre), bool) if control is None else control.linked
         varied = (samples.acting | linked) & ~samples.fixed
         varied[samples.poi] = False
         widths = samples.widths if control is None else control.widths
-        laws = Laws.of_parameters(replace(samples, widths=widths), varied)
-        laws = laws._replace(means=np.where(samples.free, centre, laws.means))
+        distributions = Distributions.of_parameters(replace(samples, widths=widths), varied)
+        distributions = distributions._replace(
+            means=np.where(samples.free, centre, distributions.means)
+        )
         counts = np.empty(0) if control is None else control.counts
-        self.laws = Laws.joined([laws, Laws.of_counts(CONTROL_COUNTS, counts)])
-        self._design = self.laws._replace(keys=design_keys)
+        self.distributions = Distributions.joined(
+            [distributions, Distributions.of_counts(CONTROL_COUNTS, counts)]
+        )
+        self._design = self.distributions._replace(keys=design_keys)
 
         is_signal = samples.signal_entries.ravel()
         cell = np.arange(samples.nominal.size) % samples.size
         self._signal = Evaluator(samples, np.where(is_signal, cell, -1), samples.size)
         self._background = Evaluator(samples, np.where(is_signal, -1, cell), samples.size)
         self._signal_varies = (leak is not None or not samples.linear) or any(
-            varied[terms.parameter[is_signal[terms.entry]]].any()
-            for terms in (samples.shifts, samples.scales, samples.factors)
+            varied[terms.parameter[is_signal[terms.entry]]].any() for terms in samples.modifiers
         )
         self._lopsided = np.flatnonzero(lopsided & varied)
-        numbers = samples.size + len(self.laws.keys) / 2
+        numbers = samples.size + len(self.distributions.keys) / 2
         self.block_size = 2 ** int(np.clip(np.log2(1e5 / numbers), 3, 10))
         self.seconds = 4e-9 * numbers
-        self._design_size = 2048 if numbers <= 256 else 2 * int(np.clip(2e6 / numbers, 8, 256))
-        self._remembered: dict[tuple[int, int], Factors] = {}
+        fewer = 2 * int(np.clip(4e6 / numbers, *_FEWER_DRAWS) / 2)
+        self._design_size = _DESIGN_DRAWS if numbers <= _FEW_NUMBERS else fewer
+        # The first blocks are wanted at every strength, and the latest again at once.
+        block_bytes = 4 * self.block_size * samples.size * (1 + self._signal_varies)
+        self._blocks: Cache[Factors] = Cache(_CACHED_BYTES / block_bytes, keep_first=True)
         self._failed: dict[tuple[int, int], Ints] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k != "_ones"} | {"_remembered": {}}
+        self._linear: tuple[LinearRefits, Floats] | None = None
+        if control is not None:
+            self._try_linear_refits(control, tested)
 
     @cached_property
     def digest(self) -> str:
-        samples = self.samples
-        arrays = [samples.nominal, samples.signal_entries, *self.laws]
-        for terms in (samples.shifts, samples.scales, samples.factors):
-            arrays += [getattr(terms, field.name) for field in fields(terms)]
         # The moments stand for the control channels' own yields and modifiers.
-        arrays += [self.moments.centres, self.moments.spread.shared]
-        return digest(f"{_RECIPE} {samples.shift_code} {samples.scale_code}", *arrays)
+        moments = self.moments.centres, self.moments.spread.shared
+        return digest(f"{_RECIPE} {self.samples.digest}", *self.distributions, *moments)
 
     def block(self, key: np.uint64, number: int) -> Factors:
         """The draws do not depend on the POI, so a search uses each block many times."""
-        factors = self._remembered.get((int(key), number))
-        if factors is None:
-            values = self.laws.draw(key, number * self.block_size, self.block_size)
-            factors, failed = self._factors(values)
-            self._failed[int(key), number] = np.flatnonzero(failed) + number * self.block_size
-            size = factors.background.nbytes * (1 + self._signal_varies)
-            # The first blocks are wanted at every strength, and the latest again at once.
-            if len(self._remembered) * size >= _REMEMBERED_BYTES:
-                self._remembered.popitem()
-            self._remembered[int(key), number] = factors
+        return self._blocks.get_or_compute((int(key), number), self._new_block, key, number)
+
+    def _new_block(self, key: np.uint64, number: int) -> Factors:
+        first = number * self.block_size
+        factors, failed = self._factors(self.distributions.draw(key, first, self.block_size))
+        self._failed[int(key), number] = first + np.flatnonzero(failed)
         return factors
 
     def failures(self, key: np.uint64, start: int, stop: int) -> Ints:
@@ -143,7 +154,7 @@ class YieldDraws:
         among its own draws is capped like them.
         """
         shares = np.ones(len(self._best))
-        shares[self._responses.columns] += self._responses(self.laws.means[:, None])[0]
+        shares[self._responses.columns] += self._responses(self.distributions.means[:, None])[0]
         above = self._best * shares > self.moments.caps * (1 + 1e-9)
         return np.maximum(np.divide(self.moments.caps, self._best, out=shares, where=above), 0)
 
@@ -170,7 +181,7 @@ class YieldDraws:
         values, parameters = values[:, ~failed], parameters[:, ~failed]
         yields = self._yields(parameters, values)
         with np.errstate(invalid="ignore"):
-            low, medians, high = np.quantile(yields, [0.05, 0.5, 0.95], axis=0)
+            low, medians, high = np.quantile(yields, [_TAIL, 0.5, 1 - _TAIL], axis=0)
         if not (high < 1e290).all():
             raise InputError("The uncertainties make the yields overflow. Check their sizes.")
         reach = np.minimum(_CAP_BY_HIGH_TAIL * (high - medians), _CAP_BY_LOW_TAIL * (medians - low))
@@ -179,7 +190,7 @@ class YieldDraws:
         together = factors = _over(yields, caps, centres, np.float64)
         # Parameters of single cells are kept apart: they need no row of their own.
         if (local := self._local).any():
-            parameters[local] = self.laws.means[: len(local)][local, None]
+            parameters[local] = self.distributions.means[: len(local)][local, None]
             together = _over(self._yields(parameters, values), caps, centres, np.float64)
         shared, rest = leading_components(together - together.mean(axis=0))
         return Moments(
@@ -188,8 +199,8 @@ class YieldDraws:
 
     def variances_by_source(self, signal: Floats, background: Floats) -> dict[str, float]:
         spans = dict(self.samples.groups)
-        spans[CONTROL_COUNTS] = slice(len(self.samples.inits), len(self.laws.keys))
-        varied, designs = self.laws.varied, {}
+        spans[CONTROL_COUNTS] = slice(len(self.samples.inits), len(self.distributions.keys))
+        varied, designs = self.distributions.varied, {}
         for name, span in spans.items():
             if count := int(varied[span].sum()):
                 rows = np.zeros(len(varied), bool)
@@ -211,37 +222,77 @@ class YieldDraws:
     def _local(self) -> Mask:
         samples = self.samples
         first, last = np.full(len(samples.inits), samples.size), np.full(len(samples.inits), -1)
-        for terms in (samples.shifts, samples.scales, samples.factors):
+        for terms in samples.modifiers:
             np.minimum.at(first, terms.parameter, terms.entry % samples.size)
             np.maximum.at(last, terms.parameter, terms.entry % samples.size)
         # One that acts on the signal and on a background ties the two together.
         factors, is_signal = samples.factors, samples.signal_entries.flat[samples.factors.entry]
-        local = (first == last) & self.laws.varied[: len(first)]
+        local = (first == last) & self.distributions.varied[: len(first)]
         local[np.intersect1d(factors.parameter[is_signal], factors.parameter[~is_signal])] = False
-        local[samples.shifts.parameter] = local[samples.scales.parameter] = False
+        local[samples.interpolated] = False
         return local if self.control is None else local & ~self.control.linked
 
     @cached_property
     def _responses(self) -> Responses:
-        def predict(values: Floats) -> Floats:
-            parameters, failed = self._refitted(values)
-            # A failed fit is taken on the safe side: that parameter may remove everything.
-            return self._floored(parameters) * ~failed[:, None]
+        return Responses.tabulated(self._lopsided, self._implied, self._predicted)
 
-        centre = self.laws.means.copy()
-        centre[self._lopsided] = 0
-        return Responses.tabulated(self._lopsided, centre, predict)
+    @property
+    def _implied(self) -> Floats:
+        """The observed values, with 0 for the lopsided parameters."""
+        values = self.distributions.means.copy()
+        values[self._lopsided] = 0
+        return values
+
+    def _predicted(self, values: Floats) -> Floats:
+        """The yields that each column of `values` leads to."""
+        parameters, failed = self._refitted(values)
+        # A failed fit is taken on the safe side: it removes everything.
+        return self._with_counts(self._floored(parameters), parameters, values) * ~failed[:, None]
+
+    def _try_linear_refits(self, control: ControlFit, tested: Mask) -> None:
+        if (refits := control.linearised(self._implied[: len(self._centre)])) is None:
+            return
+        draws = self._design.stratified(_CHECKED_DRAWS)
+        draws[self._lopsided] = 0
+        # The fit pulls those parameters back furthest that it constrains most.
+        linked = self._lopsided[control.linked[self._lopsided]]
+        chosen = linked[np.argsort(control.errors()[linked], kind="stable")[:_CHECKED_PARAMETERS]]
+        rows = np.repeat(chosen, len(_CHECKED_VALUES))
+        singles = np.tile(self._implied[:, None], len(rows))
+        singles[rows, np.arange(len(rows))] = np.tile(_CHECKED_VALUES, len(chosen))
+        values = np.hstack([draws, singles])
+        exact = self._predicted(values)
+        self._linear = refits, refits.transfer(self._floored)
+        (signal, background), missed = np.split(self._best, 2), self._predicted(values) - exact
+        poi, (of_signal, of_background) = scale_of_limit(signal, background), np.hsplit(missed, 2)
+        variances = np.where(tested & (signal > 0), poi * signal + background, np.inf)
+        squares = ((poi * of_signal + of_background) ** 2 / variances).sum(axis=1)
+        worst = np.append(squares[:_CHECKED_DRAWS].mean(), squares[_CHECKED_DRAWS:]).max()
+        if not worst < LINEAR_TOLERANCE**2:
+            self._linear = None
+
+    def _with_counts(self, yields: Floats, parameters: Floats, values: Floats) -> Floats:
+        """Linear refits allow for the control counts here, and exact ones in the parameters."""
+        if self._linear is not None:
+            refits, transfer = self._linear
+            yields *= refits.corrections(transfer, parameters, values[len(parameters) :])
+        return yields
 
     @cached_property
     def _centring(self) -> tuple[Floats, Floats]:
-        return self._responses.centring(self.laws.means, self._design.stratified(self._design_size))
+        return self._responses.centring(
+            self.distributions.means, self._design.stratified(self._design_size)
+        )
 
     def _refitted(self, values: Floats) -> tuple[Floats, Mask]:
         """The parameters that each column of `values` leads to, and whether its fit failed."""
         parameters, counts = np.vsplit(values, [len(self.samples.inits)])
         if self.control is None:
             return parameters, np.zeros(values.shape[1], bool)
-        parameters = self.control.refit(parameters, counts)
+        if self._linear is None:
+            parameters = self.control.refit(parameters, counts)
+        else:
+            parameters = self._linear[0].parameters(parameters)
         failed = np.isnan(parameters.sum(axis=0))
         parameters[:, failed] = self._centre[:, None]
         return parameters, failed
@@ -275,7 +326,7 @@ class YieldDraws:
         self, parameters: Floats, values: Floats, shifted: bool = True, with_signal: bool = True
     ) -> Floats:
         """`_floored`, times what the lopsided parameters' `values` do."""
-        yields = self._floored(parameters, with_signal)
+        yields = self._with_counts(self._floored(parameters, with_signal), parameters, values)
         if len(columns := self._responses.columns):
             slopes, offsets = self._centring if shifted else (1.0, 0.0)
             changes = slopes * self._responses(values) + offsets
@@ -289,13 +340,15 @@ class YieldDraws:
         caps, _, centres, _ = self.moments
         background = _over(yields[:, size:], caps[size:], centres[size:], np.float32)
         if not self._signal_varies:
-            return Factors(self._ones.signal[: len(background)], background), failed
+            return Factors(_ones(*background.shape), background), failed
         signal = _over(yields[:, :size], caps[:size], centres[:size], np.float32)
         return Factors(signal, background), failed
 
-    @cached_property
-    def _ones(self) -> Factors:
-        return Factors.ones(self.block_size, self.samples.size)
+
+@lru_cache(maxsize=4)
+def _ones(draws: int, columns: int) -> np.ndarray:
+    """The blocks of a signal that does not vary share these."""
+    return np.ones((draws, columns), np.float32)
 
 
 def _over(yields: Floats, caps: Floats, centres: Floats, precision: type) -> np.ndarray:

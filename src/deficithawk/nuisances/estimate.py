@@ -11,6 +11,9 @@ from deficithawk.model.histfactory import HistFactory
 from deficithawk.model.model import Model
 from deficithawk.nuisances.control import ControlFit
 
+# Stands in for an infinite bound on a factor.
+_UNBOUNDED = 1e30
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -67,17 +70,10 @@ class Estimate:
             return samples
         terms = samples.factors.where(doubtful)
         central = samples.by_sample(samples.with_poi(np.where(self.unknown, 1.0, self.centre), 0.0))
-        roofs = np.clip(samples.bounds[terms.parameter, 1], 0, 1e30)
+        highest = np.clip(samples.bounds[terms.parameter, 1], 0, _UNBOUNDED)
         weights = np.ones(central.shape) if clipped is None else np.ones(central.shape) * ~clipped
-        np.multiply.at(weights.ravel(), terms.entry, roofs * (central.flat[terms.entry] < 0))
-        shifts = samples.shifts.where(weights.flat[samples.shifts.entry] != 0)
-        scale = weights.flat[shifts.entry]
-        return replace(
-            samples,
-            nominal=samples.nominal * weights,
-            shifts=replace(shifts, low=shifts.low * scale, high=shifts.high * scale),
-            factors=samples.factors.where(~doubtful),
-        )
+        np.multiply.at(weights.ravel(), terms.entry, highest * (central.flat[terms.entry] < 0))
+        return replace(samples.scaled(weights), factors=samples.factors.where(~doubtful))
 
     @cached_property
     def by_sample(self) -> tuple[Floats, Floats]:

@@ -16,9 +16,9 @@ from deficithawk.model.yields import Yields
 from deficithawk.nuisances import cautions
 from deficithawk.nuisances.bias import unbiased_background
 from deficithawk.nuisances.control_signal import control_signal
+from deficithawk.nuisances.distributions import design_keys
 from deficithawk.nuisances.draws import YieldDraws
 from deficithawk.nuisances.estimate import Estimate
-from deficithawk.nuisances.laws import design_keys
 from deficithawk.nuisances.lopsided import lopsided_parameters
 from deficithawk.nuisances.lowering import Lowering
 from deficithawk.nuisances.record import record
@@ -198,7 +198,8 @@ def _variations(
         leak = control.varied_leak(samples, np.flatnonzero(leaked))
     keys = design_keys(estimate.model.samples, np.empty(0) if control is None else control.counts)
     measured = replace(samples, auxdata=auxdata)
-    draws = YieldDraws(measured, estimate.centre, control, leak, lopsided, keys)
+    tested = np.bincount(column, ~estimate.model.control_cells[:size]) > 0
+    draws = YieldDraws(measured, estimate.centre, control, leak, lopsided, keys, tested)
     both, spread = np.append(column, column + samples.size), draws.moments.spread
     best, kept = np.concatenate(estimate.totals), draws.kept[both].reshape(2, size)
     if not spread.variances[both][best > 0].max(initial=0) > 1e-20:

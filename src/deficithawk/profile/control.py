@@ -1,13 +1,15 @@
 """The background-only fit of control cells."""
 
-from functools import lru_cache
-
 import numpy as np
 
+from deficithawk.memory import Cache
 from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.profile.fits import first_starts, lowest_minima, newton
 from deficithawk.profile.problem import Reduced, reduce
+
+# Of the latest models: that of the observed fit, and that of its refits.
+_reduced: Cache[Reduced] = Cache(2)
 
 
 def fit_backgrounds(
@@ -18,7 +20,7 @@ def fit_backgrounds(
     Factors are not negative, and there is no other bound. Every fit looks for lower minima than
     its first; a `thorough` one, for observed counts, also tries many random starts.
     """
-    reduced = _reduced(model, np.asarray(cells, dtype=bool).tobytes())
+    reduced = reduced_backgrounds(model, cells)
     datasets = reduced.datasets(counts, auxdata)
     starts = first_starts(reduced, datasets, reduced.starts(datasets))
     fits = lowest_minima(reduced, newton, datasets, starts, 0.0, thorough)
@@ -27,8 +29,7 @@ def fit_backgrounds(
     return best
 
 
-@lru_cache(maxsize=2)
-def _reduced(model: HistFactory, cells: bytes) -> Reduced:
+def reduced_backgrounds(model: HistFactory, cells: Mask) -> Reduced:
     # Events in a cell without background say nothing about the backgrounds.
-    has_background = model.background_entries.any(axis=0)
-    return reduce(model, np.frombuffer(cells, dtype=bool) & has_background)
+    cells = cells & model.background_entries.any(axis=0)
+    return _reduced.get_or_compute((model.digest, cells.tobytes()), reduce, model, cells)

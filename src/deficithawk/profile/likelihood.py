@@ -65,6 +65,12 @@ class ProfileLikelihood:
         return len(self._reduced.parameters) - 1
 
     @property
+    def seconds_per_toy(self) -> float:
+        """Roughly what the two fits of a toy take."""
+        seconds = 2 * self._reduced.seconds
+        return seconds if self.fitter == "auto" else 1e-3 + 100 * seconds
+
+    @property
     def cells_in_use(self) -> Ints:
         """The cells whose counts the fits read, in rising order."""
         return self._reduced.cells

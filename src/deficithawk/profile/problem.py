@@ -64,6 +64,14 @@ class Reduced:
     interpolated: Ints
     curves: Curves
 
+    @property
+    def seconds(self) -> float:
+        """Roughly what a fit takes, from the problem's size alone."""
+        p, m = self.problem, self.problem.model
+        blocks = len(m.histosys_block) + 4 * len(m.normsys_block)
+        products = p.cells * p.shared * min(p.cells, p.shared)
+        return 1.5e-6 + 2e-7 * (p.cells + len(self.parameters)) + 1e-7 * blocks + 4e-9 * products
+
     def datasets(self, counts: Floats, auxdata: Floats) -> Floats:
         """Rows of all the model's counts and auxiliary data, as the kernels take them."""
         p = self.problem

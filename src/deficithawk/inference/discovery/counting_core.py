@@ -15,8 +15,8 @@ from deficithawk.inference.discovery.core import (
     Verdict,
     significance_of,
 )
-from deficithawk.inference.discovery.remembering import remembered
 from deficithawk.inference.level import just_below
+from deficithawk.memory import cached_method
 from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.data import Data
 from deficithawk.model.datasets import Datasets
@@ -91,7 +91,7 @@ class CountingCore(Core):
     def _count(self, data: Data) -> int:
         return round(float(data.cell_counts(self.space)[self.cells].sum()))
 
-    @remembered()
+    @cached_method()
     def lower_limit(self, n: int) -> float:
         options, background = self.options, self.background
         p = float(unified.at_least(n, background))

@@ -18,11 +18,10 @@ from deficithawk.calibration.simulated import SampledCalibration, ToyDistributio
 from deficithawk.inference.discovery import significance
 from deficithawk.inference.discovery.core import CoreOptions, Significance, significance_of
 from deficithawk.inference.discovery.fits import CoreFits
-from deficithawk.inference.discovery.remembering import remembered
 from deficithawk.inference.discovery.significance import TIE, excesses
 from deficithawk.inference.inversion import SMOOTH_OCTAVES, lattice_above
 from deficithawk.inference.run import Run
-from deficithawk.memory import Cache
+from deficithawk.memory import Cache, cached_method
 from deficithawk.model.arrays import Floats
 
 # Toys with this share of the resolution as their signal hardly differ from those without any.
@@ -111,7 +110,7 @@ class ToyCriticals:
         sampler = self.fits.sampler(strength, self._sigmas, at_zero)
         return excesses(self.run, sampler, strength, count)
 
-    @remembered()
+    @cached_method()
     def _smooth_octave(self, octave: int) -> bool:
         roots = -self._toys(2.0**octave, _TOYS_FOR_STEPS).ranked[::-1]
         near = roots[np.abs(roots - self._sigmas) < 0.6]
@@ -121,12 +120,12 @@ class ToyCriticals:
         )
         return len(near) > 100 and bool(np.all(narrow < wide / 5 + 5))
 
-    @remembered()
+    @cached_method()
     def _critical(self, strength: float, count: int) -> float:
         critical = TIE - self.scores(strength, count).critical(self.options.alpha)
         return max(critical, -float(ndtri(self.options.alpha))) if self.fits.curved else critical
 
-    @remembered()
+    @cached_method()
     def _share(self, strength: float, count: int) -> tuple[float, float]:
         toys, critical = self._toys(strength, count), self._critical(strength, count)
         roots, scores = -toys.values, -self.scores(strength, count).values

@@ -1,6 +1,5 @@
 """The signed likelihood ratio of a core, with or without nuisance parameters."""
 
-import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,9 +13,10 @@ from deficithawk.calibration.mixture import MixtureSampler
 from deficithawk.calibration.reduce import reduced
 from deficithawk.calibration.streams import stream_key
 from deficithawk.calibration.toys import HawkSampler, Sampler
+from deficithawk.digests import digest
 from deficithawk.errors import ComputationError
-from deficithawk.inference.discovery.remembering import remembered
 from deficithawk.inference.discovery.shapes.columns import NEGLIGIBLE, Columns
+from deficithawk.memory import cached_method
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.data import Data
 from deficithawk.model.datasets import Datasets
@@ -33,10 +33,15 @@ TrialRoots = Callable[[float, Ints], Floats]
 # Raise this with any change to how weighted toys are drawn: stored ones then stop matching.
 _RECIPE = 3
 # In statistical sigmas, the even part of the lopsided variations from which a model is `curved`.
-_NOTABLE_BEND = 0.3
+_NOTABLE_EVEN_PART = 0.3
 # Past half a sigma, |t| has levelled off once doubling the strength adds under a percent to it.
 _LEAST_LEVEL, _LEVELLED_GROWTH = 0.5, 1.01
+# A smaller fall than this is rounding, and the search for a strength starts at so many events.
+_ROUNDED_FALL, _FIRST_STRENGTH = 0.999, 2.0**-4
+# The tilts towards a far tail: from two sigmas short of it to two beyond.
 _LADDER_STEPS = 5
+# t counts as smooth if (cells + 5) * (parameters + 2) exceeds this. Smaller cores are checked.
+_SMOOTH_SIZE = 300
 
 
 class CoreFits(ABC):
@@ -84,7 +89,7 @@ class CoreFits(ABC):
     def reaching(self, separation: float) -> float:
         """The power of two at which the strength is this many of its own resolutions, or as many
         as it ever gets."""
-        return first_reaching(self.separation, separation, 2.0**-4)
+        return first_reaching(self.separation, separation, _FIRST_STRENGTH)
 
     @abstractmethod
     def separation(self, strength: float) -> float:
@@ -123,14 +128,14 @@ class FixedFits(CoreFits):
     def _simplest(self) -> Hawk:
         return reduced(self.hawk)
 
-    @remembered()
+    @cached_method()
     def separation(self, strength: float) -> float:
         background = self.hawk.yields.background
         # A count that is lost in the signal's rounding would stall the fit.
         counts = np.where(background > 1e-12 * strength, background, 0.0)
         return abs(self.root(strength, Data(counts=counts)))
 
-    @remembered()
+    @cached_method()
     def far_sampler(self, root: int) -> Sampler:
         hawk, cells = self.hawk, self.hawk.regions.cells
         signal, background = hawk.shape * cells, hawk.yields.background * cells
@@ -155,25 +160,23 @@ class ProfileFits(CoreFits):
         self.events_per_poi, self.anchor = events_per_poi, anchor
         self.likelihood = ProfileLikelihood(columns.samples, columns.inside, fitter)
         size = (len(self.likelihood.cells_in_use) + 5) * (self.likelihood.floating + 2)
-        self.smooth = size > 300 or fitter != "auto"
+        self.smooth = size > _SMOOTH_SIZE or fitter != "auto"
         self._layout = Layout(self.likelihood)
 
-    @cached_property
+    @property
     def seconds_per_toy(self) -> float:
-        likelihood, samples = self.likelihood, self.likelihood.model
-        cells = len(likelihood.cells_in_use)
-        used = (samples.live & likelihood.cells).ravel()
-        curves = sum(np.count_nonzero(used[t.entry]) for t in (samples.shifts, samples.scales))
-        seconds = 3e-6 + 4e-7 * (cells + likelihood.floating) + 4e-8 * curves
-        return float(seconds if likelihood.fitter == "auto" else 1e-3 + 100 * seconds)
+        return self.likelihood.seconds_per_toy
 
     def sampler(self, strength: float, sigmas: float, at_zero: bool = False) -> Sampler:
         strength = rounded(strength)
+        if np.isnan(self.parameters(strength / self.events_per_poi)).any():
+            return _FailedToys(f"{self._digest} failed")
         poi = 0.0 if at_zero else strength / self.events_per_poi
-        return self._paired(self._both_tails(strength, sigmas), poi, f"{sigmas!r} {poi!r}")
+        return self._sampler_of(self._both_tails(strength, sigmas), poi, f"{sigmas!r} {poi!r}")
 
-    @remembered(256)
+    @cached_method(256)
     def parameters(self, poi: float) -> Floats:
+        """Those to draw toys at. NaN if their fit fails, which at a `poi` of 0 is an error."""
         if self.anchor is None:
             return self.likelihood.true_parameters(poi)
         counts, auxdata = self._arrays(self.anchor)
@@ -184,7 +187,7 @@ class ProfileFits(CoreFits):
             if not poi:
                 raise
             # A hawk may test a signal far beyond any that the core's data can be fitted with.
-            return self.likelihood.model.with_poi(self.parameters(0.0), poi)
+            return np.full(len(self.likelihood.model.inits), np.nan)
 
     @property
     def thin(self) -> bool:
@@ -199,8 +202,8 @@ class ProfileFits(CoreFits):
                 samples.by_sample(np.where(lopsided, side, centre)).sum(axis=0)[cells]
                 for side in (-1.0, 0.0, 1.0)
             )
-            bends = ((low + high) / 2 - middle) ** 2 / (np.abs(middle) + 1)
-        return not bends.sum() < _NOTABLE_BEND**2
+            squares = ((low + high) / 2 - middle) ** 2 / (np.abs(middle) + 1)
+        return not squares.sum() < _NOTABLE_EVEN_PART**2
 
     def root(self, strength: float, data: Data) -> float:
         return self.likelihood.signed_root(strength / self.events_per_poi, *self._arrays(data))
@@ -222,23 +225,22 @@ class ProfileFits(CoreFits):
     @cached_property
     def _digest(self) -> str:
         anchor = () if self.anchor is None else self._arrays(self.anchor)
-        numbers = np.concatenate([[_RECIPE, self.events_per_poi], *anchor])
-        return self.likelihood.digest + hashlib.sha256(numbers.tobytes()).hexdigest()
+        return digest(f"{_RECIPE} {self.events_per_poi!r} {self.likelihood.digest}", *anchor)
 
     @cached_property
     def _expected(self) -> tuple[Floats, Floats]:
         return self.likelihood.expected(self.parameters(0.0))
 
-    @remembered()
+    @cached_method()
     def separation(self, strength: float) -> float:
         return abs(self.likelihood.signed_root(strength / self.events_per_poi, *self._expected))
 
-    @remembered()
+    @cached_method()
     def far_sampler(self, root: int) -> Sampler:
         mixture = proposals.far_tail(self._layout, *self._drawn_at(0.0), root)
-        return self._paired(self._without_signal(mixture), 0.0, f"far {root}")
+        return self._sampler_of(self._without_signal(mixture), 0.0, f"far {root}")
 
-    @remembered(256)
+    @cached_method(256)
     def _both_tails(self, strength: float, sigmas: float) -> Mixture:
         mixture = proposals.both_tails(self._layout, *self._drawn_at(strength), sigmas)
         return mixture if strength else self._without_signal(mixture)
@@ -259,7 +261,7 @@ class ProfileFits(CoreFits):
         higher = strength + max(self.reaching(1), math.sqrt(strength))
         return law, parameters, higher / self.events_per_poi
 
-    def _paired(self, mixture: Mixture, poi: float, name: str) -> Sampler:
+    def _sampler_of(self, mixture: Mixture, poi: float, name: str) -> Sampler:
         compiled = self.likelihood.fitter == "auto"
         return _ProfileSampler(
             mixture, poi, f"{self._digest} {name}", compiled, self.seconds_per_toy
@@ -290,12 +292,27 @@ class _ProfileSampler:
         return self.mixture.toys(self.poi, seed, start, stop)
 
 
+@dataclass(frozen=True)
+class _FailedToys:
+    """Without parameters to draw them at, all toys count as failed fits, and are reported so."""
+
+    digest: str
+    compiled = True
+    shape = 1, 1
+
+    def seconds_per_toy(self, strength: float) -> float:
+        return 1e-8
+
+    def sample(self, strength: float, seed: int, start: int, stop: int) -> Floats:
+        return np.full((stop - start, *self.shape), np.nan)
+
+
 def first_reaching(sigmas: Callable[[float], float], wanted: float, strength: float) -> float:
     """Doubles `strength` until `sigmas` of it is as `wanted`, or levels off. It does that where
     the signal's own uncertainty allows for there being none of it."""
     before = 0.0
     while (now := sigmas(strength)) < wanted:
-        if _LEAST_LEVEL < now < _LEVELLED_GROWTH * before and now >= 0.999 * before:
+        if _LEAST_LEVEL < now < _LEVELLED_GROWTH * before and now >= _ROUNDED_FALL * before:
             break
         if strength > ceilings.EXPECTED_EVENTS:
             raise ComputationError(

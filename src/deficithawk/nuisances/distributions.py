@@ -1,7 +1,6 @@
-"""What the auxiliary data say of each nuisance parameter, as a law to draw it from."""
+"""What the auxiliary data say of each nuisance parameter, as a distribution to draw from."""
 
 import functools
-import hashlib
 from collections.abc import Iterable
 from statistics import NormalDist
 from typing import NamedTuple
@@ -9,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deficithawk.calibration.streams import STRIDE, gamma, mix, normal, unit
+from deficithawk.digests import digest
 from deficithawk.jit import lean
 from deficithawk.model.arrays import Floats, Mask, repeats_before
 from deficithawk.model.histfactory import HistFactory
@@ -16,7 +16,7 @@ from deficithawk.model.histfactory import HistFactory
 _DESIGN_KEY = np.uint64(0x5EED)
 
 
-class Laws(NamedTuple):
+class Distributions(NamedTuple):
     """A row per quantity: Gaussian if it has a width, gamma if it has a shape, else constant.
 
     `means` is the mean before `floors` act. A row's random numbers follow from its key, which
@@ -30,7 +30,7 @@ class Laws(NamedTuple):
     floors: Floats
 
     @classmethod
-    def of_parameters(cls, samples: HistFactory, varied: Mask) -> "Laws":
+    def of_parameters(cls, samples: HistFactory, varied: Mask) -> "Distributions":
         """A Poisson constraint with datum m gives Gamma(m) over its rate."""
         means, poisson = samples.inits.copy(), samples.rates > 0
         means[samples.constrained] = samples.auxdata / np.where(poisson, samples.rates, 1.0)
@@ -48,20 +48,20 @@ class Laws(NamedTuple):
         return cls(keys, means, widths * varied, shapes * varied, floors)
 
     @classmethod
-    def of_counts(cls, name: str, counts: Floats) -> "Laws":
+    def of_counts(cls, name: str, counts: Floats) -> "Distributions":
         """The means that these Poisson counts point to."""
         zeros = np.zeros(len(counts))
         return cls(_keys(name, len(counts)), counts, zeros, counts, zeros)
 
     @classmethod
-    def joined(cls, parts: Iterable["Laws"]) -> "Laws":
+    def joined(cls, parts: Iterable["Distributions"]) -> "Distributions":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     @property
     def varied(self) -> Mask:
         return (self.widths > 0) | (self.shapes > 0)
 
-    def only(self, rows: Mask) -> "Laws":
+    def only(self, rows: Mask) -> "Distributions":
         """With the other rows held at their means."""
         return self._replace(widths=self.widths * rows, shapes=self.shapes * rows)
 
@@ -106,7 +106,7 @@ def design_keys(samples: HistFactory, counts: Floats) -> np.ndarray:
 
 
 def _keys(name: str, size: int) -> np.ndarray:
-    first = int.from_bytes(hashlib.sha256(name.encode(errors="replace")).digest()[:7])
+    first = int(digest(name.encode(errors="replace"))[:14], 16)
     return np.arange(first, first + size, dtype=np.uint64)
 
 
@@ -117,12 +117,14 @@ def _upper_quantiles(count: int) -> Floats:
 
 
 @lean
-def _draw(laws: Laws, key: np.uint64, start: int, quantiles: Floats, values: Floats) -> None:
+def _draw(
+    distributions: Distributions, key: np.uint64, start: int, quantiles: Floats, values: Floats
+) -> None:
     half = len(quantiles)
     for number in range(len(values)):
-        row, mean, floor = values[number], laws.means[number], laws.floors[number]
-        width, shape = laws.widths[number], laws.shapes[number]
-        state = mix(key ^ mix(laws.keys[number])) + np.uint64(start) * STRIDE
+        row, mean, floor = values[number], distributions.means[number], distributions.floors[number]
+        width, shape = distributions.widths[number], distributions.shapes[number]
+        state = mix(key ^ mix(distributions.keys[number])) + np.uint64(start) * STRIDE
         if width == 0 and shape == 0:
             for k in range(len(row)):
                 row[k] = max(mean, floor)
