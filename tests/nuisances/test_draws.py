@@ -175,22 +175,23 @@ def test_a_model_in_pieces_gives_the_plain_sums(monkeypatch):
 
 def many_variations(size):
     """Ten control and ten tested bins, with 30 lopsided variations of about this size."""
-    rng, channels = np.random.default_rng(0), {}
+    rng, channels, counts = np.random.default_rng(0), {}, {}
     for name, events in (("CR", 1000), ("SR", 100)):
         yields = events * rng.uniform(0.5, 1.5, 10)
         sides = yields * (1 + size * rng.normal(size=(30, 1, 10)) * np.array([[-0.7], [1]]))
         changes = [histosys(f"p{k}", *each) for k, each in enumerate(sides)]
         channels[name] = [sample("b", yields, FREE, normsys(name, 0.95, 1.05), *changes)]
+        counts[name] = rng.poisson(yields).tolist()
     channels["SR"].append(signal(np.linspace(1, 3, 10)))
-    return workspace(channels)
+    return workspace(channels, counts)
 
 
 @pytest.mark.slow
 def test_linear_refits_move_a_limit_by_less_than_its_error(monkeypatch):
     keys = {"control": "CR", "regions": "full", "cls": True, "workers": 1}
-    exact = dh.upper_limit(many_variations(0.01), **keys)
+    exact = dh.upper_limit(many_variations(0.003), **keys)
     monkeypatch.setattr(refits, "SLOW_FIT", 0)
-    linear = dh.upper_limit(many_variations(0.01), **keys)
+    linear = dh.upper_limit(many_variations(0.003), **keys)
     assert 0 < abs(linear.upper_limit - exact.upper_limit) < exact.upper_limit_error
 
 

@@ -33,10 +33,12 @@ _CAP_BY_HIGH_TAIL, _CAP_BY_LOW_TAIL, _TAIL = 2, 4, 0.05
 # The stratified draws for the moments: the first number, which gives a variance to 3% or better, if
 # a draw has few numbers. Larger models get fewer draws, within these bounds.
 _DESIGN_DRAWS, _FEW_NUMBERS, _FEWER_DRAWS = 2048, 256, (16, 512)
-# Slow refits are made linear if, in a comparison with exact ones, no weighted sum of the bins is
-# off by more than this share of its Poisson error (rms). The comparison takes this many draws, and
-# this many of the lopsided parameters at each of these values.
-LINEAR_TOLERANCE, _CHECKED_DRAWS, _CHECKED_PARAMETERS, _CHECKED_VALUES = 0.1, 16, 4, (-2, -1, 1, 2)
+# Slow refits are made linear if they stay this near to exact ones (rms), in units of the Poisson
+# error: in any weighted sum of the tested bins, and in the one that is best for the signal. That
+# is about 1% of a limit.
+_ANY_SUM_TOLERANCE, _BEST_SUM_TOLERANCE = 0.1, 0.03
+# The comparison takes so many draws, and so many lopsided parameters at each of these values.
+_CHECKED_DRAWS, _CHECKED_PARAMETERS, _CHECKED_VALUES = 32, 4, (-2, -1, 1, 2)
 
 
 class Moments(NamedTuple):
@@ -265,10 +267,13 @@ class YieldDraws:
         self._linear = refits, refits.transfer(self._floored)
         (signal, background), missed = np.split(self._best, 2), self._predicted(values) - exact
         poi, (of_signal, of_background) = scale_of_limit(signal, background), np.hsplit(missed, 2)
-        variances = np.where(tested & (signal > 0), poi * signal + background, np.inf)
-        squares = ((poi * of_signal + of_background) ** 2 / variances).sum(axis=1)
-        worst = np.append(squares[:_CHECKED_DRAWS].mean(), squares[_CHECKED_DRAWS:]).max()
-        if not worst < LINEAR_TOLERANCE**2:
+        errors = np.sqrt(np.where(tested & (signal > 0), poi * signal + background, np.inf))
+        missed, weights = (poi * of_signal + of_background) / errors, poi * signal / errors
+        squares = np.maximum(
+            (missed**2).sum(axis=1) / _ANY_SUM_TOLERANCE**2,
+            (missed @ weights) ** 2 / max(weights @ weights, 1e-300) / _BEST_SUM_TOLERANCE**2,
+        )
+        if not np.append(squares[:_CHECKED_DRAWS].mean(), squares[_CHECKED_DRAWS:]).max() < 1:
             self._linear = None
 
     def _with_counts(self, yields: Floats, parameters: Floats, values: Floats) -> Floats:

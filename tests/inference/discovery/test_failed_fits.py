@@ -1,5 +1,7 @@
 """What a core does when the fit that its toys are drawn at fails."""
 
+import pytest
+
 import deficithawk as dh
 from deficithawk.errors import ComputationError
 from deficithawk.profile.likelihood import ProfileLikelihood
@@ -15,6 +17,7 @@ KEYS = {
 }
 
 
+@pytest.mark.slow
 def test_toys_without_a_fit_are_reported_and_weaken_the_limit(monkeypatch):
     usual = dh.discover([1000], **KEYS)
 

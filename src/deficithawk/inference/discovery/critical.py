@@ -139,7 +139,7 @@ class ToyCriticals:
         part = 0.0
         if self.smooth(strength):
             # The critical value comes from these toys too, and takes back part of any surplus.
-            near = np.abs(scores - critical) < 0.15
+            near = np.isclose(scores, critical, rtol=0, atol=0.15)
             part = toys.mean(near & allowed) / max(toys.mean(near), 1e-300)
         error = toys.error(excluding - part * (scores > critical))
         return share, math.hypot(error, self.options.alpha / size)

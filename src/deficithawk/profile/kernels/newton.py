@@ -299,7 +299,11 @@ def descend(
                     continue
                 if unexplained or descent < -tolerance:
                     break
-                add_scaled(x, 1.0, s.move, size)
+                # In a flat direction even this last step can be long, and then miss.
+                set_scaled(s.trial, 1.0, x, size)
+                add_scaled(s.trial, 1.0, s.move, size)
+                if evaluate(p, at, data, s.trial)[0] < value + tolerance:
+                    set_scaled(x, 1.0, s.trial, size)
                 if checks == MAX_CHECKS or _surely_held(p, at, s, lower, upper, descent):
                     values[row] = value - descent / 2
                     break
