@@ -15,6 +15,7 @@ from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from deficithawk.errors import InputError
+from deficithawk.inference.describe import cut_ends
 from deficithawk.output.columns import Floats, floats, logarithmic
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.canvas import NotPlottable
@@ -86,9 +87,8 @@ def data_and_model(
     words = f"Signal {canvas.shown_at(result)}."
     if region:
         words += f" Winning region: {region_title(region)}."
-        owners = ((_own_region(region, group[0]), group[0].axes) for group in shown)
-        hidden = (set(own.cuts) - {a.name for a in axes} for own, axes in owners if own)
-        if any(hidden):
+        firsts = (group[0] for group in shown)
+        if any(set(_ends_in(region, p)) - {axis.name for axis in p.axes} for p in firsts):
             words += " Each panel has the region's cuts on the other observables applied."
     if panel is None and len(shown) < len(panels):
         words += f" {len(shown)} of {len(panels)} panels are shown."
@@ -100,6 +100,16 @@ def _own_region(region: Region | None, projection: Projection) -> Region | None:
     if region is None or not region.parts:
         return region
     return region.parts.get(str(projection.channel).partition("/")[0])
+
+
+def _ends_in(region: Region | None, projection: Projection) -> dict[str, list[float]]:
+    """For each observable that is cut on in a projection's channel, the ends of what is kept."""
+    if region is None:
+        return {}
+    channel = str(projection.channel)
+    owners = ("", channel, channel.partition("/")[0])
+    split = ((*key.rpartition("/"), ends) for key, ends in cut_ends(region).items())
+    return {name: ends for owner, _, name, ends in split if owner in owners}
 
 
 def _is_map(panel: _Panel) -> bool:
@@ -200,7 +210,7 @@ class _Painter:
         if projection.channel in self.control:
             self._shade(used, [(low, high)], _CONTROL)
         elif cuts := self._cuts_within_bins(projection):
-            self._shade(used, [(low, cuts[0][0]), (cuts[0][1], high)], _CUT)
+            self._shade(used, np.reshape([low, *cuts[0], high], (-1, 2)), _CUT)
         elif self.region:
             self._shade(used, _runs(fine, fine.inside == 0), _CUT)
         used[-1].set_xlabel(lettering.label(axis.name, axis.unit))
@@ -221,7 +231,8 @@ class _Painter:
         inside = floats(projection.inside).reshape(areas.shape)
         outline = [] if (inside == 1).all() else _outline(x, y, inside > 0)
         if cuts := self._cuts_within_bins(projection):
-            outline = _outline(floats(cuts[0]), floats(cuts[1]), np.ones((1, 1), dtype=bool))
+            kept = np.outer(*(np.arange(len(ends) - 1) % 2 == 0 for ends in cuts))
+            outline = _outline(floats(cuts[0]), floats(cuts[1]), kept)
 
         top, typical = max(v.max() for v in layers.values()) or 1.0, layers[model].mean()
         norm = Normalize(0, top)
@@ -262,7 +273,8 @@ class _Painter:
         region = _own_region(self.region, projection)
         if region is None or region.where or all(share in (0, 1) for share in projection.inside):
             return None
-        return [region.cuts.get(a.name, [a.edges[0], a.edges[-1]]) for a in projection.axes]
+        ends = _ends_in(self.region, projection)
+        return [ends.get(a.name, [a.edges[0], a.edges[-1]]) for a in projection.axes]
 
     def _measure(self, axis: Binning, edges: Floats) -> tuple[Floats, str]:
         """What to divide counts by. In unequal bins they would show the binning's own shape."""
