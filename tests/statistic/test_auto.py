@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 from types import SimpleNamespace
 
+import boost_histogram as bh
 import numpy as np
 import pytest
 from problems import FLAT, random_bins
@@ -212,6 +213,24 @@ def test_channels_are_cut_and_left_out_each_on_its_own():
         keys = workspace(signals, np.split(known, starts))
         priced += check(hawk_of(**keys), strength, counts, members, hawk_of(**keys, regions="full"))
     assert priced > 5
+
+
+def test_categories_are_left_out_each_on_its_own_in_any_order():
+    def keys(values, order):
+        histogram = bh.Histogram(bh.axis.StrCategory(["abcde"[k] for k in order]))
+        histogram[...] = values[order]
+        return {"signal": histogram}
+
+    def members(_):
+        each = np.array([channel_price(share) for share in signal / signal.sum()])
+        return ((kept, each[~kept].sum()) for kept, _ in plain.priced_unions(5, 0, 0))
+
+    signal, counts = np.array([3, 0.05, 2, 4, 1]), np.array([0.0, 9, 1, 30, 0])
+    hawk, order = hawk_of(**keys(signal, np.arange(5))), np.array([3, 1, 4, 0, 2])
+    assert check(hawk, 20, counts, members, without_prices(hawk))
+    shuffled = hawk_of(**keys(signal, order))
+    value = shuffled.at(20).values(dataset_of(shuffled, Data(counts=counts[order])))
+    assert value == pytest.approx(hawk.at(20).values(dataset_of(hawk, Data(counts=counts))))
 
 
 @pytest.mark.parametrize("named", [False, True])

@@ -171,7 +171,10 @@ def _analysis(call: Call, inputs: Inputs, workspace: Json, patchset: Json | None
     if "discovery" in keys:
         method = core_method(keys["discovery"], inputs.origin)
         keys["discovery"] = {**keys["discovery"], "method": method}
-    if len(kept) < len(grids) or _cuts_would_change(call.spec, model.space):
+    has_cuts = str(keys.get("regions", "auto")) != "auto"
+    if (has_cuts or "discovery" in keys) and (
+        len(kept) < len(grids) or _cuts_would_change(call.spec, model.space)
+    ):
         keys = {key: value for key, value in keys.items() if key not in ("regions", "discovery")}
         call.run.warn(
             "The regions cannot be carried over to the workspace. To set a hawk's limit on it, "

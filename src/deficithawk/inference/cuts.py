@@ -134,25 +134,24 @@ def _in_channels(
     offered = sorted(span.channel for group in priced.choices for span in group[0].spans)
     kept = {each.span.channel: each for each in place.kept}
     first = regions.part_of(place.family).part.first_channel if regions.parts else 0
-    channels, left_out, cuts, words = [], [], {}, []
+    channels, left_out, cuts, with_cuts = [], [], {}, {}
     for number in offered:
         channel = space.channels[number - first]
         if number not in kept:
             left_out.append(str(channel.name))
             continue
         channels.append(str(channel.name))
-        own_words = []
+        words = []
         for name, intervals in kept[number].cuts().items():
             own = cuts[f"{channel.name}/{name}"] = _as_cuts(intervals)
             axis = next((axis for axis in channel.axes if axis.name == name), None)
-            own_words.append(_union_in_words(name, axis, own))
-        if own_words:
-            words.append(f"{channel.name}: {', '.join(own_words)}")
+            words.append(_union_in_words(name, axis, own))
+        if words:
+            with_cuts[channels[-1]] = f"{channel.name} ({', '.join(words)})"
     if len(channels) <= max(len(left_out), _MOST_LABELS):
-        chosen = " + ".join(channels)
-    else:
-        chosen = f"{len(channels)} channels" + f" without {' + '.join(left_out)}" * bool(left_out)
-    return channels, left_out, cuts, [chosen] * (len(channels) > 1 or not words) + words
+        return channels, left_out, cuts, [" + ".join(with_cuts.get(n, n) for n in channels)]
+    chosen = f"{len(channels)} channels" + f" without {' + '.join(left_out)}" * bool(left_out)
+    return channels, left_out, cuts, [chosen, *(f"cut to {each}" for each in with_cuts.values())]
 
 
 def _as_cuts(intervals: list[list[float]]) -> list[Cut]:
@@ -177,6 +176,13 @@ def _passing(
 
 
 def _union_in_words(name: str, axis: Axis | None, cuts: list[Cut]) -> str:
+    if axis is not None and axis.labels and all(axis.labels) and len(cuts) > 1:
+        ends = [end for cut in cuts for end in cut[:2]]
+        inside = np.searchsorted(ends, (axis.edges[:-1] + axis.edges[1:]) / 2) % 2 == 1
+        kept, others = (np.array(axis.labels)[mask].tolist() for mask in (inside, ~inside))
+        if len(kept) <= max(len(others), _MOST_LABELS):
+            return f"{name} = {' + '.join(kept)}"
+        return f"{name} = all but {' + '.join(others)}"
     if len(cuts) <= _MOST_INTERVALS:
         return " or ".join(_cut_in_words(name, axis, cut) for cut in cuts)
     whole = cuts[0]._replace(high=cuts[-1].high)

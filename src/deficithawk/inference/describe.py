@@ -131,8 +131,8 @@ def describe_auto(hawk: Hawk) -> list[str]:
     if regions.combined:
         sentences.append("Any part may be left out, at no price.")
     sentences.append(
-        f"In log likelihood, the first cut on an observable costs at least {prices.first:.2g}, and "
-        f"each further one {prices.further:.2g}. Prices rise slowly with the signal."
+        f"In log likelihood, the first cut on an observable costs {prices.first:g}. Each further "
+        f"one costs {prices.further:g}, or more for a large signal."
     )
     return list(dict.fromkeys(sentences))
 
@@ -148,6 +148,8 @@ def _choices_in_words(space: Space, group: tuple[Unions, ...]) -> Iterator[str]:
         for name in dict.fromkeys(span.name for span in cut):
             spans = [span for span in cut if span.name == name]
             words = f"Any union of intervals of {name}{channels(spans)}"
+            if spans[0].category_prices:
+                words = f"Any categories of {name}{channels(spans)}, each left out like a channel"
             if unions.slices is not None:
                 words += f", between {len(spans[0].edges)} edges"
             if others:

@@ -18,7 +18,7 @@ from deficithawk.regions.boxes import Boxes
 from deficithawk.regions.choices import Product, Sweep
 from deficithawk.regions.cut_edges import CutAxis
 from deficithawk.regions.sets import RegionSet
-from deficithawk.regions.unions import PricedCuts, Span, Unions
+from deficithawk.regions.unions import NO_CORE, PricedCuts, Span, Unions
 
 # With several observables, cuts fall on quantiles of the signal, which bounds the cost of a toy.
 # By the number of observables: the quantiles of the one with a union of intervals, and those of
@@ -126,7 +126,13 @@ def _end_to_end(channels: list[_Tested], yields: Yields, scanned: list[int]) -> 
         axis, bins = tested.axes[0] if tested.axes else whole
         first = spans[-1].stop if spans else 0
         step[tested.cells] = first + bins
-        spans.append(_span(tested, axis.name, axis.edges, step, first))
+        span = _span(tested, axis.name, axis.edges, step, first)
+        if axis.labels:
+            signal = np.bincount(bins, yields.signal[tested.cells], axis.size)
+            each = np.array([prices.channel_price(share) for share in signal / signal.sum()])
+            each[bins[tested.core]] = math.inf
+            span = span._replace(category_prices=tuple(each.tolist()))
+        spans.append(span)
         if not axis.binned:
             # Only a workspace has several channels, and it is binned.
             number = yields.space.channels[tested.number].axes.index(axis)
@@ -138,7 +144,7 @@ def _end_to_end(channels: list[_Tested], yields: Yields, scanned: list[int]) -> 
 
 def _span(tested: _Tested, name: str, edges: Floats, step: Ints, first: int) -> Span:
     held = step[tested.cells[tested.core]]
-    core = (float(held.min()), held.max() + 1.0) if len(held) else (math.inf, -math.inf)
+    core = (float(held.min()), held.max() + 1.0) if len(held) else NO_CORE
     return Span(tested.number, name, edges, first, tested.price, core)
 
 

@@ -1,5 +1,6 @@
 """Unions of intervals along one observable: the cuts that `auto` searches without listing them."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,11 +11,16 @@ from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.boxes import Boxes
 
+NO_CORE = math.inf, -math.inf
+
 
 class Span(NamedTuple):
     """One channel's share of the positions: `edges[k]` of observable `name` is at `first + k`.
 
     Leaving the channel out costs `price`. Every region holds the positions [low, high) of `core`.
+
+    Categories have no order to cut in. Each is left out on its own, at one of `category_prices`,
+    which are infinite in the core.
     """
 
     channel: int
@@ -23,10 +29,19 @@ class Span(NamedTuple):
     first: int
     price: float
     core: tuple[float, float]
+    category_prices: tuple[float, ...] = ()
 
     @property
     def stop(self) -> int:
         return self.first + len(self.edges) - 1
+
+    def rows(self) -> list[tuple[float, ...]]:
+        """The `stop`, `price` and `core` of this span, or of each of its categories."""
+        each = [
+            (k + 1, price, *((k, k + 1) if price == math.inf else NO_CORE))
+            for k, price in enumerate(self.category_prices, self.first)
+        ]
+        return each or [(self.stop, self.price, *self.core)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +61,10 @@ class Unions:
     @property
     def steps(self) -> int:
         return self.spans[-1].stop
+
+    @cached_property
+    def span_table(self) -> Floats:
+        return np.array([row for span in self.spans for row in span.rows()], dtype=float)
 
     @cached_property
     def slice_cuts(self) -> Ints:
@@ -82,9 +101,8 @@ class Unions:
         return replace(self, spans=(span,), step=step)
 
     def identity(self) -> list[np.ndarray]:
-        spans = [(span.stop, span.price, *span.core) for span in self.spans]
         slices = [] if self.slices is None else self.slices.identity()
-        return [self.step, np.array([self.row]), np.array(spans), *slices]
+        return [self.step, np.array([self.row]), self.span_table, *slices]
 
 
 class Kept(NamedTuple):

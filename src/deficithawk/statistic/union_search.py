@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deficithawk.jit.simd import WIDTH
-from deficithawk.model.arrays import Floats
+from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.prices import CutPrices
 from deficithawk.regions.unions import Kept, Span, Unions
@@ -27,7 +27,6 @@ class CellGains(NamedTuple):
 class UnionSearch:
     def __init__(self, unions: Unions, cell_gains: CellGains, prices: CutPrices) -> None:
         self.unions, self.cell_gains, self.prices = unions, cell_gains, prices
-        spans = np.array([(span.stop, span.price, *span.core) for span in unions.spans])
         rows, size = unions.step, unions.steps
         if unions.slices is not None:
             rows = np.where(rows < 0, -1, unions.slices.slot * size + rows)
@@ -38,7 +37,7 @@ class UnionSearch:
             sums = np.zeros((size + 1, WIDTH))
             kernels.add_rows(expected, rows, sums[1:])
             sums = np.cumsum(sums, axis=0) if unions.slices is None else sums[1:]
-            self._tables.append(kernels.Tables(rows, spans, sums, losses, *prices))
+            self._tables.append(kernels.Tables(rows, unions.span_table, sums, losses, *prices))
 
     def gains(self, datasets: Datasets) -> Floats:
         """The highest gain less its price, with a row per dataset and a column per f."""
@@ -50,19 +49,26 @@ class UnionSearch:
         number = int(self._scan(self._tables[row], dataset)[1][:, lane].argmax())
         kept, price = [], float(self._slice_prices[number])
         for span, ends, gains in self._pieces(dataset, number, row, lane):
-            low, high = span.core
-            core = (ends[1:] > low) & (ends[:-1] < high)
-            gain, inside = kernels.best_union(gains, core, *self.prices)
-            # A cut at the very end of the range leaves a channel out too.
-            of_none = math.inf if core.any() else min(span.price, self.prices.first)
-            if gain <= -of_none:
-                price += of_none
-                continue
+            inside, own_price = self._best_pieces(span, ends, gains)
             cuts = ends[np.flatnonzero(np.diff(np.pad(inside, 1)))].tolist()
-            intervals = tuple(zip(cuts[::2], cuts[1::2], strict=True))
-            kept.append(Kept(self.unions, number, span, intervals))
-            price += float(self.prices.of(np.diff(inside).sum()))
+            if intervals := tuple(zip(cuts[::2], cuts[1::2], strict=True)):
+                kept.append(Kept(self.unions, number, span, intervals))
+            price += own_price
         return kept, price
+
+    def _best_pieces(self, span: Span, ends: Floats, gains: Floats) -> tuple[Mask, float]:
+        """Which of a span's `_pieces` to keep, and the price."""
+        if span.category_prices:
+            each = np.array(span.category_prices)
+            return gains >= -each, float(each[gains < -each].sum())
+        low, high = span.core
+        core = (ends[1:] > low) & (ends[:-1] < high)
+        gain, inside = kernels.best_union(gains, core, *self.prices)
+        # A cut at the very end of the range leaves a channel out too.
+        of_none = math.inf if core.any() else min(span.price, self.prices.first)
+        if gain < -of_none:
+            return np.zeros_like(inside), of_none
+        return inside, float(self.prices.of(np.diff(inside).sum()))
 
     def _scan(self, tables: kernels.Tables, datasets: Datasets) -> tuple[Floats, Floats]:
         """The gains of each dataset, and those of each slice in the last one."""

@@ -37,7 +37,10 @@ def completed(
         if (key in spec or key not in removed) and (block := gather(spec.get(key, {}), parts)):
             whole[key] = block
     own = regions_by_part(spec["regions"], parts, "regions") if "regions" in spec else {}
-    return whole | {"regions": _stated(parts, "regions") | own or None}
+    regions = dict.fromkeys(parts, "auto") | _stated(parts, "regions") | own
+    return whole | {
+        "regions": regions if any(str(r) != "auto" for r in regions.values()) else "auto"
+    }
 
 
 def signal_factors(poi: Mapping[str, Any], parts: Parts) -> dict[str, float]:

@@ -32,7 +32,7 @@ class Tables(NamedTuple):
     step
         Per cell: its position, or -1. With slices, its row of `expected`.
     spans
-        A row per `Span`.
+        `Unions.span_table`.
     expected
         The gain without any event: cumulative along the positions, or else per slot and position.
     losses
