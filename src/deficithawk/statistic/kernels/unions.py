@@ -59,7 +59,10 @@ class Slices(NamedTuple):
 
 
 class _States(NamedTuple):
-    """The best gain so far that keeps everything, nothing, this event, or others but not this."""
+    """The best gain so far that keeps everything, nothing, this event, or others but not this.
+
+    The first two have paid in advance for the first cut, which is the only way out of them.
+    """
 
     uncut: Floats
     unkept: Floats
@@ -68,8 +71,8 @@ class _States(NamedTuple):
 
 
 @inlined
-def _start() -> _States:
-    return _States(spread(0.0), spread(0.0), spread(-math.inf), spread(-math.inf))
+def _start(first: float) -> _States:
+    return _States(spread(-first), spread(-first), spread(-math.inf), spread(-math.inf))
 
 
 @inlined
@@ -78,14 +81,14 @@ def _in_core(states: _States) -> _States:
 
 
 @inlined
-def _may_start_keeping(states: _States, first: float, further: float) -> _States:
-    kept = maximum(maximum(states.kept, states.unkept - first), states.cut - further)
+def _may_start_keeping(states: _States, further: float) -> _States:
+    kept = maximum(maximum(states.kept, states.unkept), states.cut - further)
     return _States(states.uncut, states.unkept, kept, states.cut)
 
 
 @inlined
-def _may_stop_keeping(states: _States, first: float, further: float) -> _States:
-    cut = maximum(maximum(states.cut, states.uncut - first), states.kept - further)
+def _may_stop_keeping(states: _States, further: float) -> _States:
+    cut = maximum(maximum(states.cut, states.uncut), states.kept - further)
     return _States(states.uncut, states.unkept, states.kept, cut)
 
 
@@ -95,8 +98,9 @@ def _gaining(states: _States, gain: Floats) -> _States:
 
 
 @inlined
-def _best(states: _States, price_of_none: float) -> Floats:
-    return maximum(maximum(states.uncut, states.kept), maximum(states.cut, spread(-price_of_none)))
+def _best(states: _States, first: float, price_of_none: float) -> Floats:
+    keeping = maximum(states.uncut + first, states.kept)
+    return maximum(keeping, maximum(states.cut, spread(-price_of_none)))
 
 
 @lean
@@ -111,13 +115,13 @@ def scan_unions(
     """Fill a row of `gains` for each dataset. `entries` has three rows of room for the longest."""
     below, losses, out = pointer(tables.expected, 0), pointer(tables.losses, 0), pointer(gains, 0)
     first, further, spans = tables.first, tables.further, tables.spans
-    at, counts, cells = entries[0], entries[1], entries[2]
+    at, counts, cells = pointer(entries[0], 0), pointer(entries[1], 0), pointer(entries[2], 0)
     for dataset in range(len(gains)):
-        _gather(tables.step, datasets, positions, dataset, at, counts, cells)
+        _gather(tables.step, datasets, positions, dataset, entries)
         total, i, here = spread(0.0), 0, 0.0
         for span in range(len(spans)):
             stop, low, high = spans[span, STOP], spans[span, CORE_LOW], spans[span, CORE_HIGH]
-            states, passed = _start(), load(below, int(here) * WIDTH)
+            states, passed = _start(first), load(below, int(here) * WIDTH)
             while at[i] < stop:
                 position, step = at[i], int(at[i])
                 before, after = load(below, step * WIDTH), load(below, (step + 1) * WIDTH)
@@ -130,33 +134,28 @@ def scan_unions(
                     loss += after - before
                 else:
                     before = after = before + (position - step) * (after - before)
-                states = _gaining(_may_start_keeping(states, first, further), before - passed)
+                states = _gaining(_may_start_keeping(states, further), before - passed)
                 if low < position and here < high:
                     states = _in_core(states)
-                states = _gaining(_may_stop_keeping(states, first, further), loss)
+                states = _gaining(_may_stop_keeping(states, further), loss)
                 if low <= position < high:
                     states = _in_core(states)
                 here, passed = position + binned, after
             rest = load(below, int(stop) * WIDTH) - passed
-            states = _gaining(_may_start_keeping(states, first, further), rest)
+            states = _gaining(_may_start_keeping(states, further), rest)
             if here < high:
                 states = _in_core(states)
-            total += _best(states, spans[span, PRICE])
+            total += _best(states, first, spans[span, PRICE])
             here = stop
         store(out, dataset * WIDTH, total)
 
 
 @inlined
 def _gather(
-    step: Ints,
-    datasets: Datasets,
-    positions: Floats,
-    dataset: int,
-    at: Floats,
-    counts: Floats,
-    cells: Floats,
+    step: Ints, datasets: Datasets, positions: Floats, dataset: int, entries: Floats
 ) -> None:
     """Copy the entries that a region can hold, in order, and end them with an infinite position."""
+    at, counts, cells = entries[0], entries[1], entries[2]
     size, in_order, previous = np.uint64(0), True, 0.0
     for k in range(datasets.offsets[dataset], datasets.offsets[dataset + 1]):
         i = np.uint64(k)
@@ -189,18 +188,18 @@ def scan_slices(
                 accumulate(table, tables.step[cell] * WIDTH, loss)
         best = spread(-math.inf)
         for number in range(len(slices.prices)):
-            states = _start()
+            states = _start(first)
             slots = slices.slots[slices.starts[number] : slices.starts[number + 1]]
             for step in range(steps):
                 gain = spread(0.0)
                 for slot in slots:
                     gain += load(table, (slot * steps + step) * WIDTH)
-                states = _may_start_keeping(states, first, further)
-                states = _gaining(_may_stop_keeping(states, first, further), gain)
+                states = _may_start_keeping(states, further)
+                states = _gaining(_may_stop_keeping(states, further), gain)
                 if low <= step < high:
                     states = _in_core(states)
-            states = _may_start_keeping(states, first, further)
-            gain = _best(states, span[PRICE]) - slices.prices[number]
+            states = _may_start_keeping(states, further)
+            gain = _best(states, first, span[PRICE]) - slices.prices[number]
             store(pointer(slices.gains, 0), number * WIDTH, gain)
             best = maximum(best, gain)
         store(pointer(gains, 0), dataset * WIDTH, best)
