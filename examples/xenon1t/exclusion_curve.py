@@ -54,7 +54,11 @@ def search(release, masses):
             },
             "regions": {"S2": "all"},
             "poi": {"name": "WIMP-nucleon cross section", "unit": "cm²", "scale": CROSS_SECTION},
-            "scan": {"parameter": {"name": "mass", "unit": "GeV"}, "values": masses},
+            "scan": {
+                "parameter": {"name": "mass", "unit": "GeV"},
+                "values": masses,
+                "parameters": {"mass": {"name": "WIMP mass"}},
+            },
         }
     )
 

@@ -8,7 +8,7 @@ from referee.analyses import random_analysis
 from referee.checks import CHECKS, Fault, Hearing, covers
 
 # Chosen for being quick. A change to the generator gives these seeds other analyses.
-SEEDS = [34, 38, 92, 108, 119, 127, 138, 139, 146]
+SEEDS = [38, 92, 108, 119, 127, 138, 139, 146, 198]
 
 
 @functools.cache

@@ -226,6 +226,12 @@ def test_events_that_a_small_sigma_leaves_noisy_go_into_blocks():
     assert found.max() < 1.6 * 2 and found.sum() == pytest.approx(2000, abs=1)
 
 
+def test_smoothly_smeared_events_fluctuate_in_bins_that_hold_many():
+    events = np.random.default_rng(0).uniform(1, 11, 2000)
+    (template,) = model_of({"events": events, "resolution": {"x": 0.5}}, x=UNBINNED).templates
+    assert np.median(np.bincount(template.bins, template.variances)) > 40
+
+
 MATRIX = np.array([[0.5, 0.1, 0.0], [0.2, 0.3, 0.4]])
 TRUE_EDGES, MEASURED = [0, 10, 30], [1, 2, 4, 11]
 FOLDED = np.array([50, 400]) @ MATRIX

@@ -173,13 +173,15 @@ def _detected(source: Source, space: Space, reading: _Reading) -> Contents:
         if share > _NEGLIGIBLE_ESCAPE:
             source.ledger.understated[source.label] = name
     found = detector.measured(true, true_axes, axes)
-    if smears_events and not reading.keeps_events and detector.leaves_noise(true, true_axes):
-        squares = np.asarray(found.variances)
-        blocks = flat_in_blocks(
-            found.values, squares, axes, reading.is_signal, source.mc_statistics
-        )
-        return Contents(*blocks[:2], 0.0, blocks[2])
-    return found
+    if not smears_events or reading.keeps_events or space.binned:
+        return found
+    squares = np.asarray(found.variances)
+    *flat, blocks = flat_in_blocks(
+        found.values, squares, axes, reading.is_signal, source.mc_statistics
+    )
+    # A smooth yield keeps its shape, but still fluctuates in blocks and not cell by cell.
+    values, variances = flat if detector.leaves_noise(true, true_axes) else (found.values, squares)
+    return Contents(values, variances, 0.0, blocks)
 
 
 def _detector(
