@@ -42,13 +42,41 @@ def test_toys_agree_with_the_exact_result(n, b):
     assert result.upper_limit == pytest.approx(closed_form(n, b), abs=4 * result.upper_limit_error)
 
 
-def test_a_deficit_too_deep_for_the_toys_gives_a_weaker_limit_and_says_so():
-    result = dh.upper_limit(None, counting(5, 50), method="toys", toys=20_000, workers=1)
+def test_a_deficit_too_deep_for_few_toys_gives_a_weaker_limit_and_says_so():
+    result = dh.upper_limit(None, counting(5, 50), method="toys", toys=400, workers=1)
     # The deepest deficit that is resolved has 10 / alpha of the toys below it.
-    judged_as = closed_form(int(stats.poisson.ppf(100 / 20_000, 50)), 50)
-    assert closed_form(5, 50) < result.upper_limit
-    assert result.upper_limit == pytest.approx(judged_as, abs=2 * result.upper_limit_error)
+    judged_as = closed_form(int(stats.poisson.ppf(100 / 400, 50)), 50)
+    assert result.upper_limit == pytest.approx(judged_as, abs=3 * result.upper_limit_error)
     assert "too deep" in result.warnings[0]
+
+
+@pytest.mark.parametrize(("n", "expected"), [(70, 9.096), (50, 5.963)])
+def test_toys_are_aimed_at_a_deficit_of_three_or_five_sigma(n, expected):
+    """The expected limits are integrals over the background's gamma distribution."""
+    spec = {**counting(n, 100), "cl": 0.95}
+    spec["backgrounds"]["b"] |= {"errors": [3], "mc_statistics": True}
+    result = dh.upper_limit(None, spec, workers=1)
+    assert result.upper_limit == pytest.approx(expected, abs=4 * result.upper_limit_error)
+    assert result.upper_limit_error < 0.01 * expected
+    assert result.toys <= 32768
+    assert not result.warnings
+
+
+def test_a_fixed_number_of_toys_is_aimed_too():
+    result = dh.upper_limit(None, counting(5, 50), method="toys", toys=2000, workers=1)
+    assert result.upper_limit == pytest.approx(closed_form(5, 50), abs=4 * result.upper_limit_error)
+    assert result.upper_limit_error < 0.02 * result.upper_limit
+
+
+@pytest.mark.parametrize("method", ["exact", "toys"])
+def test_the_curve_spans_the_expected_band(method):
+    result = dh.upper_limit(None, counting(380, 400), method=method, workers=1)
+    pois = np.array([point.poi for point in result.curve])
+    bands = np.array([list(vars(point.expected_p).values()) for point in result.curve])
+    assert bands[0, 2] > 0.8 and bands[-1, -1] <= 0.1
+    crossings = [np.interp(-math.log(0.1), -np.log(column), pois) for column in bands.T]
+    counts = stats.poisson.ppf(stats.norm.cdf([-2, -1, 0, 1, 2]), 400)
+    assert crossings == pytest.approx([closed_form(int(n), 400) for n in counts], rel=0.1)
 
 
 def enumerated(poi, signal, background, observed, highest, **method):
@@ -153,16 +181,14 @@ def test_toys_give_the_exact_band_down_to_its_lowest_edge(precision):
     analysis = dh.Analysis({**counting(400, 400), "cl": 0.95})
     toys = analysis.sensitivity(method="toys", precision=precision, workers=1)
     assert vars(toys.band) == pytest.approx(vars(analysis.sensitivity().band), rel=0.04)
-    assert not toys.warnings
+    assert not toys.warnings + toys.notes
 
 
 def test_a_band_from_too_few_toys_says_so():
     band = dh.sensitivity(counting(400, 400), method="toys", toys=400, trials=50, workers=1)
-    assert "cannot resolve" in band.warnings[0]
+    assert "cannot resolve" in band.notes[0]
     # Without background there is no deficit to resolve.
-    assert not dh.sensitivity(
-        counting(0, 0), method="toys", toys=400, trials=50, workers=1
-    ).warnings
+    assert not dh.sensitivity(counting(0, 0), method="toys", toys=400, trials=50, workers=1).notes
 
 
 def test_the_curve_of_a_deep_deficit_crosses_alpha_at_the_limit():

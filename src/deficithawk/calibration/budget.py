@@ -53,6 +53,10 @@ class Budget:
         count = 2 ** round(math.log2(max(wanted, needed / _MOST_SAVING)))
         return min(count, 2 ** int(math.log2(ceilings.TOYS)))
 
+    def too_few(self, tail: float) -> bool:
+        """Whether the number is fixed below any that a precision would choose for this tail."""
+        return bool(self.fixed and self.fixed * tail < _IN_TAIL / _MOST_SAVING)
+
     def most(self, seconds: float, first: int = 0) -> float:
         """How far refinement may go, having started with `first` toys."""
         generous = _MOST_GROWTH * max(first, _GENEROUS_TOYS)

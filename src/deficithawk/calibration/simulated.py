@@ -181,15 +181,16 @@ class ToyCalibration(SampledCalibration):
 class ClsCalibration(ToyCalibration):
     """CLs, from toys with the signal, without it, and with deficits of the background.
 
-    If the user fixed the number of toys, none is aimed at a deficit, and each counts only for the
+    If the user asked for very few toys, none is aimed at a deficit, and each counts only for the
     signal that it was drawn with. That keeps the guarantee of (k + 1) / (N + 1) however few.
     """
 
     def __init__(
         self, hawk: Hawk, toys: Toys, budget: Budget, alpha: float, events: float, effort: float
     ) -> None:
+        self._few = budget.too_few(alpha)
         # Below this much background, even an empty dataset is a deficit of under two sigma.
-        deep = not budget.fixed and 2 * hawk.toy_background.sum() > _TILT_SIGMAS**2
+        deep = not self._few and 2 * hawk.toy_background.sum() > _TILT_SIGMAS**2
         self._tilts, self._most_tilts = int(deep), _MOST_TILTS * deep
         self._samplers: Cache[MixtureSampler] = Cache(4)
         super().__init__(hawk, toys, budget, alpha, events, effort)
@@ -201,7 +202,7 @@ class ClsCalibration(ToyCalibration):
     def deepen(self, strength: float, value: float) -> bool:
         before = self._tilts, self.count
         stages = self.stages(2 * _FEWEST_IN_TAIL / self.alpha)
-        if self.budget.fixed or any(self.at(strength, n).resolves(value) for n in stages):
+        if self._few or any(self.at(strength, n).resolves(value) for n in stages):
             return False
         # Tilts move the counts only. Once they reach the deficit, what remains is to find the
         # nuisance parameters that share in it, which takes more toys.
@@ -223,7 +224,7 @@ class ClsCalibration(ToyCalibration):
         sampler = self._samplers.get_or_compute((strength, self._tilts), self._aimed, strength)
         toys = self.toys.first(sampler, strength, count)
         sample, without = Sample.of(toys), toys[..., 2] if self._tilts else 1 - toys[..., 1]
-        if self.budget.fixed:
+        if self._few:
             own = np.tile([1.0, 0.0], (count, 1))
             sample, without = Sample(toys[..., 0], own, data_weight=1), 1 - own
         return ClsDistribution(sample, without, self.hawk.tie_tolerance, self.alpha)

@@ -106,11 +106,16 @@ class Toys:
     def __init__(self, seed: int, engine: Engine, store: ToyStore | None = None) -> None:
         self.seed, self.engine, self.store = seed, engine, store
         self._memory: Cache[Floats] = Cache(_REMEMBERED_NUMBERS, np.size)
-        self._failures: dict[str, int] = {}
+        # For each strength's toys: how many fits failed, and of how many.
+        self._failures: dict[str, tuple[int, int]] = {}
 
     @property
     def failed_fits(self) -> int:
-        return sum(self._failures.values())
+        return sum(failed for failed, _ in self._failures.values())
+
+    @property
+    def failed_share(self) -> float:
+        return self.failed_fits / max(sum(toys for _, toys in self._failures.values()), 1)
 
     def first(self, sampler: Sampler, strength: float, count: int) -> Floats:
         """The first `count` groups of toys. A statistic is NaN where its fit failed."""
@@ -124,8 +129,8 @@ class Toys:
         if len(values) < count:
             values = self._extended(values, sampler, strength, count, key)
         self._memory.put(key, values)
-        failed = int(np.isnan(values[:count, :, 0]).sum())
-        self._failures[key] = max(failed, self._failures.get(key, 0))
+        failed = np.isnan(values[:count, :, 0])
+        self._failures[key] = max((int(failed.sum()), failed.size), self._failures.get(key, (0, 0)))
         return values[:count]
 
     def _extended(

@@ -9,6 +9,7 @@ from deficithawk.inference.inversion import lattice_above
 from deficithawk.inference.level import Level
 from deficithawk.inference.run import Run
 from deficithawk.inference.trials import draw_trials
+from deficithawk.model.datasets import Datasets
 from deficithawk.regions.sets import Place
 from deficithawk.statistic.hawk import Hawk
 
@@ -18,7 +19,7 @@ _NOTABLE_VARIANCE = 0.1
 
 
 def about_luck(
-    hawk: Hawk, calibration: Calibration, level: Level, limit: float, value: float, run: Run
+    hawk: Hawk, calibration: Calibration, level: Level, limit: float, observed: Datasets, run: Run
 ) -> None:
     """Whether the median experiment without signal could not exclude a far higher signal."""
     if not hawk.toy_background.any():
@@ -26,7 +27,7 @@ def about_luck(
     higher = lattice_above(_FAR_BELOW * limit * 2**-0.125, 0.25)
     try:
         quiet = draw_trials(hawk, hawk.yields.quiet, 31 if hawk.compiled else 7, run.toys.seed)
-        if not value < np.median(hawk.at(limit).values(quiet)):
+        if not hawk.at(limit).values(observed)[0] < np.median(hawk.at(limit).values(quiet)):
             return
         typical = float(np.median(hawk.at(higher).values(quiet)))
         p = calibration.judged(higher, typical, level.alpha).p_value(typical)

@@ -81,12 +81,12 @@ def first_accepted(
     walk = _Walk(statistic, datasets, calibration, level, precision, study)
     outer, end = span
     octaves, growth = FAR_OCTAVES, 2
-    while outer != end and np.isnan(walk.strengths).any():
-        inner = walk.next_strength(outer, octaves, end)
-        if walk.step(outer, inner):
-            outer, octaves, growth = inner, min(growth * octaves, _LONGEST_STEP), 2
+    while outer != end and len(walk.chosen):
+        step = walk.next_step(outer, octaves, end)
+        if walk.takes(step):
+            outer, octaves, growth = step.inner, min(growth * octaves, _LONGEST_STEP), 2
         else:
-            octaves, growth = lattice_step(0.75 * abs(math.log2(inner / outer)), math.inf), 1
+            octaves, growth = lattice_step(0.75 * step.octaves, math.inf), 1
     return Limits(walk.strengths, walk.step_errors, walk.own_share)
 
 
@@ -133,12 +133,57 @@ def tested(
 ) -> Test:
     """With as few toys as settle the verdict on the highest value. `error` is the level's."""
     values = np.where(np.isnan(values), math.inf, values)
-    judged = calibration.judged(strength, values.max(), max(level, SATURATED), 2 * error)
-    return Test.of(judged, values, level, error)
+    return Test.of(_judged(calibration, strength, values, level, error), values, level, error)
+
+
+def _judged(
+    calibration: Calibration, strength: float, values: Floats, level: float, error: float
+) -> Distribution:
+    if level <= SATURATED:
+        # Everything is accepted, whatever the toys say.
+        return calibration.at(strength, calibration.stages(1)[0])
+    return calibration.judged(strength, values.max(), level, 2 * error)
+
+
+class _Step(NamedTuple):
+    """From the strength that was reached, `outer`, to the next one, `inner`.
+
+    Attributes
+    ----------
+    low, top
+        Its ends in rising order, the higher one from just below: the level may jump there.
+    sigmas
+        Its length in units of the resolution.
+    tolerance
+        By how much interpolation may move a limit.
+    finest
+        Whether it is so short that no jump within it matters.
+    """
+
+    outer: float
+    inner: float
+    low: float
+    top: float
+    sigmas: float
+    tolerance: float
+    finest: bool
+
+    @property
+    def length(self) -> float:
+        return abs(self.outer - self.inner)
+
+    @property
+    def octaves(self) -> float:
+        return abs(math.log2(self.outer / self.inner)) * (1 - 1e-9)
+
+    @property
+    def bend(self) -> float:
+        """What a smooth curve may do to a limit: the middle in s, less that in the root of s."""
+        return self.length**2 / (16 * self.low)
 
 
 class _Walk:
-    """In each step, `outer` is the strength that was reached, and `inner` the next one."""
+    """The limits found so far. The `chosen` datasets still lack one."""
 
     def __init__(
         self,
@@ -153,137 +198,147 @@ class _Walk:
         self.precision, self.study = precision, study
         self.strengths = np.full((len(SHIFTS), datasets), math.nan)
         self.step_errors, self.own_share = np.zeros(datasets), 1.0
-        self._chosen = np.arange(datasets)
+        self.chosen = np.arange(datasets)
+        self._exact = calibration.exact and level.exact and not study
         self._values: dict[float, Floats] = {}
 
-    def next_strength(self, outer: float, octaves: float, end: float) -> float:
+    def next_step(self, outer: float, octaves: float, end: float) -> _Step:
         if end > outer:
-            return min(lattice_above(outer, octaves), end)
-        inner = max(lattice_below(outer, octaves), end)
+            return self._step(outer, min(lattice_above(outer, octaves), end))
+        step = self._step(outer, max(lattice_below(outer, octaves), end))
         # Just below a tooth of the level, a stretch of any narrowness may be accepted.
-        teeth = self.level.teeth(inner, just_below(outer)) if self._finest(outer, inner) else []
-        return max([inner, *teeth])
+        teeth = self.level.teeth(step.low, step.top) if step.finest else []
+        return self._step(outer, teeth[-1]) if teeth else step
 
-    def step(self, outer: float, inner: float) -> bool:
-        """Record the limits between two strengths. False if that takes a shorter step."""
-        low, high = sorted((outer, inner))
-        octaves, top = math.log2(high / low) * (1 - 1e-9), max(just_below(high), low)
-        self._chosen = np.flatnonzero(np.isnan(self.strengths).any(axis=0))
-        values = np.array([self._values_at(outer), self._values_at(inner)])
+    def takes(self, step: _Step) -> bool:
+        """Record the limits within a step. False if that needs a shorter one."""
+        calibration, level = self.calibration, self.level
+        values = np.array([self._values_at(step.outer), self._values_at(step.inner)])
+        usual, lowest = level.at(step.top), level.lowest(step.low, step.top)
 
-        # First against the lowest level on the way, and with as few toys as will do.
-        lowest = self.level.lowest(low, top), self.level.error(top)
-        start = tested(self.calibration, outer, values[0], *lowest)
-        bound = self.calibration.may_exceed(
-            (outer, inner), values, start.distribution, start.levels
+        def against_lowest(strength: float, values: Floats) -> Test:
+            error = level.error(step.top)
+            return Test.of(
+                _judged(calibration, strength, values, usual, error), values, lowest, error
+            )
+
+        # No toys are drawn at the inner end unless they could settle the step.
+        outer = against_lowest(step.outer, values[0])
+        doubtful = self._open & calibration.may_exceed(
+            step[:2], values, outer.distribution, outer.levels
         )
-        doubtful = self._open & bound
-        short = octaves <= SMOOTH_OCTAVES and self.calibration.sigmas(low, high) <= _SMOOTH_SIGMAS
-        far = octaves <= FAR_OCTAVES and start._replace(values=values.max(axis=0)).far_below
+        far = step.octaves <= FAR_OCTAVES and outer._replace(values=values.max(axis=0)).far_below
+        short = step.octaves <= SMOOTH_OCTAVES and step.sigmas <= _SMOOTH_SIGMAS
+        short &= not self._exact or step.bend <= step.tolerance
         if doubtful.any() and not (short or far):
             return False
-        end = tested(self.calibration, inner, values[1], *lowest)
-        doubtful |= self._open & end.accepted
-        if not doubtful.any() or (far and end.far_below and not end.accepted.any()):
-            self._values.pop(outer)
-            return True
-        return short and self._interpolate(outer, inner, values, doubtful)
 
-    def _interpolate(self, outer: float, inner: float, values: Floats, doubtful: Mask) -> bool:
-        low, high = sorted((outer, inner))
-        top, finest = max(just_below(high), low), self._finest(outer, inner)
-        levels = [
-            (self.level.at(min(s, top)), self.level.error(min(s, top))) for s in (outer, inner)
-        ]
-        ends = [
-            tested(self.calibration, strength, own, *level)
-            for strength, own, level in zip((outer, inner), values, levels, strict=True)
-        ]
-        # Whether z is linear in s or in its root makes this much difference at the middle.
-        bend = (high - low) ** 2 / (16 * low)
-        for with_all_toys in (False, True):
-            if with_all_toys:
-                ends = [
-                    Test.of(self.calibration.at(strength), end.values, *level)
-                    for strength, end, level in zip((outer, inner), ends, levels, strict=True)
-                ]
-            at_outer, at_inner = (self._open & end.accepted for end in ends)
-            crossing = at_inner & ~at_outer
-            if crossing.any() and bend > self._tolerance(low, high) and not finest:
-                return False
-            jump = self._largest_jump(low, top, ends, doubtful)
-            if not finest and jump > self._harmless_jump(low, high, ends):
-                near = [end.distribution.exceeds(end.values, end.levels - jump) for end in ends]
-                if (doubtful & (near[0] | near[1]) & ~at_outer).any():
-                    return False
-            if not (at_outer | at_inner).any():
-                break
-
-        found = np.where(at_outer, outer, self.strengths[:, self._chosen])
-        if len(which := np.flatnonzero(crossing.any(axis=0))):
-            under, over = (_margins(end, which) for end in ends)
-            rise = np.maximum(over - under, 1e-12)
-            through = np.clip(-under / rise, 0, 1)
-            between = (math.sqrt(outer) + through * (math.sqrt(inner) - math.sqrt(outer))) ** 2
-            found[:, which] = np.where(crossing[:, which], between, found[:, which])
-            # Half of a jump, in sigmas and then as a share of the step.
-            moved = np.minimum(jump / 2 / _density(levels[1][0]) / rise[0], 0.5)
-            errors = np.hypot(bend, moved * (high - low))
-            self.step_errors[self._chosen[which]] += errors * crossing[0, which]
-        if (crossing | at_outer)[0].any() and (error := sum(end.error**2 for end in ends)):
-            self.own_share = sum(end.own_error**2 for end in ends) / error
-        self.strengths[:, self._chosen] = found
-        self._values.pop(outer)
+        inner = against_lowest(step.inner, values[1])
+        accepted = self._open & inner.accepted
+        doubtful = accepted if far and inner.far_below else doubtful | accepted
+        if doubtful.any() and not (short and self._interpolates(step, values, doubtful)):
+            return False
+        del self._values[step.outer]
         return True
+
+    def _interpolates(self, step: _Step, values: Floats, doubtful: Mask) -> bool:
+        """Record the limits within a short step, unless p is too rough for that."""
+        ends = []
+        for strength, own in zip(step[:2], values, strict=True):
+            inside = min(strength, step.top)
+            level = self.level.at(inside), self.level.error(inside)
+            ends.append((tested(self.calibration, strength, own, *level), strength, level))
+        tests = [test for test, _, _ in ends]
+        jump = self._allowed_jump(step, tests, doubtful)
+        if jump is None:
+            return False
+        if not any((self._open & test.accepted).any() for test in tests):
+            return True
+
+        # A limit lies here, which calls for all the toys.
+        tests = [Test.of(self.calibration.at(s), test.values, *level) for test, s, level in ends]
+        if (jump := self._allowed_jump(step, tests, doubtful)) is not None:
+            self._record(step, tests, jump)
+        return jump is not None
+
+    def _allowed_jump(self, step: _Step, ends: list[Test], doubtful: Mask) -> float | None:
+        """The largest jump of p within a step; None if it, or the bend, could move a limit."""
+        at_outer, at_inner = (self._open & end.accepted for end in ends)
+        if (at_inner & ~at_outer).any() and step.bend > step.tolerance and not step.finest:
+            return None
+        jump = self._largest_jump(step, ends, doubtful)
+
+        # A jump is harmless if it is lost in the noise, or moves a limit by under the tolerance.
+        sigmas = step.sigmas * step.tolerance / step.length
+        if self.study:
+            scatter = _MEDIAN_SIGMAS / math.sqrt(len(self.step_errors))
+            sigmas = max(sigmas, min(scatter, _STUDY_STEP_SIGMAS / 2))
+        harmless = max(ends[0].error, ends[1].error, 2 * sigmas * _density(ends[1].levels[0]))
+        if step.finest or jump <= harmless:
+            return jump
+        near = [end.distribution.exceeds(end.values, end.levels - jump) for end in ends]
+        return None if (doubtful & (near[0] | near[1]) & ~at_outer).any() else jump
+
+    def _largest_jump(self, step: _Step, ends: list[Test], doubtful: Mask) -> float:
+        """How far p or the level may stray from a smooth curve between the two ends."""
+        first, last = self.level.at(step.low), self.level.at(step.top)
+        weakest = np.argmax(np.where(doubtful.any(axis=0), ends[1].values, -math.inf))
+        values = [float(end.values[weakest]) for end in ends]
+        if min(first, last) <= SATURATED or math.inf in values:
+            return math.inf
+        middle = math.sqrt(step.outer * step.inner)
+        dip = min(first, last) - self.level.lowest(step.low, step.top)
+        of_level = max(dip, abs(self.level.at(middle) - math.sqrt(first * last)))
+        pairs = list(zip((end.distribution for end in ends), values, strict=True))
+        if self._exact:
+            # Without noise, a jump anywhere puts the middle off the chord by half its size.
+            chord = sum(distribution.p_value(value) for distribution, value in pairs) / 2
+            p = self.calibration.at(middle).p_value(self._values_at(middle)[weakest])
+            return of_level + 2 * abs(p - chord)
+        # p jumps where another outcome passes the data's. Such an outcome lies, at one end or the
+        # other, within the distance that the data's own statistic moves.
+        reach = abs(values[1] - values[0])
+        return of_level + max(each.largest_jump(value, reach, first) for each, value in pairs)
+
+    def _record(self, step: _Step, ends: list[Test], jump: float) -> None:
+        """The normal quantile of p is nearly linear in the root of the strength."""
+        at_outer, at_inner = (self._open & end.accepted for end in ends)
+        found = np.where(at_outer, step.outer, self.strengths[:, self.chosen])
+        crossing = at_inner & ~at_outer
+        which = np.flatnonzero(crossing.any(axis=0))
+        under, over = (_margins(end, which) for end in ends)
+        rise, (start, stop) = np.maximum(over - under, 1e-12), np.sqrt(step[:2])
+        between = (start + np.clip(-under / rise, 0, 1) * (stop - start)) ** 2
+        found[:, which] = np.where(crossing[:, which], between, found[:, which])
+
+        # Half of a jump, in sigmas and then as a share of the step.
+        moved = np.minimum(jump / 2 / _density(ends[1].levels[0]) / rise[0], 0.5)
+        errors = np.hypot(step.bend, moved * step.length)
+        self.step_errors[self.chosen[which]] += errors * crossing[0, which]
+        if (at_outer | at_inner)[0].any() and (variance := sum(end.error**2 for end in ends)):
+            self.own_share = sum(end.own_error**2 for end in ends) / variance
+        self.strengths[:, self.chosen] = found
+        self.chosen = self.chosen[np.isnan(found).any(axis=0)]
+
+    def _step(self, outer: float, inner: float) -> _Step:
+        low, high = sorted((outer, inner))
+        sigmas = max(self.calibration.sigmas(low, high), 1e-300)
+        resolution = (high - low) / sigmas
+        tolerance = min(_SHARE_OF_PRECISION * self.precision * low, _SHARE_OF_SIGMA * resolution)
+        finest = high - low <= 2 * tolerance or (self.study and sigmas <= _STUDY_STEP_SIGMAS)
+        return _Step(outer, inner, low, max(just_below(high), low), sigmas, tolerance, finest)
 
     @property
     def _open(self) -> Mask:
         """Which limits of the chosen datasets are still to be found."""
-        return np.isnan(self.strengths[:, self._chosen])
+        return np.isnan(self.strengths[:, self.chosen])
 
     def _values_at(self, strength: float) -> Floats:
         if strength not in self._values:
-            values = np.empty(self.strengths.shape[1])
-            values[self._chosen] = self.statistic(strength, self._chosen)
+            values = np.zeros(len(self.step_errors))
+            values[self.chosen] = self.statistic(strength, self.chosen)
             self._values[strength] = np.where(np.isnan(values), math.inf, values)
-        return self._values[strength][self._chosen]
-
-    def _tolerance(self, low: float, high: float) -> float:
-        """By how much interpolation may move a limit."""
-        sigma = (high - low) / max(self.calibration.sigmas(low, high), 1e-300)
-        return min(_SHARE_OF_PRECISION * self.precision * low, _SHARE_OF_SIGMA * sigma)
-
-    def _finest(self, outer: float, inner: float) -> bool:
-        """Whether a step is so short that no jump within it matters."""
-        low, high = sorted((outer, inner))
-        if self.study and self.calibration.sigmas(low, high) <= _STUDY_STEP_SIGMAS:
-            return True
-        return high - low <= 2 * self._tolerance(low, high)
-
-    def _largest_jump(self, low: float, top: float, ends: list[Test], doubtful: Mask) -> float:
-        """How far p or the level may stray from a smooth curve between the two ends.
-
-        p jumps where another outcome passes the data's. Such an outcome lies, at one end or the
-        other, within the distance that the data's own statistic moves.
-        """
-        first, last = self.level.at(low), self.level.at(top)
-        weakest = np.argmax(np.where(doubtful.any(axis=0), ends[1].values, -math.inf))
-        outer, inner = (float(end.values[weakest]) for end in ends)
-        if min(first, last) <= SATURATED or math.inf in (outer, inner):
-            return math.inf
-        dip = min(first, last) - self.level.lowest(low, top)
-        bulge = abs(self.level.at(math.sqrt(low * top)) - math.sqrt(first * last))
-        reach = abs(inner - outer)
-        jumps = (end.distribution.largest_jump(end.values[weakest], reach, first) for end in ends)
-        return max(jumps) + max(dip, bulge)
-
-    def _harmless_jump(self, low: float, high: float, ends: list[Test]) -> float:
-        """One that is lost in the noise, or that moves the limit by less than the tolerance."""
-        sigmas = self._tolerance(low, high) / (high - low) * self.calibration.sigmas(low, high)
-        if self.study:
-            scatter = _MEDIAN_SIGMAS / math.sqrt(self.strengths.shape[1])
-            sigmas = max(sigmas, min(scatter, _STUDY_STEP_SIGMAS / 2))
-        return max(*(end.error for end in ends), 2 * sigmas * _density(ends[1].levels[0]))
+        return self._values[strength][self.chosen]
 
 
 def _margins(test: Test, which: Ints) -> Floats:
@@ -298,6 +353,11 @@ def _margins(test: Test, which: Ints) -> Floats:
 def _density(p: float) -> float:
     """How fast p changes per sigma."""
     return NormalDist().pdf(sigmas_of(p))
+
+
+def nearby(limit: float) -> float:
+    """A strength close to a limit, at which its search has drawn toys already."""
+    return lattice_above(limit, SMOOTH_OCTAVES)
 
 
 def lattice_below(strength: float, step: float) -> float:

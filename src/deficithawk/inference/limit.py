@@ -6,40 +6,34 @@ from typing import Any
 
 import numpy as np
 
-from deficithawk.calibration.protocol import Calibration
 from deficithawk.calibration.sample import binomial_error
 from deficithawk.inference import cautions
 from deficithawk.inference.control_bound import with_control_bound
+from deficithawk.inference.curve import curve, finite
 from deficithawk.inference.describe import cut_ends, describe_all, describe_region, region_cautions
 from deficithawk.inference.impacts import with_impacts
 from deficithawk.inference.inversion import (
-    FEWEST_EVENTS,
-    SMOOTH_OCTAVES,
-    lattice_above,
-    lattice_step,
+    nearby,
 )
-from deficithawk.inference.level import SATURATED, Level
+from deficithawk.inference.level import Level
 from deficithawk.inference.projections import projections
 from deficithawk.inference.residuals import excesses, overpredicted
 from deficithawk.inference.run import Run
-from deficithawk.inference.search import find_limit, observed_winner, rough_limit
+from deficithawk.inference.search import easiest_to_search, find_limit, observed_winner, rough_limit
 from deficithawk.inference.trials import (
     BAND_QUANTILES,
-    band_of,
     draw_trials,
     limits_down_to,
     shift_error,
 )
 from deficithawk.model.data import Data
 from deficithawk.model.datasets import Datasets
-from deficithawk.results.parts import CurvePoint, Estimate
+from deficithawk.results.parts import Estimate
 from deficithawk.results.types import Hypotest, Limit, Thresholds
 from deficithawk.statistic.hawk import Hawk
 
 # A command that tests one strength can afford more toys for it than a search can.
 _SINGLE_POINT_EFFORT = 8
-# So many toys in the tail draw a curve to 10% in p.
-_CURVE_IN_TAIL = 100
 _MOST_REGIONS_IN_A_TEST = 50_000
 _MOST_REGIONS_IN_A_LIMIT = 2_000
 
@@ -59,7 +53,7 @@ def hypotest(hawk: Hawk, data: Data, poi: float, run: Run) -> Hypotest:
     cautions.about_control_bound(level, strength, run)
     return Hypotest(
         poi=poi,
-        statistic=_finite(hawk.reported(value)),
+        statistic=finite(hawk.reported(value)),
         p_value=p,
         p_value_error=binomial_error(p, calibration.count) if run.cls else error,
         excluded=judged <= level.at(strength) or strength > level.ceiling,
@@ -75,7 +69,7 @@ def thresholds(hawk: Hawk, pois: Sequence[float], run: Run) -> Thresholds:
         value, error = calibration.at(poi * hawk.events_per_poi).threshold(run.alpha)
         if math.isfinite(value):
             error = (hawk.reported(value + error) - hawk.reported(value - error)) / 2
-        points.append(Estimate(poi=poi, value=_finite(hawk.reported(value)), error=_finite(error)))
+        points.append(Estimate(poi=poi, value=finite(hawk.reported(value)), error=finite(error)))
     return Thresholds(thresholds=points, **run.tally(calibration))
 
 
@@ -83,7 +77,8 @@ def upper_limit(hawk: Hawk, data: Data, level: Level, run: Run, pictures: bool =
     """Without `pictures`, what only plots need is left out."""
     observed = Datasets.observed(data, hawk.yields.space, hawk.regions.scanned)
     level = with_control_bound(hawk, level)
-    found = find_limit(hawk, observed, level, run)
+    searched = easiest_to_search(hawk)
+    found = find_limit(searched, observed, level, run)
     cautions.about_control_bound(level, found.strength, run)
     strength, error = found.strength, found.error
     if run.power_constraint:
@@ -107,12 +102,14 @@ def upper_limit(hawk: Hawk, data: Data, level: Level, run: Run, pictures: bool =
 
     # With nothing accepted, the regions are shown at the limit of an experiment without events.
     shown = strength or -math.log(run.alpha)
-    value, details = _winner(hawk, data, shown, run, _MOST_REGIONS_IN_A_LIMIT if pictures else None)
-    # The search has toys at this strength already.
-    nearby = lattice_above(shown, SMOOTH_OCTAVES)
-    cautions.about_depth(found.calibration, nearby, observed_winner(hawk, observed, nearby)[0], run)
+    _, details = _winner(hawk, data, shown, run, _MOST_REGIONS_IN_A_LIMIT if pictures else None)
+    near = nearby(shown)
+    cautions.about_depth(found.calibration, near, observed_winner(searched, observed, near)[0], run)
     if strength and not (run.cls or run.power_constraint):
-        cautions.about_luck(hawk, found.calibration, level, strength, value, run)
+        cautions.about_luck(searched, found.calibration, level, strength, observed, run)
+    # Before the curve, which may ask for more toys.
+    details |= run.tally(found.calibration)
+    calibration = found.calibration if searched is hawk else run.calibration(hawk, shown)
     return Limit(
         upper_limit=strength / hawk.events_per_poi,
         upper_limit_error=error / hawk.events_per_poi,
@@ -120,9 +117,8 @@ def upper_limit(hawk: Hawk, data: Data, level: Level, run: Run, pictures: bool =
         power_constrained=strength > found.strength,
         unconstrained_limit=found.strength / hawk.events_per_poi,
         region_poi=shown / hawk.events_per_poi,
-        curve=_curve(hawk, observed, level, shown, found.calibration, run) if pictures else [],
+        curve=curve(hawk, observed, level, shown, calibration, run) if pictures else [],
         **details,
-        **run.tally(found.calibration),
     )
 
 
@@ -149,7 +145,7 @@ def _winner(
     value, place = observed_winner(hawk, observed, strength)
     region, share, cut = None, np.zeros(hawk.yields.space.size), {}
     if place is not None:
-        region = describe_region(hawk, place, strength, data, _finite(hawk.reported(value)))
+        region = describe_region(hawk, place, strength, data, finite(hawk.reported(value)))
         share, cut = hawk.regions.share(place), cut_ends(region)
         for caution in region_cautions(hawk, place):
             run.warn(caution)
@@ -166,42 +162,3 @@ def _winner(
             hawk.yields, data, hawk.signal_at(strength), share, cut
         )
     return value, details
-
-
-def _curve(
-    hawk: Hawk, observed: Datasets, level: Level, limit: float, calibration: Calibration, run: Run
-) -> list[CurvePoint]:
-    """H and its threshold around the limit, from a modest number of toys."""
-    reach = 3 / hawk.sharpness(limit)
-    low, high = max(limit - 2 * reach, limit / 8, FEWEST_EVENTS), limit + min(reach, limit)
-    step = lattice_step(math.log2(high / low) / 10)
-    strengths = [lattice_above(low, step)]
-    while strengths[-1] < high:
-        strengths.append(lattice_above(strengths[-1], step))
-    stages = calibration.stages(_CURVE_IN_TAIL / run.alpha)
-    quiet = draw_trials(
-        hawk, hawk.yields.quiet, min(run.trials_for_floor(hawk), 400), run.toys.seed
-    )
-    points = []
-    for strength in strengths:
-        tested, alpha = hawk.at(strength), level.at(strength)
-        value = tested.values(observed)
-        for count in stages:
-            # Or the curve of a deep deficit would cross alpha well above the limit.
-            if (distribution := calibration.at(strength, count)).resolves(value[0]):
-                break
-        threshold = distribution.threshold(alpha)[0] if alpha > SATURATED else -math.inf
-        point = CurvePoint(
-            poi=strength / hawk.events_per_poi,
-            statistic=_finite(hawk.reported(value[0])),
-            threshold=_finite(hawk.reported(threshold)),
-            p_value=distribution.p_value(value[0]),
-            alpha=max(alpha, 0.0),
-            expected=band_of(hawk.reported(tested.values(quiet))),
-        )
-        points.append(point)
-    return points
-
-
-def _finite(value: float) -> float | None:
-    return float(value) if math.isfinite(value) else None

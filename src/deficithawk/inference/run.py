@@ -17,6 +17,8 @@ from deficithawk.statistic.hawk import Hawk
 
 # Below this alpha, weighted toys are the quicker way to a given precision.
 _RAREST_COUNTED = 0.005
+# Failed fits that add this share of alpha to a p-value are worth a warning.
+_NOTABLE_FAILURES = 0.1
 
 
 def complement(cl: float) -> float:
@@ -109,6 +111,12 @@ class Run:
     def tally(self, calibration: Calibration) -> dict[str, Any]:
         """A result's fields about its calibration."""
         failed = self.toys.failed_fits
-        if failed:
-            self.warn(f"{failed:,} toy fits failed. Each was counted so as to weaken the result.")
+        message = f"{failed:,} toy fits failed. Each was counted so as to weaken the result."
+        if self.toys.failed_share > _NOTABLE_FAILURES * self.alpha:
+            self.warn(
+                f"{message} Try the other `fitter`, or `fix` the parameters that the data hardly "
+                "determine."
+            )
+        elif failed:
+            self.note(message)
         return {"method": calibration.method, "toys": calibration.count, "failed_fits": failed}

@@ -17,6 +17,8 @@ from deficithawk.inference.inversion import (
     SHIFTS,
     first_accepted,
     lattice_above,
+    lattice_below,
+    nearby,
     tested,
 )
 from deficithawk.inference.level import Level, just_below
@@ -37,6 +39,8 @@ _HOPELESS_SIGNAL, _HOPELESS_EVENTS = 64, 400
 # Where H never becomes overwhelming, p must stay far below the level over this factor in strength:
 # with a t that allows for uncertainties, and with any other statistic.
 _RANGE_IF_WEIGHTED, _RANGE_OTHERWISE = 4, 4096
+# An error of this many times the precision is worth a warning.
+_NOTABLE_MISS = 2
 
 
 class Found(NamedTuple):
@@ -47,14 +51,19 @@ class Found(NamedTuple):
     calibration: Calibration
 
 
+def easiest_to_search(hawk: Hawk) -> Hawk:
+    """A hawk with the same limit.
+
+    All statistics rank empty intervals alike. t0 needs no table, and always falls with s.
+    """
+    gaps = all(isinstance(f, Intervals) and f.max_events == 0 for f in hawk.regions.families)
+    if hawk.kind == YELLIN and gaps:
+        return replace(hawk, method=replace(hawk.method, statistic="t0"))
+    return hawk
+
+
 def find_limit(hawk: Hawk, observed: Datasets, level: Level, run: Run) -> Found:
     """The highest strength that is not excluded, to the run's precision."""
-    families = hawk.regions.families
-    if hawk.kind == YELLIN and all(
-        isinstance(f, Intervals) and f.max_events == 0 for f in families
-    ):
-        # All statistics rank empty intervals alike. t0 needs no table, and always falls with s.
-        hawk = replace(hawk, method=replace(hawk.method, statistic="t0"))
 
     @functools.cache
     def statistic(strength: float) -> float:
@@ -66,9 +75,9 @@ def find_limit(hawk: Hawk, observed: Datasets, level: Level, run: Run) -> Found:
     rough = rough_limit(hawk, observed)
     # The search adds toys as it needs them, so a fine precision starts with the usual number.
     calibration = run.calibration(hawk, rough, 1 / run.budget.fineness)
+    rough = lattice_below(rough * 2**FAR_OCTAVES, FAR_OCTAVES)
     if not (calibration.exact and level.exact):
-        first = lattice_above(just_below(rough) / 2**FAR_OCTAVES, FAR_OCTAVES)
-        calibration.deepen(first, statistic(first))
+        calibration.deepen(rough, statistic(rough))
         return precise_limit(statistic, calibration, level, span, run)
 
     start = span()[0]
@@ -118,7 +127,7 @@ def precise_limit(
     """
     while True:
         strength, error, own_share = one_limit(statistic, calibration, level, span(), run.precision)
-        if strength and calibration.deepen(strength, statistic(strength)):
+        if strength and calibration.deepen(near := nearby(strength), statistic(near)):
             continue
         excess = (error / (run.precision * max(strength, scale))) ** 2 if strength else 0.0
         if excess <= 1:
@@ -132,7 +141,8 @@ def precise_limit(
         cause = "p stays close to alpha over a wide range"
         if own_share < 0.5 and not level.exact:
             cause = "most of it comes from the core's toys"
-        run.warn(
+        tell = run.warn if excess > _NOTABLE_MISS**2 else run.note
+        tell(
             f"The {name}'s Monte Carlo error is {error / max(strength, error):.1%}, above the "
             f"precision asked for: {cause}. A finer `--precision`, or more `--toys`, spends "
             "longer on it."
@@ -182,7 +192,7 @@ def climb(
     events = float(np.diff(below[datasets.offsets]).max())
     enough = _RANGE_IF_WEIGHTED if hawk.weighted else _RANGE_OTHERWISE
     # The strengths since which p has been under the level, and far under it.
-    under, far, strength = math.inf, math.inf, just_below(rough) / 2**FAR_OCTAVES
+    under, far, strength = math.inf, math.inf, lattice_below(rough, FAR_OCTAVES)
     while (strength := lattice_above(strength, FAR_OCTAVES)) <= ceilings.EXPECTED_EVENTS:
         if strength >= level.ceiling:
             return min(far, level.ceiling)

@@ -12,11 +12,10 @@ from deficithawk.calibration.streams import stream_key
 from deficithawk.inference.inversion import (
     FEWEST_EVENTS,
     SHIFTS,
-    SMOOTH_OCTAVES,
     Test,
     first_accepted,
-    lattice_above,
     lattice_below,
+    nearby,
 )
 from deficithawk.inference.level import Level
 from deficithawk.inference.run import Run
@@ -68,12 +67,11 @@ def limits_down_to(
         found = trial_limits(hawk, trials, level, calibration, run)
         if not (run.cls and (edge := _quantile(found.limits, quantile))):
             return found
-        # The search has toys at this strength already.
-        strength, value = at_quantile(lattice_above(edge, SMOOTH_OCTAVES))
+        strength, value = at_quantile(nearby(edge))
         if not calibration.deepen(strength, value):
             break
     if not calibration.at(strength).resolves(value):
-        run.warn(
+        run.note(
             "With this number of `toys`, CLs cannot resolve the deeper deficits of simulated "
             "experiments, so the lowest expected limits are weaker than they need be. Use more "
             "`toys`, or leave their number open."
@@ -104,7 +102,7 @@ def trial_limits(
         return float(np.nanmax(hawk.at(strength).values(trials)))
 
     top = climb(hawk, calibration, weakest, level, rough_limit(hawk, trials), trials)
-    span = max(top, lattice_above(lowest, SMOOTH_OCTAVES)), lowest
+    span = max(top, nearby(lowest)), lowest
     found = first_accepted(statistic, trials.size, calibration, level, span, run.precision, True)
     progress.heading = ""
     return TrialLimits(*np.nan_to_num(found.strengths))
@@ -129,7 +127,10 @@ def limits_reaching(
 
 
 def band_of(values: Floats, scale: float = 1.0) -> Band:
-    quantiles = np.quantile(values, BAND_QUANTILES, method="inverted_cdf") * scale
+    return as_band(np.quantile(values, BAND_QUANTILES, method="inverted_cdf") * scale)
+
+
+def as_band(quantiles: Floats) -> Band:
     low2, low1, median, high1, high2 = (q if math.isfinite(q) else None for q in quantiles.tolist())
     return Band(
         minus_2_sigma=low2,

@@ -6,12 +6,13 @@ events, whatever the POI's unit.
 
 import copy
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from deficithawk import ceilings
 from deficithawk.errors import InputError
+from deficithawk.memory import Cache
 from deficithawk.statistic.combination_scoring import CombinedAt
 from deficithawk.statistic.definition import HawkDefinition
 from deficithawk.statistic.priced_scoring import PricedAt, PricedCombinedAt
@@ -28,10 +29,14 @@ def rounded(strength: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Hawk(HawkDefinition):
-    _recent: dict[float, HawkAt] = field(default_factory=dict, init=False, repr=False)
-
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k != "_twin"} | {"_recent": {}}
+        return {k: v for k, v in vars(self).items() if k not in ("_twin", "_recent")}
+
+    @cached_property
+    def _recent(self) -> Cache[HawkAt]:
+        """Weights and plans take time, and a search comes back to a strength. A small model keeps
+        those of a whole search."""
+        return Cache(4 + 20_000 // self.yields.space.size // len(self.shape_sums[0]))
 
     @cached_property
     def _twin(self) -> HawkDefinition:
@@ -53,12 +58,7 @@ class Hawk(HawkDefinition):
             kind = PricedCombinedAt if self.regions.combined else PricedAt
         if not self.weighted and kind is HawkAt:
             return HawkAt(self, strength)
-        # Weights and plans take time, and a search comes back to a strength several times in a row.
-        if (tested := self._recent.get(strength)) is None:
-            if len(self._recent) > 3 + 20_000 // self.yields.space.size // len(self.shape_sums[0]):
-                self._recent.clear()
-            tested = self._recent[strength] = kind(self._twin, strength)
-        return tested
+        return self._recent.get_or_compute(strength, kind, self._twin, strength)
 
     def _refuse_swamping_constraint(self, strength: float) -> None:
         """Of t**2, a fluctuation of the data changes a share of sigma**2 / (distance * sqrt(s))

@@ -140,10 +140,11 @@ def _applied(document: Any, operation: Any) -> Any:
     import jsonpatch
 
     if operation["op"] == "move":
-        # Taking the value out can shift the path that it goes to.
-        document = copy.deepcopy(document)
-    else:
-        document = _copied_along(document, jsonpatch.JsonPointer(operation["path"]).parts[:-1])
+        # In two steps, since taking the value out can shift the path that it goes to.
+        value = jsonpatch.JsonPointer(operation["from"]).resolve(document)
+        document = _applied(document, {"op": "remove", "path": operation["from"]})
+        operation = {"op": "add", "path": operation["path"], "value": value}
+    document = _copied_along(document, jsonpatch.JsonPointer(operation["path"]).parts[:-1])
     return jsonpatch.JsonPatch([operation]).apply(document, in_place=True)
 
 
