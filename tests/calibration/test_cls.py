@@ -9,6 +9,7 @@ from problems import FLAT, THREE_BINS, region_value
 from scipy import optimize, special, stats
 
 import deficithawk as dh
+from deficithawk.analysis.assembly import plain_subject
 
 
 def counting(n, b):
@@ -60,6 +61,40 @@ def test_toys_are_aimed_at_a_deficit_of_three_or_five_sigma(n, expected):
     assert result.upper_limit_error < 0.01 * expected
     assert result.toys <= 32768
     assert not result.warnings
+
+
+@pytest.mark.parametrize("n", [830, 720])
+def test_nuisance_parameters_are_aimed_at_a_deficit_that_they_explain(n):
+    spec = {**counting(n, 1000), "cl": 0.95}
+    shift = {"up": {"values": [1050]}, "down": {"values": [950]}}
+    spec["backgrounds"]["b"]["uncertainties"] = {"rate": shift}
+    pulls = np.linspace(-9, 9, 2001)
+
+    def tail(signal):
+        return stats.norm.pdf(pulls) @ stats.poisson.cdf(n, signal + 1000 + 50 * pulls)
+
+    expected = optimize.brentq(lambda signal: tail(signal) / tail(0) - 0.05, 0, 500)
+    result = dh.upper_limit(None, spec, precision=0.02, workers=1)
+    assert result.upper_limit == pytest.approx(expected, abs=4 * result.upper_limit_error)
+    assert result.toys <= 16384
+    assert not result.warnings + result.notes
+
+
+def test_aimed_draws_stand_for_the_plain_ones():
+    """With a Gaussian and a gamma distribution, in the bulk and in the far tail of each."""
+    known = {"values": [100, 0], "uncertainties": {"rate": 0.1}}
+    simulated = {"values": [0, 100], "errors": [0, 20], "mc_statistics": True}
+    spec = {"signal": [1, 1], "backgrounds": {"a": known, "b": simulated}, "regions": "full"}
+    with dh.Analysis(spec)._command({"workers": 1}, blind=True) as call:
+        draws = plain_subject(call.spec, call.inputs, call.run).hawk.yields.variations.draws
+    key, aimed = np.uint64(1), draws.aimed(np.ones(2))
+    plain = np.vstack([draws.block(key, k).background for k in range(400)]).sum(axis=1)
+    moved = np.vstack([aimed.block(key, k).background for k in range(40)]).sum(axis=1)
+    weights = np.concatenate([aimed.weights(key, k) for k in range(40)])
+    for share, within in ((0.9, 0.03), (0.5, 0.03), (0.002, 0.12)):
+        below = moved <= np.quantile(plain, share)
+        assert np.mean(weights * below) == pytest.approx(share, rel=within)
+        assert below.mean() > 0.4
 
 
 def test_a_fixed_number_of_toys_is_aimed_too():

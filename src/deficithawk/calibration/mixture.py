@@ -5,8 +5,8 @@ and are exact. `Sample` says how the weights are used.
 """
 
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from deficithawk.jit import lean
 from deficithawk.memory import Cache
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.datasets import Datasets
-from deficithawk.model.variations import Factors
+from deficithawk.model.variations import Draws, Factors, WeightedTable
 from deficithawk.statistic.hawk import Hawk
 
 _UNVARIED_BLOCK = 4096
@@ -46,17 +46,20 @@ class MixtureSampler:
     The second toy's signal is lower by `sigmas` times the resolution, or else absent. In that
     case, each row of `tilts` adds a toy with the background times exp(tilt) in each cell. After
     its H, a toy has its weight for the tested signal; and with tilts, that for no signal.
+    The groups may also take their nuisance parameters from an `aimed` table.
     """
 
     hawk: Hawk
     sigmas: float = math.inf
     tilts: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    aimed: WeightedTable | None = None
     _plans: Cache[tuple[list[Drawer], _Likelihoods]] = field(default_factory=lambda: Cache(1))
 
     @property
     def digest(self) -> str:
         tilted = digest(self.tilts) if len(self.tilts) else ""
-        return f"{self.hawk.digest} pairs {self.sigmas:.6g}{tilted}"
+        aimed = "" if self.aimed is None else self.aimed.digest
+        return f"{self.hawk.digest} pairs {self.sigmas:.6g}{tilted}{aimed}"
 
     @property
     def compiled(self) -> bool:
@@ -73,24 +76,28 @@ class MixtureSampler:
         key, tested = stream_key(seed, "calibration"), self.hawk.at(strength)
         drawers, likelihoods = self._plans.get_or_compute(strength, self._plan, strength)
         variations = self.hawk.yields.toy_variations
-        size = _UNVARIED_BLOCK if variations is None else variations.draws.block_size
-        factors = Factors.ones(size, 1)
+        table = self.aimed or (None if variations is None else variations.draws)
+        size = _UNVARIED_BLOCK if table is None else table.block_size
+        factors, weights = Factors.ones(size, 1), np.ones(size)
 
         toys = np.empty((stop - start, *self.shape))
         for block in range(start // size, -(-stop // size)):
-            if variations is not None:
-                factors = variations.draws.block(key, block)
+            if table is not None:
+                factors = table.block(key, block)
+            if self.aimed is not None:
+                weights = self.aimed.weights(key, block)
             for number, drawer in enumerate(drawers):
                 first = max(start, block * size)
                 for batch in drawer.batches(key, first, min(stop, (block + 1) * size)):
-                    own = Factors(*(table[first - block * size :] for table in factors))
+                    own = Factors(*(each[first - block * size :] for each in factors))
                     shares = np.empty((batch.size, len(drawers)))
                     _shares(batch, likelihoods, own, shares)
+                    shares *= weights[first - block * size :][: batch.size, None]
                     rows = toys[first - start :][: batch.size, number]
                     rows[:, 0], rows[:, 1:] = tested.values(batch), shares[:, : self.shape[1] - 1]
                     first += batch.size
-        if variations is not None:
-            toys[variations.draws.failures(key, start, stop), :, 0] = np.nan
+        if table is not None:
+            toys[table.failures(key, start, stop), :, 0] = np.nan
         return toys
 
     def _plan(self, strength: float) -> tuple[list[Drawer], _Likelihoods]:
@@ -99,6 +106,10 @@ class MixtureSampler:
         if self.sigmas < math.inf:
             lower = max(strength - self.sigmas / hawk.sharpness(strength), 0.0)
         more, less = hawk.rates_at(strength), hawk.rates_at(lower)
+        if self.aimed is not None and more.variations is not None:
+            # A `Drawer` asks a table only for its blocks.
+            moved = replace(more.variations, draws=cast(Draws, self.aimed))
+            more, less = more._replace(variations=moved), less._replace(variations=moved)
         tilts = self.tilts.reshape(-1, len(background))
         tilted = [less._replace(background=background * np.exp(tilt)) for tilt in tilts]
         drawers = [Drawer(each, hawk.regions, hawk.yields.space) for each in (more, less, *tilted)]

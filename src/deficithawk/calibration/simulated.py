@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from deficithawk.calibration.sample import Sample, binomial_error, mean_error
 from deficithawk.calibration.toys import HawkSampler, Sampler, Toys
 from deficithawk.memory import Cache
 from deficithawk.model.arrays import Floats
+from deficithawk.model.variations import WeightedTable
 from deficithawk.statistic.hawk import Hawk
 
 # CLs resolves a deficit if the toys without signal that lie below it are worth this many over
@@ -20,6 +22,13 @@ _FEWEST_IN_TAIL = 10
 # The toys that are aimed at deficits lie this many sigmas apart, so that every deficit is within
 # one sigma of some. Past ten sigma the known background is plainly wrong.
 _TILT_SIGMAS, _MOST_TILTS = 2.0, 5
+# Toys are aimed further while those below a deficit are worth less than this share of them all.
+# The -2 sigma edge of a band has twice as much without any aim. Before their number is raised for
+# precision, they are aimed until it is the second share, which a good aim always reaches.
+_AIMED, _WELL_AIMED = 0.01, 0.03
+# The nuisance parameters are aimed too if they have this share of the background's variance. With
+# less, they move by under two sigma in a deficit of five.
+_NOTABLE_VARIANCE = 0.15
 _REMEMBERED_TOYS = 2**19
 
 
@@ -192,6 +201,8 @@ class ClsCalibration(ToyCalibration):
         # Below this much background, even an empty dataset is a deficit of under two sigma.
         deep = not self._few and 2 * hawk.toy_background.sum() > _TILT_SIGMAS**2
         self._tilts, self._most_tilts = int(deep), _MOST_TILTS * deep
+        self._nuisances: WeightedTable | None = None
+        self._deficit: tuple[float, float] | None = None
         self._samplers: Cache[MixtureSampler] = Cache(4)
         super().__init__(hawk, toys, budget, alpha, events, effort)
 
@@ -199,29 +210,52 @@ class ClsCalibration(ToyCalibration):
     def _toys_per_group(self) -> int:
         return 2 + self._tilts
 
-    def deepen(self, strength: float, value: float) -> bool:
-        before = self._tilts, self.count
-        stages = self.stages(2 * _FEWEST_IN_TAIL / self.alpha)
-        if self._few or any(self.at(strength, n).resolves(value) for n in stages):
-            return False
-        # Tilts move the counts only. Once they reach the deficit, what remains is to find the
-        # nuisance parameters that share in it, which takes more toys.
-        while self._tilts < self._most_tilts and not self._reached(strength, value, stages[0]):
-            self._tilts += 1
-            self._distributions = Cache(_REMEMBERED_TOYS, _toys_in)
-        while not (found := self.at(strength)).resolves(value):
-            assert isinstance(found, ClsDistribution)
-            if not self.refine(max(found.needed / max(found.worth(value), 1), 2)):
-                break
-        return (self._tilts, self.count) != before
+    def at(self, strength: float, count: int | None = None) -> ClsDistribution:
+        return cast(ClsDistribution, super().at(strength, count))
 
-    def _reached(self, strength: float, value: float, count: int) -> bool:
-        """Whether the deficit is within one sigma of the deepest toys."""
-        deepest = self.at(strength, count).sample.values[:, -1]
-        return bool(sigmas_of(np.mean(deepest <= value + self.hawk.tie_tolerance(value))) > -1)
+    def deepen(self, strength: float, value: float) -> bool:
+        if self._few:
+            return False
+        self._deficit = strength, value
+        changed, stages = self._aim(strength, value, _AIMED), self.stages(_FEWEST_IN_TAIL / _AIMED)
+        while not any(self.at(strength, n).resolves(value) for n in (*stages, self.count)):
+            found = self.at(strength)
+            worth = found.worth(value)
+            if not worth or not super().refine(max(found.needed / worth, 2)):
+                break
+            changed = True
+        return changed
+
+    def refine(self, factor: float) -> bool:
+        if self._deficit and self._aim(*self._deficit, _WELL_AIMED):
+            return True
+        return super().refine(factor)
+
+    def _aim(self, strength: float, value: float, share: float) -> bool:
+        """Until the toys below `value` are worth this share of all. Returns whether any changed."""
+        count, changed = self.stages(_FEWEST_IN_TAIL / _AIMED)[0], False
+        while self.at(strength, count).worth(value) < share * count and self._aim_further(strength):
+            self._samplers, self._distributions = Cache(4), Cache(_REMEMBERED_TOYS, _toys_in)
+            changed = True
+        return changed
+
+    def _aim_further(self, strength: float) -> bool:
+        hawk, variations = self.hawk, self.hawk.yields.toy_variations
+        if variations is not None and self._nuisances is None and self._tilts:
+            weights = hawk.at(strength).weight
+            background = weights * hawk.toy_background
+            systematic = variations.background.variance(background)
+            if systematic > _NOTABLE_VARIANCE * (systematic + (weights * background).sum()):
+                sums = np.bincount(variations.column, background)
+                self._nuisances = variations.draws.aimed(sums.astype(float))
+                return True
+        if self._tilts == self._most_tilts:
+            return False
+        self._tilts += 1
+        return True
 
     def _drawn(self, strength: float, count: int) -> ClsDistribution:
-        sampler = self._samplers.get_or_compute((strength, self._tilts), self._aimed, strength)
+        sampler = self._samplers.get_or_compute(strength, self._aimed, strength)
         toys = self.toys.first(sampler, strength, count)
         sample, without = Sample.of(toys), toys[..., 2] if self._tilts else 1 - toys[..., 1]
         if self._few:
@@ -233,7 +267,7 @@ class ClsCalibration(ToyCalibration):
         hawk, depths = self.hawk, _TILT_SIGMAS * np.arange(1, self._tilts + 1)
         weights = hawk.at(strength).weight
         tilts = [deficit_tilt(hawk.toy_background, weights, sigmas) for sigmas in depths]
-        return MixtureSampler(hawk, tilts=np.array(tilts))
+        return MixtureSampler(hawk, tilts=np.array(tilts), aimed=self._nuisances)
 
 
 def _toys_in(distribution: ToyDistribution) -> int:

@@ -229,7 +229,7 @@ class _Walk:
         )
         far = step.octaves <= FAR_OCTAVES and outer._replace(values=values.max(axis=0)).far_below
         short = step.octaves <= SMOOTH_OCTAVES and step.sigmas <= _SMOOTH_SIGMAS
-        short &= not self._exact or step.bend <= step.tolerance
+        short = step.finest or (short and (not self._exact or step.bend <= step.tolerance))
         if doubtful.any() and not (short or far):
             return False
 

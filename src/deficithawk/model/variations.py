@@ -37,7 +37,7 @@ class SignalNoise(NamedTuple):
     rest: Floats
 
 
-class Draws(Protocol):
+class FactorTable(Protocol):
     """An endless table of `Factors`, in blocks. A row depends only on the key and its number."""
 
     @property
@@ -46,15 +46,30 @@ class Draws(Protocol):
     @property
     def digest(self) -> str: ...
 
+    def block(self, key: np.uint64, number: int) -> Factors: ...
+
+    def failures(self, key: np.uint64, start: int, stop: int) -> Ints:
+        """The rows, counted from `start`, whose control fit failed. They mean nothing."""
+        ...
+
+
+class WeightedTable(FactorTable, Protocol):
+    def weights(self, key: np.uint64, number: int) -> Floats:
+        """What each row of a block counts for."""
+        ...
+
+
+class Draws(FactorTable, Protocol):
+    """The factors as the nuisance parameters' own distributions give them."""
+
     @property
     def seconds(self) -> float:
         """Roughly what one draw costs each time it is used."""
         ...
 
-    def block(self, key: np.uint64, number: int) -> Factors: ...
-
-    def failures(self, key: np.uint64, start: int, stop: int) -> Ints:
-        """The rows, counted from `start`, whose control fit failed. They mean nothing."""
+    def aimed(self, weights: Floats) -> WeightedTable:
+        """Draws that stand for these, with many deficits in a weighted sum of the background's
+        factors."""
         ...
 
     def variances_by_source(self, signal: Floats, background: Floats) -> dict[str, float]:

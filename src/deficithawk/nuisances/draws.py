@@ -14,6 +14,7 @@ from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.model.spread import Spread
 from deficithawk.model.variations import Factors
+from deficithawk.nuisances.aimed import AimedDraws
 from deficithawk.nuisances.bias import scale_of_limit
 from deficithawk.nuisances.components import leading_components
 from deficithawk.nuisances.control import ControlFit, Leak
@@ -147,6 +148,9 @@ class YieldDraws:
                 self.block(key, number)
         failed = np.concatenate([np.empty(0, int), *(self._failed[int(key), k] for k in blocks)])
         return failed[(start <= failed) & (failed < stop)] - start
+
+    def aimed(self, weights: Floats) -> AimedDraws:
+        return AimedDraws(self, self.distributions, self._factors, weights)
 
     @cached_property
     def kept(self) -> Floats:

@@ -1,0 +1,104 @@
+"""The search against brute force, and what it costs where p is smooth."""
+
+import numpy as np
+import pytest
+from problems import FLAT
+from scipy import stats
+
+import deficithawk as dh
+from deficithawk.calibration.budget import Budget
+from deficithawk.calibration.sample import Sample
+from deficithawk.calibration.toys import Toys
+
+# Its p-value crosses alpha three times.
+TOOTHED = {"signal": [3, 4, 4], "data": [1, 2, 4], "regions": {"bin": "below"}}
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The most toys that were asked for at each strength."""
+    counts, first = {}, Toys.first
+
+    def counted(self, sampler, strength, count):
+        counts[strength] = max(count, counts.get(strength, 0))
+        return first(self, sampler, strength, count)
+
+    monkeypatch.setattr(Toys, "first", counted)
+    return counts
+
+
+def enumerated_p(poi):
+    """t0 of the three nested regions, over all outcomes."""
+    means = poi * np.array(TOOTHED["signal"])
+    outcomes = np.vstack([TOOTHED["data"], np.indices((20, 24, 24)).reshape(3, -1).T])
+    seen, expected = outcomes.cumsum(axis=1), means.cumsum()
+    squares = 2 * (expected - seen + seen * np.log(np.maximum(seen, 1) / expected))
+    values = (np.sign(seen - expected) * np.sqrt(np.maximum(squares, 0))).min(axis=1)
+    as_low = outcomes[1:][values[1:] <= values[0] + 1e-9]
+    return stats.poisson.pmf(as_low, means).prod(axis=1).sum()
+
+
+def test_the_limit_is_the_highest_of_several_crossings():
+    exact = dh.upper_limit(None, TOOTHED).upper_limit
+    pois = exact * np.linspace(0.8, 1.3, 101) * (1 - 1e-6)
+    accepted = np.array([enumerated_p(poi) > 0.1 for poi in pois])
+    assert accepted[40] and not accepted[41:].any()
+    assert not accepted[:40].all()
+    toys = dh.upper_limit(None, TOOTHED, method="toys", workers=1)
+    assert toys.upper_limit == pytest.approx(exact, abs=3 * toys.upper_limit_error)
+    assert toys.upper_limit > pois[:40][~accepted[:40]].max()
+
+
+@pytest.mark.parametrize("events", [20, 100_000])
+def test_a_smooth_p_takes_few_strengths_and_all_its_toys_at_three(drawn, events):
+    shares = np.arange(1, 31) ** 2 / np.sum(np.arange(1, 31) ** 2)
+    counts = np.random.default_rng(0).poisson(events * shares)
+    keys = {"signal": np.sqrt(shares), "backgrounds": {"b": events * shares}, "data": counts}
+    point = {"signals": [{"value": 1, "signal": keys["signal"]}]}
+    dh.scan(**keys, scan=point, regions={"bin": "all"}, cls=True, workers=1)
+    assert len(drawn) <= 14
+    assert sum(count == max(drawn.values()) for count in drawn.values()) <= 3
+
+
+def test_a_limit_lies_on_the_strengths_of_its_band(drawn):
+    spec = {**FLAT, "backgrounds": {"b": {"pdf": "x", "total": 30}}, "regions": {"x": "below"}}
+    dh.sensitivity(spec, workers=1)
+    of_band = set(drawn)
+    point = {"signals": [{"value": 1, "signal": FLAT["signal"]}]}
+    dh.scan(np.sqrt(np.linspace(0.02, 1, 30)), spec, scan=point, workers=1)
+    assert len(of_band) < 45
+    assert len(set(drawn) - of_band) <= 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cls", [False, True])
+def test_the_stated_error_is_the_scatter_over_seeds_where_p_has_teeth(cls):
+    known = {"values": [6, 4, 2], "uncertainties": {"rate": 0.15}}
+    keys = {"backgrounds": {"b": known}, "regions": {"bin": "all"}, "precision": 0.03, "cls": cls}
+    point = {"signals": [{"value": 1, "signal": [1, 2, 1]}]}
+    found = [dh.scan([6, 3, 7], scan=point, seed=k, workers=1, **keys).points[0] for k in range(30)]
+    limits, errors = np.array([(each.upper_limit, each.upper_limit_error) for each in found]).T
+    assert 0.6 < limits.std(ddof=1) / np.sqrt(np.mean(errors**2)) < 1.3
+
+
+def test_plain_toys_count_ties_failures_and_the_data():
+    sample = Sample(np.array([[np.nan], [-2.0], [-1.0], [-1.0], [0.0], [1.0], [2.0]]))
+    assert sample.p_values(np.array([-5.0, -1.0, 9.0])).tolist() == [2 / 8, 5 / 8, 1]
+    assert [sample.critical(alpha) for alpha in (0.2, 0.25, 0.5)] == [-np.inf, -2, -1]
+
+
+def test_weighted_toys_reach_a_gaussian_tail_and_know_their_error():
+    generator, centres, pulls = np.random.default_rng(0), np.array([0.0, -5.0]), []
+    for _ in range(200):
+        values = centres + generator.normal(size=(500, 1))
+        densities = stats.norm.pdf(values[..., None], centres)
+        sample = Sample(values, densities[..., 0] / densities.sum(axis=-1))
+        pulls.append((sample.chance(-5.0) - stats.norm.cdf(-5)) / sample.error(values <= -5))
+    assert abs(np.mean(pulls)) < 0.25
+    assert 0.85 < np.std(pulls) < 1.2
+
+
+def test_a_fixed_number_of_toys_is_never_changed():
+    budget = Budget(fixed=999)
+    assert budget.first(1e-7, 0.1) == budget.most(1e-7) == 999
+    assert budget.stages(999, 10) == [999]
