@@ -48,8 +48,12 @@ ADDED_LATER = {
     "Limit": {"band", "pyhf_limit", "pyhf_band", "excesses", "distrusted"},
     "Result": {"control_fit", "notes"},
     "CurvePoint": {"expected_p"},
-    "ScanPoint": {"notes", "control", "control_p_value", "pyhf_limit", "pyhf_band"},
-    "Discovery": {"significance_error"},
+    "ScanPoint": {"notes", "control", "control_p_value", "pyhf_limit", "pyhf_band", "best_fit"}
+    | {"significance", "significance_error", "significance_is_bound"},
+    "Scan": {"global_significance", "global_significance_error", "global_significance_is_bound"}
+    | {"largest_excess"},
+    "Discovery": {"significance_error", "best_fit"},
+    "Sensitivity": {"median_significance", "threshold", "power", "power_error", "points"},
     "CoveragePoint": {"refused"},
 }
 

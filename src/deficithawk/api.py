@@ -144,6 +144,7 @@ def sensitivity(
     *,
     trials: kw.Trials = 1000,
     poi: kw.TruePoi = 0.0,
+    threshold: kw.Threshold = None,
     **options: Unpack[kw.OptionsButPoi],
 ) -> results.Sensitivity:
     """The limits to expect. `unknown=None` leaves the speculated backgrounds out.
@@ -154,7 +155,7 @@ def sensitivity(
     2.3
     """
     analysis, keys = _analysis(model, None, options, "sensitivity(model)")
-    return analysis.sensitivity(trials, poi, **keys)
+    return analysis.sensitivity(trials, poi, threshold=threshold, **keys)
 
 
 @shorthand_for(Analysis.coverage)

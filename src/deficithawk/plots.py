@@ -6,6 +6,7 @@ The figures follow the active matplotlib style and are not registered with pyplo
 
 from deficithawk.output.plots.curves import alpha_lower, cls_curve, hawk_curve
 from deficithawk.output.plots.data import data_and_model
+from deficithawk.output.plots.excess import power, significance
 from deficithawk.output.plots.exclusion import exclusion_curve
 from deficithawk.output.plots.regions import statistic_by_region
 from deficithawk.output.plots.review import correlations, fitted_yields, pulls, ranking
@@ -21,9 +22,11 @@ __all__ = [
     "exclusion_curve",
     "fitted_yields",
     "hawk_curve",
+    "power",
     "pulls",
     "ranking",
     "sensitivity",
+    "significance",
     "statistic_by_region",
     "thresholds",
 ]

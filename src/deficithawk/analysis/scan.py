@@ -83,6 +83,9 @@ class Hypothesis:
             return shared.with_signal(self.signal, data)
         return open_inputs(self.keys, shared.base)
 
+    def settings(self, shared: Mapping[str, Any]) -> Mapping[str, Any]:
+        return self.parameter.applied(shared) if self.parameter else shared
+
     def point(self, **found: Any) -> ScanPoint:
         return ScanPoint(name=self.name, parameters=self.parameters, scale=self.scale, **found)
 
@@ -103,9 +106,9 @@ def scan(
         raise InputError("`blind` and `with_unknown` are about the expected band. Ask for `band`.")
     if with_unknown and not spec.get("unknown"):
         raise InputError("with_unknown: the analysis has no `unknown` backgrounds. Add some.")
-    hypotheses, quantities = list_hypotheses(spec, inputs)
-    if shard is not None:
-        hypotheses = hypotheses[shard[0] - 1 :: shard[1]]
+    everything, quantities = list_hypotheses(spec, inputs)
+    first_of, parts = shard or (1, 1)
+    hypotheses = everything[first_of - 1 :: parts]
     engine = run.toys.engine
     with contextlib.ExitStack() as stack:
         if cache is None and engine.executor is None and _may_share_toys(spec):
@@ -123,14 +126,17 @@ def scan(
             functools.partial(
                 _point,
                 hypothesis,
-                hypothesis.parameter.applied(settings) if hypothesis.parameter else settings,
+                hypothesis.settings(settings),
                 _inputs_of(hypothesis, inputs, data),
                 resources,
                 asked,
             )
             for hypothesis in hypotheses
         ]
-        done = _finished(tasks, hypotheses, run)
+        done, overall = _finished(tasks, hypotheses, run), {}
+        is_whole = first_of == 1 and len(done) == len(tasks) and "point" not in spec
+        if "discovery" in spec and is_whole and not blind:
+            overall = significance_over(everything, spec, inputs, resources, run)
 
     unfinished = "The scan stopped before this signal was finished."
     ordered = [
@@ -150,8 +156,28 @@ def scan(
         trials=trials,
         shard=list(shard) if shard else None,
         control_fit=done[0].control_fit if 0 in done else None,
+        **overall,
     )
     return result, [done[number].ledger for number in sorted(done)]
+
+
+def significance_over(
+    hypotheses: Sequence[Hypothesis],
+    spec: Mapping[str, Any],
+    inputs: Inputs,
+    resources: Resources,
+    run: Run,
+) -> dict[str, Any]:
+    """A scan's fields about its global significance. `resources` are those of one signal."""
+    # Only now, since it loads SciPy.
+    from deficithawk.analysis.elsewhere import Signal, global_significance
+
+    settings, data = settings_of(spec), inputs.common_data
+    signals = [
+        Signal(h.name, h.settings(settings), _inputs_of(h, inputs, data), h.keys)
+        for h in hypotheses
+    ]
+    return global_significance(signals, resources, run)
 
 
 def _warn_of_identical(outcomes: Sequence[Outcome], run: Run) -> None:
@@ -293,7 +319,8 @@ def _findings(
         subject = study_subject(spec, inputs, run)
     elif "discovery" in spec:
         subject = discovery_subject(spec, inputs, run)
-        found |= _of_limit(discover(*subject.two_step, inputs.data, run, pictures=False), scale)
+        interval = discover(*subject.two_step, inputs.data, run, pictures=False)
+        found |= _of_limit(interval, scale) | _of_discovery(interval, scale)
     else:
         subject = plain_subject(spec, inputs, run)
         limit = upper_limit(subject.hawk, inputs.data, subject.level, run, pictures=False)
@@ -317,10 +344,19 @@ def _of_limit(limit: Limit, scale: float) -> dict[str, Any]:
     return {
         "upper_limit": limit.upper_limit * scale,
         "upper_limit_error": limit.upper_limit_error * scale,
-        "lower_limit": limit.lower_limit * scale if isinstance(limit, Discovery) else None,
         "poi_limit": limit.upper_limit,
         "empty": limit.empty,
         "power_constrained": limit.power_constrained,
         "method": limit.method,
         "region": limit.region,
+    }
+
+
+def _of_discovery(found: Discovery, scale: float) -> dict[str, Any]:
+    return {
+        "lower_limit": found.lower_limit * scale,
+        "best_fit": (found.best_fit or 0.0) * scale,
+        "significance": found.significance,
+        "significance_error": found.significance_error,
+        "significance_is_bound": found.significance_is_bound,
     }

@@ -32,6 +32,7 @@ output_options = _bundle(
     option("--json", "as_json", is_flag=True, help="Print one JSON document, not the summary."),
     option("--output", metavar="FILE", help="Also save the JSON document."),
     option("--report", metavar="DIR", help="Write an HTML report, its plots and the result."),
+    option("--mathtext", is_flag=True, help="Typeset $formulas$ in the report's plots."),
 )
 
 scan_outputs = _bundle(
@@ -171,6 +172,8 @@ def _control(texts: tuple[str, ...]) -> str | list[str]:
 
 def _check_outputs(given: dict[str, Any]) -> None:
     """Refuse now what would otherwise come to light only after a long run."""
+    if given.get("mathtext") and not given["report"]:
+        raise InputError("--mathtext is for the plots of a report. Add --report DIR.")
     if given.get("hepdata") and find_spec("hepdata_lib") is None:
         raise InputError(
             "--hepdata needs hepdata_lib. Install deficithawk with its `hepdata` extra."
@@ -201,7 +204,8 @@ def deliver(result: Any, given: dict[str, Any]) -> None:
     if given["report"]:
         from deficithawk.output.report import write_report
 
-        click.echo(f"Report: {write_report(result, given['report'])}", err=True)
+        page = write_report(result, given["report"], mathtext=given["mathtext"])
+        click.echo(f"Report: {page}", err=True)
     if given.get("hepdata"):
         from deficithawk.output.hepdata import write_hepdata
 

@@ -75,13 +75,21 @@ def thresholds(pois: tuple[float, ...], **given: Any) -> None:
 
 @deficithawk.command()
 @trials_option
-@click.option("--poi", default=0.0, show_default=True, help="The true POI.")
+@click.option(
+    "--poi", type=float, multiple=True, help="The true POI; may be repeated.  [default: 0]"
+)
+@click.option(
+    "--threshold",
+    type=float,
+    metavar="SIGMAS",
+    help="The significance to give the power for.  [default: min_significance, or 3]",
+)
 @no_unknown_option
 @common_options
-def sensitivity(trials: int, poi: float, **given: Any) -> None:
-    """Simulate the expected limit and its band."""
+def sensitivity(trials: int, poi: tuple[float, ...], threshold: float | None, **given: Any) -> None:
+    """Simulate the expected limit, and the power of a discovery core."""
     analysis, resources = open_analysis(given)
-    deliver(analysis.sensitivity(trials, poi, **resources), given)
+    deliver(analysis.sensitivity(trials, poi or 0.0, threshold=threshold, **resources), given)
 
 
 @deficithawk.command()

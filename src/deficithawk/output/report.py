@@ -6,7 +6,6 @@ import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
@@ -19,6 +18,7 @@ from deficithawk.output.plots import (
     canvas,
     curves,
     data,
+    excess,
     exclusion,
     figure_layout,
     regions,
@@ -35,8 +35,10 @@ _MOST_ROWS = 200
 # Tables up to this length come before the plots.
 _SHORT_ROWS = 8
 _LONGEST_SETTING = 2000
-_PLOTS: dict[Callable[[Any], Figure], str] = {
+_PLOTS: dict[Callable[..., Figure], str] = {
     exclusion.exclusion_curve: "Exclusion",
+    excess.significance: "The local significance of each signal",
+    excess.power: "The median significance and the power",
     data.data_and_model: "Data and model",
     curves.hawk_curve: "The strongest deficit, H, against the signal",
     curves.cls_curve: "The test against the signal, with its expected band",
@@ -65,11 +67,14 @@ class _Plot:
         return "data:image/png;base64," + base64.b64encode(self.png).decode()
 
 
-def write_report(result: Result, directory: str | os.PathLike[str]) -> Path:
+def write_report(
+    result: Result, directory: str | os.PathLike[str], *, mathtext: bool = False
+) -> Path:
     """Write a report on any result into `directory`, and return the path of its `index.html`.
 
     Beside the page go `result.json`, each plot as PNG and PDF, and `scan.csv` for a scan. Files
-    with these names are replaced, each in one step, and all others are left alone.
+    with these names are replaced, each in one step, and all others are left alone. With `mathtext`,
+    the plots typeset formulas between dollar signs in names and units.
 
     Examples
     --------
@@ -89,7 +94,7 @@ def write_report(result: Result, directory: str | os.PathLike[str]) -> Path:
     if isinstance(result, Scan):
         write_output(folder / "scan.csv", scan_csv(result))
         files.append("scan.csv")
-    plots = list(_plots(result))
+    plots = list(_plots(result, mathtext))
     for plot in plots:
         write_output(folder / f"{plot.name}.png", plot.png)
         write_output(folder / f"{plot.name}.pdf", plot.pdf)
@@ -98,13 +103,13 @@ def write_report(result: Result, directory: str | os.PathLike[str]) -> Path:
     return page
 
 
-def _plots(result: Result) -> Iterator[_Plot]:
+def _plots(result: Result, mathtext: bool) -> Iterator[_Plot]:
     lone_region = isinstance(result, Limit | Hypotest) and len(result.regions) == 1
     for draw, title in _PLOTS.items():
         if lone_region and draw is regions.statistic_by_region:
             continue
         try:
-            figure = draw(result)
+            figure = draw(result, mathtext=mathtext)
         except canvas.NotPlottable:
             continue
         png = figure_layout.render(figure, "png")

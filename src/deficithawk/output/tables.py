@@ -6,7 +6,13 @@ from collections.abc import Sequence
 from dataclasses import astuple, fields
 
 from deficithawk.results.parts import Band, ScanPoint
-from deficithawk.results.points import has_limit, parameter_names, point_status, sorted_points
+from deficithawk.results.points import (
+    has_limit,
+    has_significances,
+    parameter_names,
+    point_status,
+    sorted_points,
+)
 from deficithawk.results.summary.words import printable, region_title
 from deficithawk.results.types import Scan
 
@@ -15,6 +21,8 @@ Cell = str | float | None
 _LIMITS = ("upper_limit", "upper_limit_error", "lower_limit")
 _BAND = tuple(f"expected_{field.name}" for field in fields(Band))
 _PYHF = ("pyhf_limit", *(f"pyhf_{name}" for name in _BAND))
+_DISCOVERY = ("best_fit", "significance", "significance_error")
+_GLOBAL = ("global_significance", "global_significance_error")
 _REGION_COUNTS = ("signal_fraction", "observed", "expected_signal", "expected_background")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -24,7 +32,8 @@ def scan_csv(scan: Scan) -> str:
 
     The limits and the band are in the unit that the `unit` column gives. A point that failed, or
     whose interval is empty, has blank limits. A cell of text that a spreadsheet would run as a
-    formula gets a leading apostrophe.
+    formula gets a leading apostrophe. A discovery scan adds each point's best fit and local
+    significance, and the global significance in the row of the largest excess.
 
     Examples
     --------
@@ -39,7 +48,7 @@ def scan_csv(scan: Scan) -> str:
     """
     after = ["status", *_LIMITS, *_BAND, "unit", "poi_limit", "method", "region"]
     after += [*(f"region_{name}" for name in _REGION_COUNTS), "warnings", "error"]
-    after += _PYHF * _with_pyhf(scan)
+    after += _PYHF * _with_pyhf(scan) + (_DISCOVERY + _GLOBAL) * has_significances(scan)
     parameters = parameter_names(scan)
     headings = [f"parameter_{name}" if name in ("name", *after) else name for name in parameters]
     rows: list[Sequence[Cell]] = [
@@ -55,6 +64,9 @@ def scan_csv(scan: Scan) -> str:
 
 def _row(scan: Scan, point: ScanPoint, parameters: list[str]) -> list[Cell]:
     region, quoted = point.region, has_limit(point)
+    overall = [
+        getattr(scan, name) if point.name == scan.largest_excess else None for name in _GLOBAL
+    ]
     return [
         point.name,
         *map(point.parameters.get, parameters),
@@ -69,6 +81,7 @@ def _row(scan: Scan, point: ScanPoint, parameters: list[str]) -> list[Cell]:
         " ".join(point.warnings),
         point.error,
         *[point.pyhf_limit, *_quantiles(point.pyhf_band)] * _with_pyhf(scan),
+        *[*(getattr(point, name) for name in _DISCOVERY), *overall] * has_significances(scan),
     ]
 
 

@@ -214,6 +214,20 @@ class CoveragePoint:
 
 
 @dataclass(frozen=True, kw_only=True)
+class SensitivityPoint:
+    """The simulated experiments with one true `poi`. Its fields are those of `Sensitivity`."""
+
+    poi: float
+    mean: float
+    band: Band
+    lower_band: Band | None = None
+    discovery_power: float | None = None
+    median_significance: float | None = None
+    power: float | None = None
+    power_error: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class ScanPoint:
     """One signal hypothesis. `error` says why it failed, if it did.
 
@@ -221,6 +235,7 @@ class ScanPoint:
     (the POI times `scale`); `poi_limit` is the upper limit on the POI itself.
     A point of a blind scan has a `band` and no limits. `pyhf_limit` and `pyhf_band` are in that
     unit too. `control` names the channels that it trusts, and `control_p_value` is their fit's.
+    With a `discovery` block, `significance` is the local one, and `best_fit` is in that unit.
     """
 
     name: str
@@ -243,6 +258,10 @@ class ScanPoint:
     control_p_value: float | None = None
     pyhf_limit: float | None = None
     pyhf_band: Band | None = None
+    significance: float | None = None
+    significance_error: float | None = None
+    significance_is_bound: bool = False
+    best_fit: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

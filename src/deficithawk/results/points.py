@@ -22,6 +22,10 @@ def has_limit(point: ScanPoint) -> bool:
     return point_status(point) in ("ok", "power-constrained")
 
 
+def has_significances(scan: Scan) -> bool:
+    return any(point.significance is not None for point in scan.points)
+
+
 def is_blind(scan: Scan) -> bool:
     return {point_status(point) for point in scan.points} - {"failed"} == {"blind"}
 

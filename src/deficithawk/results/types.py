@@ -25,6 +25,7 @@ from deficithawk.results.parts import (
     Ranking,
     Region,
     ScanPoint,
+    SensitivityPoint,
 )
 from deficithawk.results.summary.content import summarise
 from deficithawk.results.summary.render import as_html, as_text
@@ -44,8 +45,10 @@ class _PlotKinds:
     def __get__(self, result: "Result | None", owner: type) -> tuple[str, ...]:
         if result is None:
             return self._kinds
-        fit = result.control_fit
+        fit, points = result.control_fit, getattr(result, "points", ())
         held = {
+            "significance": any(getattr(p, "significance", None) is not None for p in points),
+            "power": any(getattr(p, "power", None) is not None for p in points),
             "cls_curve": any(point.expected_p for point in getattr(result, "curve", ())),
             "fitted_yields": fit,
             "pulls": fit and fit.pulls,
@@ -249,6 +252,8 @@ class Discovery(Limit):
         The upper limit lies below the lower limit, or every positive POI is excluded.
     core_interval
         The core's own interval; its upper end is None if it is one-sided, or excludes no signal.
+    best_fit
+        The POI that fits the core best, which is never negative.
     significance
         Of the core's excess, in Gaussian sigmas. If `significance_is_bound`, it is at least this.
     significance_error
@@ -284,6 +289,7 @@ class Discovery(Limit):
     core_stronger: bool
     approximate: bool
     significance_error: float | None = None
+    best_fit: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -303,8 +309,17 @@ class Thresholds(Result):
 class Sensitivity(Result):
     """Upper limits over simulated experiments with a true POI of `true_poi`.
 
-    `unknown` names the speculated backgrounds that were drawn. `lower_mean`, `lower_band` and
-    `discovery_power` (the share of trials with a lower limit above 0) need a `discovery` block.
+    `unknown` names the speculated backgrounds that were drawn. `points` has each true POI that was
+    asked for, and the other fields are for the last. Those from `lower_mean` on need a `discovery`
+    block.
+
+    Attributes
+    ----------
+    discovery_power
+        The share of trials with a lower limit above 0. At 90% CL that takes only about 1.3 sigma,
+        unless `min_significance` asks for more.
+    power
+        The share of trials whose core has a significance above `threshold` sigmas.
     """
 
     command = "sensitivity"
@@ -326,6 +341,11 @@ class Sensitivity(Result):
     lower_band: Band | None = None
     discovery_power: float | None = None
     discovery_power_error: float | None = None
+    median_significance: float | None = None
+    threshold: float | None = None
+    power: float | None = None
+    power_error: float | None = None
+    points: list[SensitivityPoint] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -345,7 +365,12 @@ class Coverage(Result):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Scan(Result):
-    """Limits for many signal hypotheses. `shard` is [I, N] for one part of a sharded scan."""
+    """Limits for many signal hypotheses. `shard` is [I, N] for one part of a sharded scan.
+
+    With a `discovery` block, `global_significance` is that of the point `largest_excess`, allowing
+    for the search over all the signals. Shard 1 has it for the whole scan. If it is None
+    otherwise, a note says why.
+    """
 
     command = "scan"
     plot_kinds = _PlotKinds("exclusion_curve")
@@ -354,6 +379,10 @@ class Scan(Result):
     parameters: list[Quantity]
     trials: int | None = None
     shard: list[int] | None = None
+    global_significance: float | None = None
+    global_significance_error: float | None = None
+    global_significance_is_bound: bool = False
+    largest_excess: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -34,6 +34,7 @@ from deficithawk.inference.discovery import discover as discovery
 from deficithawk.inference.inspection import inspection
 from deficithawk.inference.studies import expected as studies
 from deficithawk.inference.studies.coverage import coverage as shared_coverage
+from deficithawk.inference.studies.power import sensitivities
 from deficithawk.inference.studies.repeated import repeated_coverage
 from deficithawk.nuisances.treatment import assumed_yields
 from deficithawk.results import types as results
@@ -290,14 +291,20 @@ class Analysis:
 
     @public
     def sensitivity(
-        self, trials: kw.Trials = 1000, poi: kw.TruePoi = 0.0, **options: Unpack[kw.OptionsButPoi]
+        self,
+        trials: kw.Trials = 1000,
+        poi: kw.TruePoi = 0.0,
+        *,
+        threshold: kw.Threshold = None,
+        **options: Unpack[kw.OptionsButPoi],
     ) -> results.Sensitivity:
         """The limits to expect. `unknown=None` leaves the speculated backgrounds out.
 
         Returns
         -------
         Sensitivity
-            The `mean` and `median` limit, and the `band` of quantiles.
+            The `mean` and `median` limit, and the `band` of quantiles. With a `discovery` block,
+            also the `median_significance` and the `power`. Its `points` have these for each `poi`.
 
         Examples
         --------
@@ -307,7 +314,8 @@ class Analysis:
         with self._command(options, blind=True) as call:
             hawk, level = assembly.study_subject(call.spec, call.inputs, call.run)[:2]
             unknown, count = call.unknown(hawk.yields.space), checked.trials(trials)
-            found = studies.sensitivity(hawk, level, unknown, checked.poi(poi), count, call.run)
+            sigmas = checked.threshold(threshold, "discovery" in call.spec)
+            found = sensitivities(hawk, level, unknown, checked.pois(poi), count, sigmas, call.run)
             return call.finish(found, hawk.yields)
 
     @public

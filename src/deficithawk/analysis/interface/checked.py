@@ -18,10 +18,21 @@ def poi(value: Any) -> float:
 
 
 def pois(values: Any) -> list[float]:
-    found = [poi(value) for value in (values if np.iterable(values) else [values])]
+    is_list = np.iterable(values) and not isinstance(values, str)
+    found = [poi(value) for value in (values if is_list else [values])]
     if not found:
         raise InputError("poi: give at least one value.")
     return found
+
+
+def threshold(value: Any, has_core: bool) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= 20:
+        raise InputError(f"threshold: {value!r} must be a number of sigmas, above 0 and up to 20.")
+    if not has_core:
+        raise InputError("threshold: a significance needs a core. Add `discovery: {core: REGION}`.")
+    return float(value)
 
 
 def trials(value: Any) -> int:

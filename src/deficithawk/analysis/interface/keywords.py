@@ -20,7 +20,14 @@ Data = Annotated[
     "with or without the auxiliary data. By default, the model's own data.",
 ]
 TestedPoi = Annotated[SupportsFloat, "The value of the parameter of interest (POI) to test."]
-TruePoi = Annotated[SupportsFloat, "The true POI of the simulated experiments."]
+TruePoi = Annotated[
+    SupportsFloat | Iterable[SupportsFloat],
+    "The true POI of the simulated experiments, or several.",
+]
+Threshold = Annotated[
+    float | None,
+    "The significance, in sigmas, to give the power for: by default `min_significance`, or else 3.",
+]
 Pois = Annotated[
     SupportsFloat | Iterable[SupportsFloat], "One value of the parameter of interest, or several."
 ]

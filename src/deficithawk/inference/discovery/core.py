@@ -88,6 +88,21 @@ class Core(Level, ABC):
     def evidence(self, data: Data) -> float:
         """Roughly the significance, without any toys."""
 
+    @abstractmethod
+    def trial_evidence(self, trials: Datasets, poi: float) -> Floats:
+        """The `evidence` of trials with a true `poi`."""
+
+    @abstractmethod
+    def significance(self, evidence: float) -> Significance: ...
+
+    @abstractmethod
+    def evidence_needed(self, sigmas: float) -> float:
+        """What `evidence` must exceed to be this significant."""
+
+    @abstractmethod
+    def best_fit(self, data: Data) -> float:
+        """The likeliest strength, which is never negative."""
+
     def beyond_bounds(self, data: Data) -> list[str]:
         """The parameters that fit outside the bounds that the model gives them."""
         return []

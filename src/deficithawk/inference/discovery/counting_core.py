@@ -8,7 +8,6 @@ from scipy import special
 
 from deficithawk.inference.discovery import unified
 from deficithawk.inference.discovery.core import (
-    SMALLEST_P,
     Core,
     CoreOptions,
     Significance,
@@ -74,19 +73,33 @@ class CountingCore(Core):
         upper = None
         if not self.options.one_sided:
             upper = unified.upper_end(n, self.background, self.options.alpha) / self.efficiency
-        p = float(unified.at_least(n, self.background))
-        significance = Significance(significance_of(p), None, p < SMALLEST_P)
-        return Verdict(self.lower_limit(n), 0.0, upper, significance)
+        return Verdict(self.lower_limit(n), 0.0, upper, self.significance(self.evidence(data)))
 
     def evidence(self, data: Data) -> float:
         return significance_of(float(unified.at_least(self._count(data), self.background)))
+
+    def trial_evidence(self, trials: Datasets, poi: float) -> Floats:
+        p_values = unified.at_least(self._counts(trials), self.background)
+        return np.array([significance_of(p) for p in p_values.tolist()])
+
+    def significance(self, evidence: float) -> Significance:
+        return Significance(evidence, None, evidence >= significance_of(0.0))
+
+    def evidence_needed(self, sigmas: float) -> float:
+        return sigmas
+
+    def best_fit(self, data: Data) -> float:
+        return max(self._count(data) - self.background, 0.0) / self.efficiency
 
     def lies_above(self, strength: float, data: Data) -> bool:
         return self.lower_limit(self._count(data)) > strength
 
     def lower_limits(self, trials: Datasets, poi: float, highest: float) -> Floats:
+        return np.array([self.lower_limit(round(n)) for n in self._counts(trials)])
+
+    def _counts(self, trials: Datasets) -> Floats:
         running = np.concatenate([[0], np.cumsum(trials.counts * self.cells[trials.cells])])
-        return np.array([self.lower_limit(round(n)) for n in np.diff(running[trials.offsets])])
+        return np.rint(np.diff(running[trials.offsets]))
 
     def _count(self, data: Data) -> int:
         return round(float(data.cell_counts(self.space)[self.cells].sum()))

@@ -85,8 +85,11 @@ class ToyCriticals:
     @cached_property
     def claim_root(self) -> float:
         """What t(0) must exceed to reach `min_significance`."""
-        needed = significance.root_needed(self.fits, self.options.min_significance, self.run)
-        return max(needed, self.options.min_significance) if self.fits.curved else needed
+        return self.root_needed(self.options.min_significance)
+
+    def root_needed(self, sigmas: float) -> float:
+        needed = significance.root_needed(self.fits, sigmas, self.run)
+        return max(needed, sigmas) if self.fits.curved else needed
 
     def significance(self, root: float) -> Significance:
         found = significance.significance(self.fits, root, self.run)
@@ -214,6 +217,9 @@ class AsymptoticCriticals(Calibration):
     def alpha_lower(self, strength: float, count: int) -> tuple[float, float]:
         needed = max(self.critical(strength), self.claim_root - self._separation(strength))
         return float(ndtr(-needed)), 0.0
+
+    def root_needed(self, sigmas: float) -> float:
+        return sigmas
 
     def significance(self, root: float) -> Significance:
         ceiling = significance_of(0.0)

@@ -67,6 +67,7 @@ def discover(
             verdict.lower / per_poi,
             None if verdict.upper is None else verdict.upper / per_poi,
         ],
+        best_fit=core.best_fit(data) / per_poi,
         significance=verdict.significance.value,
         significance_error=verdict.significance.error,
         significance_is_bound=verdict.significance.is_bound,

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.optimize import brentq
 
 from deficithawk import ceilings
 from deficithawk.calibration.mixture import MixtureSampler
@@ -66,6 +67,10 @@ class CoreFits(ABC):
     def root(self, strength: float, data: Data) -> float: ...
 
     @abstractmethod
+    def best_fit(self, data: Data) -> float:
+        """The likeliest strength."""
+
+    @abstractmethod
     def trial_roots(self, trials: Datasets, poi: float, seed: int) -> TrialRoots:
         """(strength, chosen trials) -> their t."""
 
@@ -120,6 +125,18 @@ class FixedFits(CoreFits):
         if not strength and bare[dataset.cells].any():
             return math.inf
         return float(self.hawk.at(strength).values(dataset)[0])
+
+    def best_fit(self, data: Data) -> float:
+        hawk = self.hawk
+        counts, signal = data.cell_counts(hawk.yields.space), hawk.shape * hawk.regions.cells
+        seen = (counts > 0) & (signal > NEGLIGIBLE)
+        counts, ratios = counts[seen], hawk.yields.background[seen] / signal[seen]
+
+        def slope(strength: float) -> float:
+            return float((counts / (ratios + strength)).sum() - signal.sum())
+
+        most = 2 * counts.sum() / signal.sum()
+        return brentq(slope, NEGLIGIBLE, most) if slope(NEGLIGIBLE) > 0 else 0.0
 
     def trial_roots(self, trials: Datasets, poi: float, seed: int) -> TrialRoots:
         return lambda strength, chosen: self.hawk.at(strength).values(trials.select(chosen))
@@ -207,6 +224,9 @@ class ProfileFits(CoreFits):
 
     def root(self, strength: float, data: Data) -> float:
         return self.likelihood.signed_root(strength / self.events_per_poi, *self._arrays(data))
+
+    def best_fit(self, data: Data) -> float:
+        return self.likelihood.fit(*self._arrays(data)) * self.events_per_poi
 
     def beyond_bounds(self, data: Data) -> list[str]:
         return self.likelihood.beyond_bounds(*self._arrays(data))

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from deficithawk import ceilings
 from deficithawk.calibration.budget import grown
-from deficithawk.inference.discovery.core import Core, CoreOptions, Verdict
+from deficithawk.inference.discovery.core import Core, CoreOptions, Significance, Verdict
 from deficithawk.inference.discovery.critical import (
     AsymptoticCriticals,
     ToyCriticals,
@@ -135,6 +135,18 @@ class ProfileCore(Core):
 
     def evidence(self, data: Data) -> float:
         return self.fits.root(0.0, data)
+
+    def trial_evidence(self, trials: Datasets, poi: float) -> Floats:
+        return self.fits.trial_roots(trials, poi, self.run.toys.seed)(0.0, np.arange(trials.size))
+
+    def significance(self, evidence: float) -> Significance:
+        return self.criticals.significance(evidence)
+
+    def evidence_needed(self, sigmas: float) -> float:
+        return self.criticals.root_needed(sigmas)
+
+    def best_fit(self, data: Data) -> float:
+        return self.fits.best_fit(data)
 
     def beyond_bounds(self, data: Data) -> list[str]:
         return self.fits.beyond_bounds(data)

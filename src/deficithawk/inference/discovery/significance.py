@@ -2,12 +2,12 @@
 
 import math
 from statistics import NormalDist
+from typing import Protocol
 
 from deficithawk.calibration.budget import grown
 from deficithawk.calibration.sample import Sample
 from deficithawk.calibration.toys import Sampler
 from deficithawk.inference.discovery.core import Significance, significance_of
-from deficithawk.inference.discovery.fits import CoreFits
 from deficithawk.inference.run import Run
 
 # Values of t this close are one: fits of the same counts agree no better.
@@ -25,6 +25,15 @@ _LARGEST_SHARE = 0.03
 _HIGHEST_ROOT = 30.0
 
 
+class FarToys(Protocol):
+    """Toys without signal, as `CoreFits` has them."""
+
+    @property
+    def seconds_per_toy(self) -> float: ...
+
+    def far_sampler(self, root: int, /) -> Sampler: ...
+
+
 def excesses(run: Run, sampler: Sampler, strength: float, count: int) -> Sample:
     """-t of at least `count` toys, so that excesses, and failed fits, are the extreme ones."""
     size = sampler.shape[0]
@@ -32,7 +41,7 @@ def excesses(run: Run, sampler: Sampler, strength: float, count: int) -> Sample:
     return Sample.of(run.toys.first(sampler, strength, groups), sign=-1)
 
 
-def significance(fits: CoreFits, root: float, run: Run) -> Significance:
+def significance(fits: FarToys, root: float, run: Run) -> Significance:
     """Of an observed t at POI = 0."""
     if root <= TIE:
         return Significance(0.0, None, False)
@@ -66,7 +75,7 @@ def significance(fits: CoreFits, root: float, run: Run) -> Significance:
     return Significance(value, error, root > _HIGHEST_ROOT)
 
 
-def root_needed(fits: CoreFits, sigmas: float, run: Run) -> float:
+def root_needed(fits: FarToys, sigmas: float, run: Run) -> float:
     """What t at POI = 0 must exceed to be this significant."""
     p, aim = math.erfc(sigmas / math.sqrt(2)) / 2, math.ceil(min(sigmas, _HIGHEST_ROOT))
     count = run.budget.first(fits.seconds_per_toy, _IN_TAIL, effort=2)

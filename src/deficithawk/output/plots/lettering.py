@@ -56,7 +56,7 @@ class Lettering:
             MathTextParser("path").parse(line)
         except ValueError as error:
             raise InputError(
-                f"{line!r} is not valid mathtext. Correct it, or leave out `mathtext=True`."
+                f"{line!r} is not valid mathtext. Correct it, or do not ask for `mathtext`."
             ) from error
         return line
 

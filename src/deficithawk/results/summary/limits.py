@@ -298,6 +298,7 @@ def discovery_summary(result: Discovery) -> Summary:
         *error_facts(result, errors),
         *reference_facts(result),
         ("Significance", significance),
+        *[("Best fit", physical(quantity, result.best_fit))] * (result.best_fit is not None),
         *_region_facts("Core", result.core),
         ("  interval", f"{interval} ({result.core_method})"),
         method_fact(result),

@@ -7,8 +7,16 @@ from deficithawk.results.parts import (
     Observable,
     Region,
     ScanPoint,
+    SensitivityPoint,
 )
-from deficithawk.results.points import has_limit, is_blind, point_status, sorted_points
+from deficithawk.results.points import (
+    has_limit,
+    has_significances,
+    is_blind,
+    point_status,
+    sorted_points,
+)
+from deficithawk.results.summary import excess
 from deficithawk.results.summary.common import summary_of
 from deficithawk.results.summary.content import Summary, Table
 from deficithawk.results.summary.limits import (
@@ -129,6 +137,8 @@ def thresholds_summary(result: Thresholds) -> Summary:
 
 @summary_of(Sensitivity)
 def sensitivity_summary(result: Sensitivity) -> Summary:
+    if len(result.points) > 1:
+        return _several_signals(result)
     quantity = result.poi_quantity
     facts = [
         *poi_facts(result, result.mean, result.mean_error),
@@ -141,9 +151,7 @@ def sensitivity_summary(result: Sensitivity) -> Summary:
         facts.append(("True signal", physical(quantity, result.true_poi)))
     if result.lower_mean is not None:
         facts.append(("Mean lower limit", physical(quantity, result.lower_mean)))
-    if result.discovery_power is not None:
-        power = measured(result.discovery_power, result.discovery_power_error)
-        facts.append(("Discovery power", power + " (Monte Carlo error)" * ("±" in power)))
+    facts += excess.power_facts(result)
     mean = physical(quantity, result.mean, result.mean_error)
     headline = f"Mean expected limit: {quantity.name} < {mean}{at_level(result)}"
     return Summary(
@@ -151,6 +159,27 @@ def sensitivity_summary(result: Sensitivity) -> Summary:
         facts + _study_facts(result),
         notes=[result.caution, *empty_band_notes([result.band])],
     )
+
+
+def _several_signals(result: Sensitivity) -> Summary:
+    quantity, with_core = result.poi_quantity, result.power is not None
+
+    def row(point: SensitivityPoint) -> list[str]:
+        limits = point.band.minus_1_sigma, point.band.plus_1_sigma, quantity.scale
+        cells = [number(point.poi, 6), number((point.band.median or 0) * quantity.scale, 3)]
+        found = excess.sigmas(point.median_significance), measured(point.power, point.power_error)
+        return [*cells, span(*limits), *(*found, number(point.discovery_power, 2)) * with_core]
+
+    header = [_poi_heading(result), labelled("median limit", quantity.unit), "1 sigma band"]
+    notes = [result.caution, *empty_band_notes([point.band for point in result.points])]
+    if with_core:
+        header += ["median sigmas", f"power at {number(result.threshold)} sigma", "lower limit"]
+        notes.insert(0, f"The last column is the chance of {excess.claim_words(result)}.")
+    table = Table("By true signal", header, result.points, row, text_columns=())
+    headline = (
+        f"Expected results{at_level(result)} for {counted(len(result.points), 'true signal')}"
+    )
+    return Summary(headline, _study_facts(result), [table], notes=notes)
 
 
 def undercovers(point: CoveragePoint, result: Coverage) -> bool:
@@ -185,6 +214,7 @@ def scan_summary(result: Scan) -> Summary:
     with_error = any(point.upper_limit_error for point in points if has_limit(point))
     with_band = any(point.band for point in points)
     with_pyhf = any(point.pyhf_limit for point in points)
+    with_core = has_significances(result)
 
     def row(point: ScanPoint) -> list[str]:
         values = (point.parameters.get(parameter.name) for parameter in result.parameters)
@@ -194,6 +224,7 @@ def scan_summary(result: Scan) -> Summary:
             lower = number(point.lower_limit)
             upper = rounded(point.upper_limit, point.upper_limit_error)
             error = number(point.upper_limit_error, 2)
+        cells += [excess.sigmas(point.significance, point.significance_is_bound)] * with_core
         cells += [lower] * with_lower + [upper] * (not blind) + [error] * with_error
         if band := point.band:
             cells += [number(band.median, 3), span(band.minus_1_sigma, band.plus_1_sigma)]
@@ -204,6 +235,7 @@ def scan_summary(result: Scan) -> Summary:
         return [*cells, point_status(point)]
 
     header = ["point", *(labelled(item.name, item.unit) for item in result.parameters)]
+    header += ["local significance"] * with_core
     header += ["lower limit"] * with_lower + [labelled("upper limit", quantity.unit)] * (not blind)
     header += ["MC error"] * with_error
     expected = labelled("expected", quantity.unit if blind else None)
@@ -223,6 +255,8 @@ def scan_summary(result: Scan) -> Summary:
     notes = [band_caution(result)] * with_band + empty_band_notes([point.band for point in points])
     notes += _empty_notes(result, [point for point in points if point_status(point) == "empty"])
     facts = [("Shard", "{} of {}".format(*result.shard))] if result.shard else []
+    facts += excess.scan_facts(result)
+    notes.insert(0, excess.looking_elsewhere(result))
     if blind:
         facts.append(("Blind", "the tested events were not used"))
     headline = (

@@ -44,7 +44,14 @@ class Columns:
     untested: Mask
 
     @classmethod
-    def of_core(cls, model: Model, samples: HistFactory, cells: Mask, untested: Mask) -> "Columns":
+    def of_core(
+        cls,
+        model: Model,
+        samples: HistFactory,
+        cells: Mask,
+        untested: Mask,
+        step: float = _RATIO_STEP,
+    ) -> "Columns":
         """Bins stay as they are. The fine grid of an unbinned observable is far too many to fit."""
         samples, cells = _without_far_tails(samples, cells)
         if model.space.binned:
@@ -54,7 +61,7 @@ class Columns:
         fine = np.zeros(len(cells), bool)
         for channel, span in zip(model.space.channels, model.space.slices, strict=True):
             fine[span] = not all(axis.binned for axis in channel.axes)
-        marks = np.where(fine[cells], _ratio_levels(samples), 10_000 + np.flatnonzero(cells))
+        marks = np.where(fine[cells], _ratio_levels(samples, step), 10_000 + np.flatnonzero(cells))
         column[cells] = alike_cells(samples, _MOST_SHAPES, 2 * marks + untested[cells])
         left_out = np.bincount(column[cells], untested[cells]) > 0
         return cls(merged(samples, column[cells]), column, np.ones(len(left_out), bool), left_out)
@@ -95,9 +102,9 @@ def _without_far_tails(samples: HistFactory, cells: Mask) -> tuple[HistFactory, 
     return replace(samples, nominal=nominal), cells & ~faint
 
 
-def _ratio_levels(samples: HistFactory) -> Ints:
+def _ratio_levels(samples: HistFactory, step: float) -> Ints:
     parts = samples.split(typical_parameters(samples))
     signal, background = (np.maximum(part.sum(axis=0), 1e-300) for part in parts)
     ratios = np.log(signal / signal.sum()) - np.log(background / background.sum())
-    levels = _WIDENING * np.arcsinh(np.maximum(ratios, _LOWEST_RATIO) / _WIDENING) / _RATIO_STEP
+    levels = _WIDENING * np.arcsinh(np.maximum(ratios, _LOWEST_RATIO) / _WIDENING) / step
     return np.where(background > 1e-300, np.rint(levels), 9_999).astype(np.int64)

@@ -141,7 +141,7 @@ def _with_bin_factors(samples: HistFactory, template: Template, cells: Mask) -> 
         return samples
     return with_factors(
         samples,
-        f"{samples.samples[template.sample]} statistics from cell {template.cells[0]}",
+        f"{samples.samples[template.sample]} statistics, of sample {template.sample}",
         template.sample * samples.size + template.cells[new[bins]],
         (np.cumsum(new) - 1)[bins[new[bins]]],
         np.where(yields > 0, means, 1.0)[new],
