@@ -163,14 +163,15 @@ def test_toy_counts_have_the_models_mean_and_covariance(scale):
     assert_allclose(spread.shared.T @ spread.shared, np.outer(errors, errors), atol=0.01 * scale**2)
 
 
-def test_a_model_in_pieces_gives_the_plain_sums(monkeypatch):
-    monkeypatch.setattr(evaluate, "_PIECE_TERMS", 3)
-    samples = load(random_workspace(1)).model.samples
-    points = np.random.default_rng(0).normal(size=(len(samples.inits), 5))
-    cell = np.arange(samples.nominal.size) % samples.size
-    totals = Evaluator(samples, cell, samples.size)
-    assert len(totals._pieces) > 2
-    assert_allclose(totals(points), [samples.by_sample(p).sum(axis=0) for p in points.T])
+def test_resting_parameters_are_taken_out_without_changing_the_sums(monkeypatch):
+    monkeypatch.setattr(evaluate, "_MANY_TERMS", 0)
+    samples, rng = load(random_workspace(1)).model.samples, np.random.default_rng(0)
+    totals = Evaluator(samples, np.arange(samples.nominal.size) % samples.size, samples.size)
+    for _ in range(2):
+        points, resting = rng.normal(size=(len(samples.inits), 9)), samples.interpolated[1:]
+        points[resting] = points[resting, :1]
+        assert totals._held(points).sum() == len(resting)
+        assert_allclose(totals(points), [samples.by_sample(p).sum(axis=0) for p in points.T])
 
 
 def many_variations(size):

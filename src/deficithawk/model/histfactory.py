@@ -92,7 +92,7 @@ class HistFactory:
     @cached_property
     def interpolated(self) -> Ints:
         """The histosys and normsys parameters, in rising order."""
-        return np.union1d(self.shifts.parameter, self.scales.parameter)
+        return np.flatnonzero(np.bincount(np.append(self.shifts.parameter, self.scales.parameter)))
 
     @cached_property
     def digest(self) -> str:

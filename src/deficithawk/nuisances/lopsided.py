@@ -22,6 +22,8 @@ _LOPSIDED = 0.1
 # its minimum near 0.35.
 KNOTS = np.array([-3, -2, -1, -0.35, 0, 0.35, 1, 2, 3])
 _ZERO = len(KNOTS) // 2
+# So many parameters are tabulated at a time. Yields are quick to evaluate while the others rest.
+_BATCH = 100
 # The quantile of the draws that is held to a profile's, and its distance in sigmas.
 _LOW_TAIL, _LOW_SIGMAS = 0.1, 1.2816
 
@@ -76,12 +78,15 @@ class Responses(NamedTuple):
         the `parameters` are 0 there. The first half of a row is signal."""
         central = predict(centre[:, None].copy())[0]
         changes = np.zeros((len(parameters), len(KNOTS), len(central)))
-        for knot in np.flatnonzero(KNOTS) if len(parameters) else ():
-            values = np.tile(centre[:, None], len(parameters))
-            values[parameters, np.arange(len(parameters))] = KNOTS[knot]
+        knots = np.flatnonzero(KNOTS)
+        for first in range(0, len(parameters), _BATCH):
+            rows = np.repeat(parameters[first : first + _BATCH], len(knots))
+            values = np.tile(centre[:, None], len(rows))
+            values[rows, np.arange(len(rows))] = np.resize(KNOTS[knots], len(rows))
             # No yield falls below zero, and any rise beyond that size is cut off below.
-            moved = np.clip(np.nan_to_num(predict(values)), 0, 2 * central)
-            np.divide(moved - central, central, out=changes[:, knot], where=central > 0)
+            moved = np.clip(np.nan_to_num(predict(values)), 0, 2 * central) - central
+            moved /= np.where(central > 0, central, np.inf)
+            changes[first : first + _BATCH, knots] = moved.reshape(-1, len(knots), len(central))
         columns = np.flatnonzero(changes.any(axis=(0, 1)))
         signals = int(np.searchsorted(columns, len(central) // 2))
         return cls(parameters, columns, signals, _lower_envelope(changes[:, :, columns]))

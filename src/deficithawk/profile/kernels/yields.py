@@ -102,11 +102,13 @@ def sum_yields(m: Tables, parts: Parts, x: Floats, sums: Floats) -> None:
     for i in range(m.sums):
         whole = 0.0
         for e in range(m.entry_start[i], m.entry_start[i + 1]):
-            shifts = spread(0.0)
-            for b in range(m.histosys_start[e], m.histosys_start[e + 1]):
-                j, table = m.histosys_block[b], pointer(m.histosys_table, b * HISTOSYS_BLOCK)
-                shifts += load(table, 0) * load(x, j) + load(table, WIDTH) * load(parts.even, j)
-            base, factor = m.nominal[e] + total(shifts), 1.0
+            base, factor = m.nominal[e], 1.0
+            if m.histosys_start[e] < m.histosys_start[e + 1]:
+                shifts = spread(0.0)
+                for b in range(m.histosys_start[e], m.histosys_start[e + 1]):
+                    j, table = m.histosys_block[b], pointer(m.histosys_table, b * HISTOSYS_BLOCK)
+                    shifts += load(table, 0) * load(x, j) + load(table, WIDTH) * load(parts.even, j)
+                base += total(shifts)
             for f in range(m.factor_start[e], m.factor_start[e + 1]):
                 factor *= x[m.factor_parameter[f]]
             parts.base[e], parts.factor[e] = base, factor
