@@ -322,7 +322,7 @@ def normsys_polynomials(low: Floats, high: Floats, code: str = "code4") -> Float
     ]
     up, down = np.log(high), np.log(low)
     targets = [high - 1, low - 1, high * up, -low * down, high * up**2, low * down**2]
-    return np.linalg.solve(np.array(conditions), np.array(targets)).T
+    return np.einsum("ij,jk->ik", np.linalg.inv(np.array(conditions)), np.array(targets)).T
 
 
 def histosys_even(alpha: Floats, code: str) -> Floats:

@@ -275,7 +275,7 @@ class YieldDraws:
         missed, weights = (poi * of_signal + of_background) / errors, poi * signal / errors
         squares = np.maximum(
             (missed**2).sum(axis=1) / _ANY_SUM_TOLERANCE**2,
-            (missed @ weights) ** 2 / max(weights @ weights, 1e-300) / _BEST_SUM_TOLERANCE**2,
+            (missed @ weights) ** 2 / (weights @ weights + 1e-300) / _BEST_SUM_TOLERANCE**2,
         )
         if not np.append(squares[:_CHECKED_DRAWS].mean(), squares[_CHECKED_DRAWS:]).max() < 1:
             self._linear = None

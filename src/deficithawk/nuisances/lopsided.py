@@ -132,10 +132,11 @@ def _lower_envelope(changes: Floats) -> Floats:
 @lean
 def _interpolate(knots: Floats, table: Floats, signals: int, values: Floats, sums: Floats) -> None:
     """Linearly, and beyond the last knots along the last segments."""
-    for draw in range(len(sums)):
-        row = sums[draw]
-        for parameter in range(len(table)):
-            value, knot = values[parameter, draw], 0
+    for parameter in range(len(table)):
+        for draw in range(len(sums)):
+            row, value, knot = sums[draw], values[parameter, draw], 0
+            if value == 0:
+                continue
             while knot < len(knots) - 2 and value > knots[knot + 1]:
                 knot += 1
             share = (value - knots[knot]) / (knots[knot + 1] - knots[knot])
