@@ -90,10 +90,6 @@ def unbinned_events(size, folder):
     dh.hypotest(0.999 * size, events, **FLAT, regions={"x": "all"}, **QUICK | {"toys": 10})
 
 
-def yellin_events(size, folder):
-    dh.hypotest(size, [0.5], **FLAT, regions={"x": "all"}, statistic="yellin", **QUICK)
-
-
 def toys(size, folder):
     dh.hypotest(1, [1, 5], signal=[1, 1], regions={"bin": "below"}, **QUICK | {"toys": size})
 
@@ -167,7 +163,6 @@ CASES = {
         listed_cuts,
         expected_events,
         unbinned_events,
-        yellin_events,
         toys,
         trials,
         trial_entries,

@@ -183,6 +183,7 @@ def test_many_events_against_the_double_loop(statistic, true, tested):
                 counting_value(YELLIN, *pair, float(tested), at.table)
                 for pair in zip(counts, widest, strict=True)
             ]
+            each = hawk.reported(np.array(each))
         else:
             each = plain.COUNTING[statistic](counts, widest)
         assert value == pytest.approx(np.min(each), rel=1e-9)

@@ -7,15 +7,15 @@ import pytest
 from problems import grid_model, hawk_value, make_hawk, random_bins
 
 from deficithawk.statistic.method import Constraint
-from deficithawk.statistic.yellin import cn_table
 
 ROUNDING = 1e-9
+COUNTING = ("t0", "poisson", "chi", "yellin")
 
 
 @pytest.mark.parametrize(
     "method",
     [{}, {"constraint": Constraint(1, 0.5)}]
-    + [{"statistic": name, "known_backgrounds": "joint"} for name in ("t0", "poisson", "chi")],
+    + [{"statistic": name, "known_backgrounds": "joint"} for name in COUNTING],
 )
 @pytest.mark.parametrize("regions", ["full", {"x": "all"}, {"x": {"max_events": 3}}])
 def test_adding_an_event_never_lowers_the_statistic(method, regions):
@@ -46,18 +46,3 @@ def test_a_bin_without_any_expectation_does_not_inform_t():
     by_hand = -math.sqrt(2 * (2 - math.log(3)))
     assert hawk_value(hawk, 1, [1, 0]) == pytest.approx(by_hand, abs=1e-12)
     assert hawk_value(hawk, 1, [1, 500]) == pytest.approx(by_hand, abs=1e-12)
-
-
-@pytest.mark.parametrize("total", [3.0, 40.0])
-def test_yellins_table_is_countlike_and_matches_his_closed_form(total):
-    table = cn_table(total)
-    assert np.all(np.diff(table, axis=0) <= 0)
-    assert np.all(np.diff(table, axis=1) >= 0)
-    for column in range(200, table.shape[1] - 1, 50):
-        x = total * (column / (table.shape[1] - 1)) ** 2
-        closed_form = sum(
-            (k * x - total) ** k * math.exp(-k * x) / math.factorial(k) * (1 + k / (total - k * x))
-            for k in range(math.ceil(total / x))
-        )
-        # Four sigma for the table's hundred thousand experiments.
-        assert table[0, column] == pytest.approx(closed_form, abs=4 * 0.5 / math.sqrt(1e5))

@@ -80,7 +80,7 @@ class HawkSampler:
         if (variations := hawk.yields.toy_variations) is not None:
             seconds = 2 * seconds + variations.draws.seconds
         for sums in hawk.shape_sums:
-            per_lane = 2e-8 * entries + (1e-10 * entries**2 if hawk.kind == YELLIN else 0)
+            per_lane = (1e-7 if hawk.kind == YELLIN else 2e-8) * entries
             seconds += len(sums) * (per_lane if sums.ndim == 2 else 1e-8)
         seconds += 1e-8 * sum(cuts.work(entries) for cuts in hawk.regions.priced)
         return seconds if self.compiled else 1e-3 + 100 * seconds

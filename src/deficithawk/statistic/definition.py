@@ -18,6 +18,7 @@ from deficithawk.statistic.kernels.counting import KINDS, POISSON, T0, YELLIN
 from deficithawk.statistic.method import Constraint, Method
 from deficithawk.statistic.noisy_weights import selected_shares, unbiased_shares
 from deficithawk.statistic.variance import Uncertain, block_edges
+from deficithawk.statistic.yellin import CN_VERSION
 
 # Up to these sizes, every region gets weights of its own.
 _MOST_FITTED_REGIONS, _MOST_FITTED_NUMBERS = 64, 2e7
@@ -196,18 +197,18 @@ class HawkDefinition:
 
     def tie_tolerance(self, value: Any) -> Any:
         """How far above `value` another H may lie and still count as a tie."""
-        if self.kind == YELLIN:
-            # C_n crowds against both 0 and 1.
-            return 1e-8 * np.minimum(np.abs(value), np.abs(1 + value) + 1e-5)
         return (1e-9 if self.compiled else 1e-5) * np.maximum(np.abs(value), 1)
 
     @property
     def overwhelming(self) -> float:
         """An H so low that no number of regions makes it likely, at any strength."""
-        return {POISSON: -21.0, YELLIN: -0.9999}.get(self.kind, -6.5)
+        return -21.0 if self.kind in (POISSON, YELLIN) else -6.5
 
     def reported(self, value: Any) -> Any:
-        """H as users know it. Internally P_n is ranked by its log odds, which never saturate."""
+        """H as users know it. Internally P_n and C_n are on scales that never saturate."""
+        if self.kind == YELLIN:
+            minus_cn = -np.exp(-np.exp(np.minimum(value, 700)))
+            return np.where(np.isfinite(value), minus_cn, value)[()]
         if self.kind != POISSON:
             return value
         return np.where(np.isfinite(value), np.exp(-np.logaddexp(0, -value)), value)[()]
@@ -232,6 +233,7 @@ class HawkDefinition:
         """Changes whenever the distribution of H at a given strength could."""
         method, constraint = self.method, self.constraint
         parts: list[Any] = [self.kind, method.statistic == "t", self.joint, self.compiled]
+        parts += [CN_VERSION] if self.kind == YELLIN else []
         if constraint is not None:
             parts += [constraint.mean, constraint.sigma]
         arrays = [np.array(parts, dtype=float), self.shape, self.toy_background]

@@ -27,7 +27,7 @@ from deficithawk.statistic.kernels.records import (
 )
 from deficithawk.statistic.yellin import cn_table
 
-_NOTHING = np.zeros((0, 0))
+_NOTHING, _NO_TABLE = np.zeros((0, 0)), np.zeros((0, 0, 0))
 # What a scan for deficits gives where it finds none.
 NO_DEFICIT = -1e-6
 
@@ -65,12 +65,9 @@ class HawkAt:
             self.expected = list(map(np.add, self.signal_sums, hawk.background_sums))
             self.total += float(yields.background.sum())
 
-    @cached_property
+    @property
     def table(self) -> Floats:
-        if self.hawk.kind != YELLIN:
-            return _NOTHING
-        caps = [f.max_events if isinstance(f, Intervals) else math.inf for f in self.families]
-        return cn_table(self.total, max(caps))
+        return cn_table() if self.hawk.kind == YELLIN else _NO_TABLE
 
     def values(self, datasets: Datasets) -> Floats:
         """H of each dataset: infinite if no region qualifies, NaN if a fit failed.

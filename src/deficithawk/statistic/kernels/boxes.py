@@ -97,9 +97,7 @@ def scan_boxes(
             if turn == top or bounds[box] <= needed:
                 continue
             if scoring.kind != LIKELIHOOD:
-                value, new_threshold = counted(
-                    scoring, max(m1[box], 0.0), expected[box], lowest, threshold
-                )
+                value, new_threshold = counted(scoring, max(m1[box], 0.0), expected[box], threshold)
             elif may_beat(
                 scoring, expected[box], variance[box], m1[box], m2[box], noise, threshold
             ):

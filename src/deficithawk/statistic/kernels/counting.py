@@ -2,14 +2,17 @@
 
 import math
 
-from deficithawk.jit import lean
+from deficithawk.jit import inlined, lean
 from deficithawk.model.arrays import Floats
 
 LIKELIHOOD, T0, POISSON, CHI, YELLIN = range(5)
 KINDS = {"t": LIKELIHOOD, "t0": T0, "poisson": POISSON, "chi": CHI, "yellin": YELLIN}
 
-# Weight of P_n in C_n: too small to matter, but it orders what lies beyond the table's reach.
-YELLIN_TIE_BREAK = 1e-5
+# The table of C_n has a row for each of so many counts, and then one for each doubling of n + 1.
+CN_EACH_COUNT = 8
+CN_LOWEST_ROOT, CN_ROOT_STEP = -5.5, 0.125
+# A range that is longer than the interval by a smaller share than this is so only by rounding.
+_LEAST_SLIDE = 1e-9
 
 
 @lean
@@ -67,22 +70,45 @@ def poisson_cdf(n: float, mu: float) -> float:
 
 
 @lean
-def tabulated_cn(n: float, mu: float, table: Floats, total: float) -> float:
-    """Yellin's C_n(mu, total), interpolated in a table from `yellin.cn_table`."""
-    row = int(n)
-    if row >= table.shape[0] - 1:
-        return 0.0
-    place = math.sqrt(min(mu / total, 1.0)) * (table.shape[1] - 1)
-    column = min(int(place), table.shape[1] - 2)
-    right, down = place - column, n - row
-    upper = table[row, column] * (1 - right) + table[row, column + 1] * right
-    lower = table[row + 1, column] * (1 - right) + table[row + 1, column + 1] * right
-    return upper * (1 - down) + lower * down
+def tabulated_cn(table: Floats, n: float, windows: float, root: float) -> float:
+    """ln(-ln C_n) of an interval with n events, which rises with each of the other arguments.
+
+    The whole range is `windows` times the interval, and `root` is t0 of n + 1 events in it. The
+    table's axes are n, sqrt(windows - 1) from 0 to 1, and `root`. The last entry of the middle axis
+    is for what each window past the second adds to -ln C_n.
+    """
+    row, down = int(n), n - int(n)
+    if n >= CN_EACH_COUNT - 1:
+        row, start = CN_EACH_COUNT - 1, float(CN_EACH_COUNT)
+        while 2 * start <= n + 1 and row < len(table) - 2:
+            row, start = row + 1, 2 * start
+        # Linear in 1 / sqrt(n + 1), as C_n approaches its limit.
+        down = min((1 - math.sqrt(start / (n + 1))) / (1 - math.sqrt(0.5)), 1.0)
+    place = (max(root, CN_LOWEST_ROOT) - CN_LOWEST_ROOT) / CN_ROOT_STEP
+    column = int(min(place, table.shape[2] - 2))
+    inside = min(place - column, 1.0)
+    # Past the table, a deficit has a Gaussian tail, and an excess need only keep its rank.
+    beyond = place - column - inside - (min(root, CN_LOWEST_ROOT) ** 2 - CN_LOWEST_ROOT**2) / 2
+    slide, last = max(windows - 1 - _LEAST_SLIDE, 0.0), table.shape[1] - 2
+    depth = math.sqrt(min(slide, 1.0)) * last
+    layer = int(depth)
+    near = _bilinear(table, row, down, layer, column, inside)
+    far = _bilinear(table, row, down, layer + 1, column, inside)
+    if slide <= 1:
+        return beyond + near + (depth - layer) * (far - near)
+    return beyond + near + math.log1p((slide - 1) * math.exp(far - near))
+
+
+@inlined
+def _bilinear(table: Floats, row: int, down: float, layer: int, column: int, right: float) -> float:
+    upper = table[row, layer, column] * (1 - right) + table[row, layer, column + 1] * right
+    lower = table[row + 1, layer, column] * (1 - right) + table[row + 1, layer, column + 1] * right
+    return upper + down * (lower - upper)
 
 
 @lean
 def counting_value(kind: int, n: float, mu: float, scale: float, table: Floats) -> float:
-    """Any counting statistic, P_n as its log odds.
+    """Any counting statistic, P_n as its log odds and C_n as ln(-ln C_n).
 
     `scale` is t0's uniform weight, or C_n's total expectation.
     """
@@ -91,7 +117,6 @@ def counting_value(kind: int, n: float, mu: float, scale: float, table: Floats) 
     if kind == CHI:
         return (n - mu) / math.sqrt(mu)
     if kind == YELLIN:
-        tabulated = tabulated_cn(n, mu, table, scale)
-        above = 1 / (1 + math.exp(poisson_log_odds(n, mu)))
-        return -YELLIN_TIE_BREAK * above - (1 - YELLIN_TIE_BREAK) * tabulated
+        mu = max(mu, 1e-100)
+        return tabulated_cn(table, n, scale / mu, uniform_root(n + 1, mu, 1.0))
     return uniform_root(n, mu, scale)

@@ -19,9 +19,7 @@ from deficithawk.statistic.kernels.counting import (
     POISSON,
     T0,
     YELLIN,
-    YELLIN_TIE_BREAK,
     counting_value,
-    tabulated_cn,
     uniform_root,
 )
 from deficithawk.statistic.kernels.records import Scoring
@@ -153,14 +151,10 @@ def may_beat(
 
 
 @inner
-def counted(
-    scoring: Scoring, n: float, mu: float, best: float, threshold: float
-) -> tuple[float, float]:
-    """A counting statistic with its threshold, or infinity where it cannot beat `best`."""
+def counted(scoring: Scoring, n: float, mu: float, threshold: float) -> tuple[float, float]:
+    """A counting statistic with its threshold, or infinity where t0 is above `threshold`."""
     kind, total, table = scoring.kind, scoring.total, scoring.table
     if kind == YELLIN:
-        if -tabulated_cn(n, mu, table, total) - YELLIN_TIE_BREAK > best:
-            return math.inf, math.inf
         return counting_value(kind, n, mu, total, table), math.inf
     root = uniform_root(n, mu, 1.0)
     if kind in (T0, LIKELIHOOD):

@@ -8,9 +8,8 @@ import numpy as np
 from deficithawk.jit import inlined, inner, lean
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.datasets import Datasets
-from deficithawk.statistic.kernels.counting import YELLIN
 from deficithawk.statistic.kernels.fit import RELIABLE, bound_needed
-from deficithawk.statistic.kernels.intervals import search_pairs, search_widest
+from deficithawk.statistic.kernels.intervals import search_pairs
 from deficithawk.statistic.kernels.records import (
     SEARCH,
     Cuts,
@@ -70,12 +69,12 @@ def scan_intervals(
             best[dataset],
         )
         for number in range(len(expected)):
-            size, single, variances = stop - first, flat, tables.variance[number]
+            size, variances = stop - first, tables.variance[number]
             if flat:
                 _fill_flat(entries, positions[first:stop], expected[number, 1])
             else:
                 cells, counts = datasets.cells[first:stop], datasets.counts[first:stop]
-                size, single = gather(
+                size = gather(
                     entries,
                     tables.weights,
                     cells,
@@ -105,13 +104,7 @@ def scan_intervals(
             )
 
             many = min(search.lefts, size + 1 - search.first_right) > 5 and most_events == math.inf
-            if scoring.kind == YELLIN and single and not search.joint:
-                search_widest(scoring, entries, variances, search, tree.starts)
-            elif (
-                scoring.kind == YELLIN
-                or not many
-                or not search_tree(scoring, entries, variances, search, tree)
-            ):
+            if not many or not search_tree(scoring, entries, variances, search, tree):
                 search_pairs(scoring, entries, variances, search)
 
             if search.left >= 0:
@@ -135,11 +128,11 @@ def gather(
     steps: int,
     slices: Cuts,
     number: int,
-) -> tuple[int, bool]:
-    """Copy a slice's entries in order. Returns their number, and whether each is one event."""
+) -> int:
+    """Copy a slice's entries in order. Returns their number."""
     at, observed, weights = entries.position, entries.observed, entries.weight
     slot, places, low, high = slices.slot, slices.places, slices.low[number], slices.high[number]
-    size, in_order, single, previous = np.uint64(0), True, True, 0.0
+    size, in_order, previous = np.uint64(0), True, 0.0
     for i in range(len(cells)):
         cell = np.uint64(cells[i])
         inside = (slot[cell] >= 0) & (positions[i] < steps)
@@ -149,11 +142,10 @@ def gather(
         at[size], observed[size], weights[size] = positions[i], counts[i], cell_weight[cell]
         size += np.uint64(inside)
         in_order &= positions[i] >= previous
-        single &= counts[i] == 1
         previous = positions[i]
     if not in_order:
         sort_entries(at[:size], observed, weights)
-    return np.intp(size).item(), single
+    return np.intp(size).item()
 
 
 @inner

@@ -32,7 +32,7 @@ def consider(
     m1, m2 = entries.m1[right] - entries.m1[left], entries.m2[right] - entries.m2[left]
     variance = _variance(entries, variances, left, right)
     if scoring.kind != LIKELIHOOD:
-        value, threshold = counted(scoring, m1, expected, search.value, search.threshold)
+        value, threshold = counted(scoring, m1, expected, search.threshold)
     elif may_beat(scoring, expected, variance, m1, m2, search.noise, search.threshold):
         weights, observed = entries.weight[left:right], entries.observed[left:right]
         penalty = scoring.penalty + variance
@@ -86,30 +86,3 @@ def search_pairs(scoring: Scoring, entries: Entries, variances: Floats, search: 
             return
         if not closely:
             consider(scoring, entries, variances, search, int(top_left), int(top_right))
-
-
-@inner
-def search_widest(
-    scoring: Scoring, entries: Entries, variances: Floats, search: Record, widest: Floats
-) -> None:
-    """For a counting statistic on single events: only the widest interval with n can win."""
-    size, lefts, first_right = search.size, search.lefts, search.first_right
-    longest = int(min(size, search.most_events))
-    for n in range(longest + 1):
-        widest[n] = 0.0
-    for left in range(lefts):
-        fewest = max(first_right - left, 0)
-        start, ends, row = entries.start[left], entries.end[left + fewest :], widest[fewest:]
-        for i in range(min(longest, size - left) + 1 - fewest):
-            row[i] = np.maximum(row[i], ends[i] - start)
-    lowest, winner = search.value, -1
-    for n in range(longest + 1):
-        if widest[n] > 0 and widest[n] >= search.least_signal:
-            value, _ = counted(scoring, float(n), widest[n], lowest, math.inf)
-            if value < lowest:
-                lowest, winner = value, n
-    if winner >= 0:
-        for left in range(max(first_right - winner, 0), min(lefts, size - winner + 1)):
-            if entries.end[left + winner] - entries.start[left] == widest[winner]:
-                consider(scoring, entries, variances, search, left, left + winner)
-                return

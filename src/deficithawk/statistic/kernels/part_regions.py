@@ -173,7 +173,7 @@ def _gather_slice(
 ) -> None:
     steps, binned = group.steps, group.binned
     cuts = Cuts(plan.slot[group.family], plan.places, plan.low, plan.high)
-    size, _ = interval_scan.gather(
+    size = interval_scan.gather(
         entries, plan.weights[0], cells, counts, positions, steps, cuts, group.box
     )
     entries.start[0] = entries.signal_start[0] = entries.events[0] = 0.0

@@ -43,7 +43,7 @@ class Scoring(NamedTuple):
     least_weight
         No event weighs less. 0 is always safe, and a higher value prunes more.
     total, table
-        For Yellin's C_n: the expected count in all, and the table for it.
+        For Yellin's C_n: the expected count in all, and `yellin.cn_table`.
     """
 
     kind: int
@@ -171,3 +171,12 @@ class Tree(NamedTuple):
     starts: Floats
     ends: Floats
     pairs: np.ndarray
+
+
+class Pairs(NamedTuple):
+    """Pairs of a node of starts and a node of ends, `height` levels above the `leaves`."""
+
+    firsts: np.ndarray
+    seconds: np.ndarray
+    height: int
+    leaves: int

@@ -7,30 +7,23 @@ Node k of a tree has its children at 2k and 2k + 1.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from deficithawk.jit import inlined, inner
 from deficithawk.model.arrays import Floats
+from deficithawk.statistic.kernels.counting import YELLIN
 from deficithawk.statistic.kernels.intervals import consider, interval_bound
 from deficithawk.statistic.kernels.records import (
     LEAST_LINEAR,
     LEAST_QUADRATIC,
     Entries,
+    Pairs,
     Record,
     Scoring,
     Tree,
 )
-
-
-class _Pairs(NamedTuple):
-    """Pairs of a node of starts and a node of ends, `height` levels above the `leaves`."""
-
-    firsts: np.ndarray
-    seconds: np.ndarray
-    height: int
-    leaves: int
+from deficithawk.statistic.kernels.yellin import split_by_cn
 
 
 @inner
@@ -51,16 +44,20 @@ def search_tree(
     for height in range(depth - 1, -1, -1):
         if 4 * count > store.shape[1]:
             return False
-        parents = _Pairs(store[now, :count], store[now + 1, :count], height + 1, leaves)
+        parents = Pairs(store[now, :count], store[now + 1, :count], height + 1, leaves)
         now = 2 - now
-        count = _split(scoring, tree, m2, search, parents, store[now], store[now + 1])
-        pairs = _Pairs(store[now, :count], store[now + 1, :count], height, leaves)
+        firsts, seconds, pair = store[now], store[now + 1], -1
+        if scoring.kind == YELLIN:
+            count, pair = split_by_cn(scoring, tree, entries, search, parents, firsts, seconds)
+        else:
+            count = _split(scoring, tree, m2, search, parents, firsts, seconds)
+        pairs = Pairs(store[now, :count], store[now + 1, :count], height, leaves)
         if search.least_signal > 0 and not search.joint:
-            count = _wide_enough(entries, search, pairs)
-            pairs = _Pairs(store[now, :count], store[now + 1, :count], height, leaves)
+            count, pair = _wide_enough(entries, search, pairs), -1
+            pairs = Pairs(store[now, :count], store[now + 1, :count], height, leaves)
         if len(variances):
             count, pair = _prune_with_variance(tree, entries, variances, search, pairs)
-        else:
+        elif scoring.kind != YELLIN or search.least_signal > 0:
             pair = _likeliest(scoring, tree, m2, pairs)
 
         # Follow the likeliest pair down to one interval, for a tighter bound at the next level.
@@ -79,7 +76,7 @@ def search_tree(
                 > search.needed
             ):
                 consider(scoring, entries, variances, search, left, right)
-    return not search.needed < 0
+    return scoring.kind == YELLIN or not search.needed < 0
 
 
 @inner
@@ -129,7 +126,7 @@ def _split(
     tree: Tree,
     m2: Floats,
     search: Record,
-    parents: _Pairs,
+    parents: Pairs,
     new_firsts: np.ndarray,
     new_seconds: np.ndarray,
 ) -> int:
@@ -161,7 +158,7 @@ def _split(
 
 
 @inner
-def _wide_enough(entries: Entries, search: Record, pairs: _Pairs) -> int:
+def _wide_enough(entries: Entries, search: Record, pairs: Pairs) -> int:
     """Keep the pairs whose widest interval has the least signal that is asked for."""
     firsts, seconds, height, leaves = pairs
     kept = 0
@@ -175,7 +172,7 @@ def _wide_enough(entries: Entries, search: Record, pairs: _Pairs) -> int:
 
 @inner
 def _prune_with_variance(
-    tree: Tree, entries: Entries, variances: Floats, search: Record, pairs: _Pairs
+    tree: Tree, entries: Entries, variances: Floats, search: Record, pairs: Pairs
 ) -> tuple[int, int]:
     """Keep the pairs that may win even with the least variance that their intervals can have.
 
@@ -208,7 +205,7 @@ def _prune_with_variance(
 
 
 @inner
-def _likeliest(scoring: Scoring, tree: Tree, m2: Floats, pairs: _Pairs) -> int:
+def _likeliest(scoring: Scoring, tree: Tree, m2: Floats, pairs: Pairs) -> int:
     """The pair of distinct nodes with the highest estimated gain, or -1."""
     firsts, seconds, height, leaves = pairs
     starts, ends, up = tree.starts, tree.ends, np.uint64(height)
