@@ -104,6 +104,8 @@ def _marginal(density: Density, axis: Axis, others: list[Axis], cells: int) -> I
 
     def function(coordinates: Sequence[Floats]) -> Floats:
         (x,) = coordinates
+        if not others:
+            return density.function({axis.name: x})
         points = {name: np.repeat(values, len(x)) for name, values in probes.items()}
         values = density.function(points | {axis.name: np.tile(x, count)})
         return values.reshape(count, -1).mean(axis=0)

@@ -84,12 +84,17 @@ def _grid_integrals(
     high = np.array([grid[i + 1] for grid, i in zip(grids, indices, strict=True)])
     boxes = integrand.refine(low, high, TOLERANCE)
     _check_convergence(boxes, density.label, ledger)
-    bins = [a.index(grid[:-1])[i] for a, grid, i in zip(axes, grids, indices, strict=True)]
+    bins = [
+        i if len(grid) == len(axis.edges) else axis.index(grid[:-1])[i]
+        for axis, grid, i in zip(axes, grids, indices, strict=True)
+    ]
     cell_of_box = np.ravel_multi_index(bins, [axis.size for axis in axes])
     return np.bincount(cell_of_box[boxes.owner], boxes.mass, minlength=cells).astype(np.float64)
 
 
 def _subdivided(edges: Floats, parts: int) -> Floats:
+    if parts == 1:
+        return edges
     inner = np.linspace(edges[:-1], edges[1:], parts + 1, axis=1)[:, 1:-1]
     return merge_edges(edges, inner.ravel())
 

@@ -69,10 +69,8 @@ def least_yields(
     grid = yields.reshape(space.channels[0].shape)
     for k, axis in enumerate(space.axes):
         if (steps := steps_of(axis, observables)) is not None:
-            least, doubt = steps.least(np.moveaxis(grid, k, 0), axis.edges)
+            least = steps.least(np.moveaxis(grid, k, 0), axis.edges, background)
             grid = np.moveaxis(least, 0, k)
-            if background is not None:
-                steps.doubts[background] = doubt
     return grid.ravel()
 
 

@@ -40,7 +40,8 @@ def unrounded(
             stored = np.sort(stored)
             stored = steps.spread(stored, generator_for(stored).random(len(stored)))
         _check_no_comb_is_left(stored, axis, ledger)
-    return spread[np.lexsort(spread.T)] if found else events, found
+    # Sorted once, they are quick to place on the grid of each signal.
+    return spread[np.lexsort(spread.T)], found
 
 
 def _steps(stored: Floats, axis: Axis, declared: Mapping[str, Any]) -> Steps | None:

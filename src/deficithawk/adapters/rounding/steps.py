@@ -6,11 +6,13 @@ The model is given that density. Where the direction of rounding is not known, a
 least that any direction would put there; what is left over is unknown background to a hawk.
 """
 
+import functools
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from deficithawk.model.arrays import Floats, Ints
+from deficithawk.jit import kernel
+from deficithawk.model.arrays import Floats, Ints, Mask
 
 # How far below a stored value, in steps, its true values begin: for negative values, and others.
 DIRECTIONS = {"nearest": (0.5, 0.5), "down": (0, 0), "up": (1, 1), "toward_zero": (1, 0)}
@@ -75,50 +77,79 @@ class Steps:
         cells, edges = self.cells_of(stored), np.clip(self.edges(), self.low, self.high)
         return edges[cells] + shares * np.diff(edges)[cells]
 
-    def least(self, yields: Floats, grid: Floats) -> tuple[Floats, float]:
+    @functools.cached_property
+    def _windows(self) -> list[Floats]:
+        """`edges` in each direction that differs from those before it."""
+        windows = (self.edges(direction) for direction in self.directions)
+        return list({edges.tobytes(): edges for edges in windows}.values())
+
+    def least(self, yields: Floats, grid: Floats, doubt_of: str | None = None) -> Floats:
         """The least that spread events have in each cell of `grid`, along the first axis.
 
-        Also returns the significance, in sigma, of the most that they can have against that.
+        For a background, give its name as `doubt_of` to add it to the `doubts`.
         """
-        # Stored values inside one cell of the grid need not be told apart.
-        near = np.searchsorted(self.values, grid)[:, None] + np.arange(-2, 3)
-        kept = np.unique(np.clip(near, 0, len(self.values) - 1))
-        rows, stored = yields.reshape(len(yields), -1), self.values[kept[:-1]]
-        is_read = ((stored >= self.low) & (stored <= self.high))[:, None]
-        windows = [self.edges(direction)[kept] for direction in self.directions]
-        options = np.array([_Pieces(grid, edges).in_cells(rows) for edges in windows]) * is_read
-        least = options.min(axis=0)
-
-        pieces, widths = _Pieces(grid, windows[0]), np.diff(windows[0])
-        inside = np.diff(np.clip(windows[0], self.low, self.high))
-        densities = _ratio(least, inside[:, None])[pieces.cell]
-        first = np.searchsorted(pieces.home, np.arange(len(rows)))
-        result = np.add.reduceat(densities * pieces.widths[:, None], first)
-        # A density is flat within a grid cell, so one that two wider steps share takes the lower.
-        is_shared = np.minimum.reduceat(widths[pieces.cell], first) > np.diff(grid)
-        lowest = np.minimum.reduceat(densities, first) * np.diff(grid)[:, None]
-        result[is_shared] = lowest[is_shared]
-
-        # A cell that the range cuts short may also hold events from beyond it.
-        most = np.maximum(options.max(axis=0), options[0] * _ratio(widths, inside)[:, None])
-        doubt = float(np.sqrt(_ratio((most - least) ** 2, most).sum()))
-        return result.reshape(yields.shape), doubt
+        kept = np.flatnonzero(_near(self.values, grid))
+        rows = np.ascontiguousarray(yields.reshape(len(yields), -1), dtype=float)
+        windows = [edges[kept] for edges in self._windows]
+        options = [_rebinned(rows, grid, edges) for edges in windows]
+        stored = self.values[kept[:-1]]
+        for option in options:
+            option[(stored < self.low) | (stored > self.high)] = 0
+        least = functools.reduce(np.minimum, options)
+        widths, inside = np.diff(windows[0]), np.clip(windows[0], self.low, self.high)
+        if doubt_of is not None:
+            # A cell that the range cuts short may also hold events from beyond it.
+            most = np.max([*options, options[0] * _ratio(widths, np.diff(inside))[:, None]], axis=0)
+            self.doubts[doubt_of] = float(np.sqrt(_ratio((most - least) ** 2, most).sum()))
+        result = _rebinned(least, inside, grid)
+        _lower_shared_cells(result, grid, least, inside, widths)
+        return result.reshape(yields.shape)
 
 
-class _Pieces:
-    """A grid cut at further `edges`. A piece has a `home` in the grid, and a `cell` in those."""
+@kernel
+def _near(values: Floats, grid: Floats) -> Mask:
+    """The values within two of an edge of the grid. Those inside one cell need no telling apart."""
+    near, above = np.zeros(len(values), dtype=np.bool_), 0
+    for edge in grid:
+        while above < len(values) and values[above] < edge:
+            above += 1
+        for k in range(max(above - 2, 0), min(above + 3, len(values))):
+            near[k] = True
+    return near
 
-    def __init__(self, grid: Floats, edges: Floats) -> None:
-        cuts = np.union1d(grid, np.clip(edges, grid[0], grid[-1]))
-        self._size, self.widths = len(edges) - 1, np.diff(cuts)
-        self.home = np.searchsorted(grid, cuts[:-1], "right") - 1
-        self.cell = np.clip(np.searchsorted(edges, cuts[:-1], "right") - 1, 0, self._size - 1)
-        self._shares = self.widths / np.diff(grid)[self.home]
 
-    def in_cells(self, rows: Floats) -> Floats:
-        sums = np.zeros((self._size, rows.shape[1]))
-        np.add.at(sums, self.cell, rows[self.home] * self._shares[:, None])
-        return sums
+@kernel
+def _rebinned(rows: Floats, edges: Floats, new_edges: Floats) -> Floats:
+    """The sums between `new_edges` of rows that are each spread evenly between their `edges`."""
+    sums, old, new = np.zeros((len(new_edges) - 1, rows.shape[1])), 0, 0
+    while old < len(rows) and new < len(sums):
+        overlap = min(edges[old + 1], new_edges[new + 1]) - max(edges[old], new_edges[new])
+        if overlap > 0:
+            share = overlap / (edges[old + 1] - edges[old])
+            for column in range(rows.shape[1]):
+                sums[new, column] += rows[old, column] * share
+        if edges[old + 1] < new_edges[new + 1]:
+            old += 1
+        else:
+            new += 1
+    return sums
+
+
+@kernel
+def _lower_shared_cells(
+    cells: Floats, grid: Floats, steps: Floats, edges: Floats, widths: Floats
+) -> None:
+    """A density is flat within a grid cell, so one that two wider steps share takes the lower."""
+    k = 0
+    for cell in range(len(cells)):
+        while edges[k + 1] <= grid[cell] and k < len(steps) - 1:
+            k += 1
+        width, is_shared = grid[cell + 1] - grid[cell], edges[k + 1] < grid[cell + 1]
+        if is_shared and k < len(steps) - 1 and min(widths[k], widths[k + 1]) > width:
+            for column in range(cells.shape[1]):
+                first = steps[k, column] / (edges[k + 1] - edges[k])
+                second = steps[k + 1, column] / (edges[k + 2] - edges[k + 1])
+                cells[cell, column] = width * min(first, second)
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
