@@ -11,6 +11,7 @@ from pathlib import Path
 
 import combined_cost
 import first_run
+import peers
 import profile_toys
 import scan_cost
 import startup
@@ -106,10 +107,17 @@ def published() -> None:
     print(scan_cost.describe(scan_cost.measure()))
 
 
+def beside_peers() -> None:
+    if "DEFICITHAWK_DATA" not in os.environ:
+        print("\nFor the rows beside the peers, set DEFICITHAWK_DATA too.")
+        return
+    peers.report()
+
+
 PARTS = {
     part.__name__: part
     for part in (published, toys, auto, scaling, memory, profile, combination, start, reading)
-}
+} | {"peers": beside_peers}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -210,10 +210,11 @@ def test_xenon1t_signals_through_the_response_are_those_derived_from_the_release
 
 
 def test_cpd_curve(public_data, tmp_path):
-    run_script("cpd/exclusion_curve.py", public_data / "cpd", "--quick", "--output", tmp_path)
+    run_script("cpd/exclusion_curve.py", public_data / "cpd", "--output", tmp_path)
     points = dh.load_result(tmp_path / "cpd/scan.json").points
-    # Each spectrum is at its published limit, which the optimum interval method gave.
-    assert [0.85 < point.poi_limit < 1 for point in points] == [True, True]
+    # Yellin's program, through DarkLim 0.1.3, on the same events, spectra and range.
+    limits = [point.poi_limit for point in points]
+    assert limits[::6] == pytest.approx([2.576, 0.8864, 0.8839], rel=0.01)
     assert imread(tmp_path / "cpd/exclusion_curve.png").std() > 0.05
 
 

@@ -24,7 +24,7 @@ def signal(path):
     return {"value": int(mass) / 1000, "poi_scale": float(cross_section), "signal": source}
 
 
-def search(release, spectra, threshold):
+def search(release, spectra, statistic, threshold=THRESHOLD):
     keys = {
         "name": "SuperCDMS-CPD",
         "observables": {
@@ -32,6 +32,7 @@ def search(release, spectra, threshold):
         },
         "data": {"path": "energies_kev.txt*"},
         "regions": {"energy": "all"},
+        "statistic": statistic,
         "poi": {"name": "DM-nucleon cross section", "unit": "cm²"},
         "scan": {
             "parameter": {"name": "DM mass", "unit": "GeV"},
@@ -47,15 +48,14 @@ def main():
     parser.add_argument("--output", type=Path, default=Path("output"))
     parser.add_argument("--workers", type=int, help="cores to use; all by default")
     parser.add_argument("--threshold", type=float, default=THRESHOLD, help="in eV")
-    parser.add_argument("--quick", action="store_true", help="two masses")
+    parser.add_argument("--statistic", default="yellin", help="the collaboration's, or t")
     args = parser.parse_args()
     spectra = sorted(args.release.glob("oi_drde_mass_*.txt"))
     if not spectra:
         raise SystemExit(f"There is no oi_drde_mass_*.txt in {args.release}.")
 
-    analysis = search(args.release, spectra[7::5] if args.quick else spectra, args.threshold)
-    # With so many events, few toys give a limit to 3% or better.
-    scan = analysis.scan(toys=100, workers=args.workers, progress=True)
+    analysis = search(args.release, spectra, args.statistic, args.threshold)
+    scan = analysis.scan(workers=args.workers, progress=True)
     print(scan)
 
     output = args.output / "cpd"
