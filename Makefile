@@ -44,7 +44,7 @@ bench: $(VENV)/.installed-bench
 
 # Statistical checks that are too slow for `make test`. `make validate CHECKS=pulls` runs one.
 CHECKS ?= referee pulls measured_coverage systematics significances unbinned_inputs combining \
-	combined_coverage size_limits $(if $(DEFICITHAWK_DATA),public_data asymptotic_limit)
+	combined_coverage size_limits shipped_tables $(if $(DEFICITHAWK_DATA),public_data asymptotic_limit)
 validate: $(VENV)/.installed
 	$(if $(filter referee,$(CHECKS)),PYTHONPATH=tests $(BIN)/python -m referee)
 	for check in $(filter-out referee,$(CHECKS)); do \

@@ -31,7 +31,7 @@ def assert_agrees(value, error, written):
 
 
 def assert_limit(result, written):
-    assert result.method == "toys" or result.upper_limit_error == 0
+    assert result.method != "exact" or result.upper_limit_error == 0
     assert_agrees(result.upper_limit, result.upper_limit_error, written)
 
 

@@ -8,32 +8,61 @@ import dataclasses
 
 import numpy as np
 
+from deficithawk.model.arrays import Ints
+from deficithawk.model.datasets import Datasets
 from deficithawk.model.space import Space
 from deficithawk.model.yields import Yields
 from deficithawk.regions.intervals import Intervals, SymmetricIntervals
 from deficithawk.regions.sets import Family, RegionSet, boxes_of
 from deficithawk.statistic.hawk import Hawk
-from deficithawk.statistic.kernels.counting import YELLIN
+from deficithawk.statistic.kernels.counting import LIKELIHOOD
 
 
 def reduced(hawk: Hawk) -> Hawk:
+    kept = _kept_edges(hawk)
+    return hawk if kept is None else _merged(hawk, kept)
+
+
+def reduced_with_data(hawk: Hawk, dataset: Datasets) -> tuple[Hawk, Datasets]:
+    """The `reduced` hawk, and one dataset stretched to match: the same H, at far less cost."""
+    # Messages about a fit need the POI's own unit.
+    is_fitted = hawk.kind == LIKELIHOOD or not hawk.compiled
+    # To t, an event without signal counts only towards `max_events`. No merged cell can say that.
+    ignores_some = hawk.method.statistic == "t" and not hawk.shape.all()
+    if is_fitted or (ignores_some and hawk.caps_events) or (kept := _kept_edges(hawk)) is None:
+        return hawk, dataset
+    counted = hawk.shape[dataset.cells] > 0 if ignores_some else slice(None)
+    fine, positions = dataset.cells[counted], dataset.positions[:, counted]
+    cells = np.searchsorted(kept, fine, side="right") - 1
+    # As shares of their own merged cell, so that one in the signal's far tail keeps its digits.
+    sums = np.maximum(np.add.reduceat(hawk.shape, kept[:-1]), 1e-300)
+    shares = hawk.shape / np.repeat(sums, np.diff(kept))
+    below = np.append(0, np.cumsum(shares))
+    through = below[fine] - below[kept[cells]] + (positions - fine) * shares[fine]
+    positions = np.minimum(cells + through, np.nextafter(cells + 1.0, 0), order="C")
+    stretched = Datasets(np.array([0, len(cells)]), cells, dataset.counts[counted], positions)
+    return _merged(hawk, kept), stretched
+
+
+def _kept_edges(hawk: Hawk) -> Ints | None:
+    """Those of the fine grid that the regions need, or None if the signal's shape matters."""
     space, families = hawk.yields.space, hawk.regions.families
     if space.binned or len(space.channels) > 1 or len(space.axes) > 1:
-        return hawk
+        return None
     if hawk.joint or hawk.toy_background.any():
-        return hawk
+        return None
     if hawk.yields.hybrid or any(isinstance(family, SymmetricIntervals) for family in families):
-        return hawk
+        return None
     marks = [0, space.size]
     for family in families:
         marks += (np.flatnonzero(np.diff(boxes_of(family).slot)) + 1).tolist()
         if isinstance(family, Intervals):
             marks += [round(family.last_low), round(family.first_high)]
-    kept = np.unique(marks)
-    # C_n is too steep in places for the rounding below to leave its ties intact.
-    if hawk.kind == YELLIN and len(kept) > 2:
-        return hawk
-    (axis,) = space.axes
+    return np.unique(marks)
+
+
+def _merged(hawk: Hawk, kept: Ints) -> Hawk:
+    (axis,), families = hawk.yields.space.axes, hawk.regions.families
     edges = axis.edges[kept]
 
     def merged(family: Family) -> Family:

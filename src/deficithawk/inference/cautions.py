@@ -69,6 +69,8 @@ def about_depth(calibration: Calibration, strength: float, value: float, run: Ru
 def about_monte_carlo(hawk: Hawk, place: Place, strength: float, run: Run) -> None:
     """Whether statistics of the templates that were not switched on matter in this region."""
     yields, poi = hawk.yields, strength / hawk.events_per_poi
+    if yields.signal_variance is None and yields.background_variance is None:
+        return
     squares = hawk.at(strength).weights_in(place) ** 2 * hawk.regions.share(place)
     counted = (squares * (hawk.signal_at(strength) + hawk.toy_background)).sum()
     parts = {

@@ -103,8 +103,9 @@ def upper_limit(hawk: Hawk, data: Data, level: Level, run: Run, pictures: bool =
     # With nothing accepted, the regions are shown at the limit of an experiment without events.
     shown = strength or -math.log(run.alpha)
     _, details = _winner(hawk, data, shown, run, _MOST_REGIONS_IN_A_LIMIT if pictures else None)
-    near = nearby(shown)
-    cautions.about_depth(found.calibration, near, observed_winner(searched, observed, near)[0], run)
+    if run.cls:
+        value = observed_winner(searched, observed, near := nearby(shown))[0]
+        cautions.about_depth(found.calibration, near, value, run)
     if strength and not (run.cls or run.power_constraint):
         cautions.about_luck(searched, found.calibration, level, strength, observed, run)
     # Before the curve, which may ask for more toys.

@@ -11,6 +11,7 @@ from deficithawk.calibration.exact.calibrations import exact_calibration
 from deficithawk.calibration.protocol import Calibration
 from deficithawk.calibration.reduce import reduced
 from deficithawk.calibration.simulated import ClsCalibration, ToyCalibration
+from deficithawk.calibration.tabulated import tabulated_calibration
 from deficithawk.calibration.toys import HawkSampler, Toys
 from deficithawk.errors import InputError
 from deficithawk.statistic.hawk import Hawk
@@ -75,8 +76,8 @@ class Run:
         warn_once(self.notes, message)
 
     def calibration(self, hawk: Hawk, events: float, effort: float = 1) -> Calibration:
-        """Exact where possible. `events` is about the strength that will be tested, and
-        `effort` scales the number of toys."""
+        """Exact where possible, or else from a table or toys. `events` is about the strength
+        that will be tested, and `effort` scales the number of toys."""
         # Otherwise a later step of the command could be refused for being a little larger.
         if self.method == "exact" and self._exact is not None and self._exact[0] is hawk:
             return self._exact[1]
@@ -96,6 +97,10 @@ class Run:
                 "regions or unbinned gaps, a statistic of counts alone, and a moderate number of "
                 "events. Use `auto`."
             )
+        if self.method == "auto" and not self.weighted:
+            table = tabulated_calibration(simplest, self.budget, self.alpha, events)
+            if table is not None:
+                return table
         given = simplest, self.toys, self.budget, self.alpha, events, effort
         if self.cls:
             return ClsCalibration(*given)

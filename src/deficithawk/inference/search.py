@@ -1,5 +1,6 @@
 """The limit of the observed data: where the search starts, and how many toys it gets."""
 
+import bisect
 import functools
 import math
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import numpy as np
 
 from deficithawk import ceilings
 from deficithawk.calibration.protocol import Calibration
+from deficithawk.calibration.reduce import reduced_with_data
 from deficithawk.errors import ComputationError, InputError
 from deficithawk.inference.inversion import (
     FAR_OCTAVES,
@@ -64,15 +66,16 @@ def easiest_to_search(hawk: Hawk) -> Hawk:
 
 def find_limit(hawk: Hawk, observed: Datasets, level: Level, run: Run) -> Found:
     """The highest strength that is not excluded, to the run's precision."""
+    simplest, stretched = reduced_with_data(hawk, observed)
 
     @functools.cache
     def statistic(strength: float) -> float:
-        return observed_winner(hawk, observed, strength)[0]
+        return observed_winner(simplest, stretched, strength)[0]
 
     def span() -> tuple[float, float]:
         return climb(hawk, calibration, statistic, level, rough, observed), FEWEST_EVENTS
 
-    rough = rough_limit(hawk, observed)
+    rough = rough_limit(simplest, stretched)
     # The search adds toys as it needs them, so a fine precision starts with the usual number.
     calibration = run.calibration(hawk, rough, 1 / run.budget.fineness)
     rough = lattice_below(rough * 2**FAR_OCTAVES, FAR_OCTAVES)
@@ -165,10 +168,13 @@ def rough_limit(hawk: Hawk, datasets: Datasets) -> float:
     """A little above the first dataset's limit, without toys: where H is a deficit of about three
     sigma, or the number of events if that is less."""
     events = float(datasets.counts[: datasets.offsets[-1]].sum()) / datasets.size
-    strength, first = 4.0, datasets.select(np.array([0]))
-    while strength < events and hawk.at(strength).values(first)[0] > hawk.overwhelming / 2:
-        strength *= 2
-    return min(strength, max(events, 4.0))
+    highest, first = max(events, 4.0), datasets.select(np.array([0]))
+
+    def is_deep(octave: int) -> bool:
+        return not hawk.at(2.0**octave).values(first)[0] > hawk.overwhelming / 2
+
+    octaves = range(2, math.ceil(math.log2(highest)))
+    return min(4.0 * 2 ** bisect.bisect_left(octaves, True, key=is_deep), highest)
 
 
 def climb(

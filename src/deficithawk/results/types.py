@@ -166,7 +166,7 @@ class Inspection(Result):
 class Hypotest(Result):
     """The test of one POI value. `statistic` is H, and None if no region qualifies.
 
-    `method` is "exact" or "toys". `regions` lists every region of a finite set of modest size.
+    `method` is "exact", "table" or "toys". `regions` lists every region of a small finite set.
     With `cls: true`, `excluded` rests on `cls`, which is `p_value` over `p_background`: the
     chance of so low an H without any signal.
     """

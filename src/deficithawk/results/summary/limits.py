@@ -39,6 +39,8 @@ def method_fact(result: Hypotest | Limit | Thresholds | Sensitivity | Coverage) 
     words = "exact, no toys" if result.method == "exact" else result.method
     if result.method == "toys":
         words = f"{counted(result.toys, 'toy')} per POI value, seed {result.seed}"
+    if result.method == "table":
+        words = f"a table made from {counted(result.toys, 'toy')} per POI value"
     if isinstance(result, Discovery) and result.method == "exact" and _core_has_toys(result):
         words = "exact for the hawk, toys for the core"
     if statistic := result.settings.get("statistic"):
