@@ -11,7 +11,7 @@ from deficithawk.calibration.sample import Sample
 from deficithawk.calibration.toys import Toys
 
 # Its p-value crosses alpha three times.
-TOOTHED = {"signal": [3, 4, 4], "data": [1, 2, 4], "regions": {"bin": "below"}}
+TOOTHED = {"signal": [3, 4, 4], "data": [1, 2, 4], "regions": {"bin": "below"}, "cl": 0.904}
 
 
 @pytest.fixture
@@ -41,10 +41,10 @@ def enumerated_p(poi):
 def test_the_limit_is_the_highest_of_several_crossings():
     exact = dh.upper_limit(None, TOOTHED).upper_limit
     pois = exact * np.linspace(0.8, 1.3, 101) * (1 - 1e-6)
-    accepted = np.array([enumerated_p(poi) > 0.1 for poi in pois])
+    accepted = np.array([enumerated_p(poi) > 0.096 for poi in pois])
     assert accepted[40] and not accepted[41:].any()
     assert not accepted[:40].all()
-    toys = dh.upper_limit(None, TOOTHED, method="toys", workers=1)
+    toys = dh.upper_limit(None, TOOTHED, method="toys", toys=50_000, workers=1)
     assert toys.upper_limit == pytest.approx(exact, abs=3 * toys.upper_limit_error)
     assert toys.upper_limit > pois[:40][~accepted[:40]].max()
 
