@@ -76,8 +76,11 @@ class Budget:
 
 
 def grown(count: int, factor: float, most: float) -> int:
-    """`count`, doubled until it has grown by `factor`, or would pass `most`."""
+    """`count`, raised until it has grown by `factor`, or would pass `most`.
+
+    Each step is a quarter of the power of two below, so that a near miss does not double the cost.
+    """
     wanted = count * factor
-    while count < wanted and 2 * count <= most:
-        count *= 2
+    while count < wanted and (more := count + max(2 ** count.bit_length() // 8, 1)) <= most:
+        count = more
     return count
