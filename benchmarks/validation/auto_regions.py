@@ -50,7 +50,7 @@ def known(total, pdf="1", **uncertainties):
 
 
 def channels(count, bins, background, dirty, excess):
-    """Equal channels, of which the first are `dirty`."""
+    """Equal channels, with the `dirty` ones spread evenly among them."""
 
     def channel(number):
         poi = {"name": "mu", "type": "normfactor", "data": None}
@@ -67,7 +67,7 @@ def channels(count, bins, background, dirty, excess):
         "observations": [{"name": each["name"], "data": [0] * bins} for each in listed],
         "measurements": [{"name": "m", "config": {"poi": "mu", "parameters": []}}],
     }
-    unknown = np.repeat(np.arange(count) < dirty, bins) * excess / bins
+    unknown = np.repeat(np.arange(count) * dirty % count < dirty, bins) * excess / bins
     return {"workspace": {"path": workspace}, "unknown": {"u": unknown}, "cls": True}
 
 
