@@ -90,6 +90,7 @@ def with_regions(case: Case, name: str, regions: object) -> Case:
 
 
 _PLANE = with_regions(CASES[2], "t, all boxes, 20 x 20 bins", {"x": "all", "y": "all"})
+_PARTS = dict.fromkeys("abcdefghij", binned_case("", (100,), ALL, 100, 200).spec)
 # Each with every interval, to be compared with `auto`.
 EVERY_INTERVAL = [
     binned_case("t, all intervals, 20 bins", (20,), ALL, 10, 20),
@@ -100,6 +101,7 @@ EVERY_INTERVAL = [
     CASES[3],
     CASES[5],
     _PLANE,
+    Case("t, ten parts of 100 bins", {"combine": _PARTS, "regions": ALL}, 100, None),
 ]
 SCALINGS = [
     (CASES[0], binned_case("10 x events", (100,), QUINTILES, 100, 200)),

@@ -25,6 +25,8 @@ from deficithawk.regions.unions import NO_CORE, PricedCuts, Span, Unions
 # each other one. With more observables, or where only one is cut on, `_QUANTILES_ALONE` holds.
 _QUANTILES = {2: (32, 10), 3: (16, 5), 4: (8, 3), 5: (8, 2), 6: (8, 2)}
 _QUANTILES_ALONE = 512
+# Each has a search of its own in every toy.
+_MOST_FIXED_CUTS = 1000
 
 
 class _Tested(NamedTuple):
@@ -54,9 +56,9 @@ def with_priced_cuts(regions: RegionSet, yields: Yields, core: Mask | None = Non
                 "such as {below: [...]} or {quantiles: 5}. Or make it `auto` too."
             )
         ceilings.enforce(
-            len(family) * max(yields.space.size, 20_000),
-            20 * ceilings.BINS,
-            f"{product.label}: fixed cuts beside `auto`, times bins",
+            len(family),
+            min(_MOST_FIXED_CUTS, 20 * ceilings.BINS // yields.space.size),
+            f"{product.label}: combinations of fixed cuts beside `auto`",
             "Use fewer cut values, or `auto` for those observables too.",
         )
         for box in range(len(family)):

@@ -9,6 +9,14 @@ from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.space import Space
 from deficithawk.regions.choices import Choice, Cuts, Quantiles, Sweep, Symmetric
 
+# A value this near to an edge, in widths of its bin, is on it.
+_ON_EDGE = 1e-9
+# Edges that passed through single precision still match what the user types, within a slack in
+# widths of a bin.
+_SINGLE_PRECISION, _LARGEST_SLACK = 1e-7, 1e-3
+# Shares of the signal that differ by less than this are equal but for rounding.
+SAME_SHARE = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class CutAxis:
@@ -56,8 +64,8 @@ class CutAxis:
         above = int(np.clip(np.searchsorted(self.edges, value), 1, self.steps))
         low, high = self.edges[above - 1 : above + 1]
         nearest = above - 1 if value - low < high - value else above
-        # Edges that passed through single precision still match what the user types.
-        slack = min(1e-7 * abs(value) + 1e-9 * (high - low), 1e-3 * (high - low))
+        width = high - low
+        slack = min(_SINGLE_PRECISION * abs(value) + _ON_EDGE * width, _LARGEST_SLACK * width)
         if abs(self.edges[nearest] - value) <= slack:
             return nearest
         if not self.binned:
@@ -79,7 +87,7 @@ class CutAxis:
         above = int(np.searchsorted(self.edges, value, side="right"))
         if above <= self.steps:
             width = self.edges[above] - self.edges[above - 1]
-            above += bool(self.edges[above] - value <= 1e-9 * width)
+            above += bool(self.edges[above] - value <= _ON_EDGE * width)
         return min(above - 1, self.steps - 1)
 
     def quantile_values(self, count: int, signal: Floats) -> Floats:
@@ -89,7 +97,7 @@ class CutAxis:
         if self.binned:
             above = np.clip(np.searchsorted(below, wanted), 1, self.steps)
             # Ties go to the lower edge whatever the rounding, so the POI's unit plays no part.
-            lower = wanted - below[above - 1] <= below[above] - wanted + 1e-12 * below[-1]
+            lower = wanted - below[above - 1] <= below[above] - wanted + SAME_SHARE * below[-1]
             inner = self.edges[above - lower]
         else:
             inner = np.interp(wanted, below, self.edges)
@@ -131,9 +139,9 @@ class CutAxis:
         below = self.cumulative(signal)
         centre = np.interp(around, self.edges, below)
         left, right = centre - below[centre_step::-1], below[centre_step + 1 :] - centre
-        reach = min(left[-1], right[-1]) + 1e-12 * below[-1]
+        reach = min(left[-1], right[-1]) + SAME_SHARE * below[-1]
         wanted = np.union1d(left, right)
-        wanted = wanted[(wanted > 1e-12 * below[-1]) & (wanted <= reach)]
+        wanted = wanted[(wanted > SAME_SHARE * below[-1]) & (wanted <= reach)]
 
         def nearest(distances: Floats) -> Ints:
             return np.rint(np.interp(wanted, distances, np.arange(len(distances)))).astype(int)

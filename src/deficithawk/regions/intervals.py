@@ -10,7 +10,7 @@ from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.boxes import Boxes
 from deficithawk.regions.choices import Product
-from deficithawk.regions.cut_edges import CutAxis
+from deficithawk.regions.cut_edges import SAME_SHARE, CutAxis
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,4 +130,6 @@ class SymmetricIntervals(Intervals):
         distance = np.abs(np.interp(axis_positions, np.arange(len(self.offsets)), self.offsets))
         inner = np.interp(distance, self.knots, np.arange(len(self.knots)))
         last = np.nextafter(float(self.steps), 0)
-        return np.where(distance > self.knots[-1] + 1e-12, self.steps + 1, np.minimum(inner, last))
+        return np.where(
+            distance > self.knots[-1] + SAME_SHARE, self.steps + 1, np.minimum(inner, last)
+        )

@@ -22,7 +22,12 @@ from deficithawk.statistic.yellin import CN_VERSION
 
 # Up to these sizes, every region gets weights of its own.
 _MOST_FITTED_REGIONS, _MOST_FITTED_NUMBERS = 64, 2e7
+# Of an error on the whole signal, t allows for no more than this: see `_left_to_toys`.
 _LARGEST_COMMON_ERROR = 0.15
+# Values of H that differ by less than these shares are ties. Each is well above the error of a fit.
+_COMPILED_TIE, _MINUIT_TIE = 1e-9, 1e-5
+# A chance under 1e-9 for one region: on the logarithmic scales of P_n and C_n, and in sigmas.
+_OVERWHELMING_LOG, _OVERWHELMING_ROOT = -21.0, -6.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,12 +202,12 @@ class HawkDefinition:
 
     def tie_tolerance(self, value: Any) -> Any:
         """How far above `value` another H may lie and still count as a tie."""
-        return (1e-9 if self.compiled else 1e-5) * np.maximum(np.abs(value), 1)
+        return (_COMPILED_TIE if self.compiled else _MINUIT_TIE) * np.maximum(np.abs(value), 1)
 
     @property
     def overwhelming(self) -> float:
         """An H so low that no number of regions makes it likely, at any strength."""
-        return -21.0 if self.kind in (POISSON, YELLIN) else -6.5
+        return _OVERWHELMING_LOG if self.kind in (POISSON, YELLIN) else _OVERWHELMING_ROOT
 
     def reported(self, value: Any) -> Any:
         """H as users know it. Internally P_n and C_n are on scales that never saturate."""

@@ -30,7 +30,7 @@ def rounded(strength: float) -> float:
 @dataclass(frozen=True, eq=False)
 class Hawk(HawkDefinition):
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_twin", "_recent")}
+        return {k: v for k, v in vars(self).items() if k not in ("_without_tables", "_recent")}
 
     @cached_property
     def _recent(self) -> Cache[HawkAt]:
@@ -39,7 +39,7 @@ class Hawk(HawkDefinition):
         return Cache(4 + 20_000 // self.yields.space.size // len(self.shape_sums[0]))
 
     @cached_property
-    def _twin(self) -> HawkDefinition:
+    def _without_tables(self) -> HawkDefinition:
         """What the recent tables refer to. In a cycle with them, a hawk and its draws would
         outlive their use, and those of a scan's signals would pile up."""
         return copy.copy(self)
@@ -58,7 +58,7 @@ class Hawk(HawkDefinition):
             kind = PricedCombinedAt if self.regions.combined else PricedAt
         if not self.weighted and kind is HawkAt:
             return HawkAt(self, strength)
-        return self._recent.get_or_compute(strength, kind, self._twin, strength)
+        return self._recent.get_or_compute(strength, kind, self._without_tables, strength)
 
     def _refuse_swamping_constraint(self, strength: float) -> None:
         """Of t**2, a fluctuation of the data changes a share of sigma**2 / (distance * sqrt(s))

@@ -12,6 +12,9 @@ import numpy as np
 from deficithawk.jit import inner, kernel
 from deficithawk.model.arrays import Floats
 
+# As a share of the signal. Without any background, a weight would jump from 1 to 0.
+_LEAST_BACKGROUND = 1e-3
+
 
 @inner
 def _weight(signal: float, background: float, own: float) -> tuple[float, float]:
@@ -39,9 +42,8 @@ def region_weights(signal: Floats, background: Floats, own: Floats, shared: Floa
     weights, slopes, left = np.empty(cells), np.empty(cells), signal.copy()
     pulls, step, moves = np.zeros(rank), np.empty(rank), np.empty(cells)
     hessian, soft = np.empty((rank, rank)), np.empty(cells)
-    # Without any background, a weight would jump from 1 to 0.
     for i in range(cells):
-        soft[i] = max(own[i], 1e-3 * signal[i] - background[i])
+        soft[i] = max(own[i], _LEAST_BACKGROUND * signal[i] - background[i])
     for _ in range(60):
         for a in range(rank):
             step[a] = -pulls[a]
