@@ -254,6 +254,22 @@ def test_parts_are_cut_each_on_its_own_and_left_out_freely(named):
     assert priced > 4
 
 
+def test_a_part_with_a_core_always_holds_it():
+    def members(prices):
+        first = [(kept, price) for kept, price in plain.priced_unions(4, *prices) if kept[1]]
+        first.append((np.arange(4) == 1, 0))
+        return joined([first, [(np.zeros(4, bool), 0), *plain.priced_unions(4, *prices)]])
+
+    rng, priced = np.random.default_rng(13), 0
+    for _ in range(10):
+        signal, known, counts, strength = dirty_bins(rng, 8)
+        signal += 0.1
+        parts = {"a": binned(signal[:4], known[:4]), "b": binned(signal[4:], known[4:])}
+        hawk = hawk_of(combine=parts, discovery={"core": {"a": {"bin": [1, 2]}}})
+        priced += check(hawk, 2 * strength, counts, members, without_prices(hawk))
+    assert priced > 3
+
+
 @pytest.mark.parametrize("plane", [False, True])
 def test_every_region_holds_the_core(plane):
     def members(prices):

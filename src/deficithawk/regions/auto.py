@@ -88,7 +88,7 @@ def as_all_intervals(product: Product, space: Space, reason: str) -> Product:
 def _tested_channels(
     product: Product, inside: Mask, core: Mask, yields: Yields
 ) -> Iterator[_Tested]:
-    space, signal = yields.space, yields.signal * inside
+    space, signal, core = yields.space, yields.signal * inside, core & inside
     total = signal.sum()
     for number, (channel, span) in enumerate(zip(space.channels, space.slices, strict=True)):
         if not signal[span].any() and not core[span].any():
