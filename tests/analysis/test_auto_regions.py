@@ -32,6 +32,7 @@ def shaded(result):
     return [p.get_path().get_extents(p.get_patch_transform()).intervalx.tolist() for p in patches]
 
 
+@pytest.mark.slow
 def test_it_is_the_default_and_cuts_out_lines():
     result = dh.upper_limit(LINES, **FLAT, **QUICK)
     assert result.upper_limit == dh.upper_limit(LINES, **FLAT, **QUICK, regions="auto").upper_limit
@@ -63,6 +64,7 @@ def test_a_single_bin_leaves_nothing_to_choose():
     assert (result.method, result.upper_limit) == ("exact", pytest.approx(6.6808, abs=1e-4))
 
 
+@pytest.mark.slow
 def test_channels_are_named_with_their_own_cuts():
     keys = channels(A=[1, 2, 40, 1, 0], B=[30], C=[25, 2, 1], D=[1])
     result = dh.hypotest(6, **keys, **QUICK)

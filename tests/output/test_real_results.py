@@ -8,8 +8,7 @@ import pytest
 
 import deficithawk as dh
 from deficithawk import plots
-from deficithawk.inference.cuts import Cut
-from deficithawk.inference.describe import _cut_in_words
+from deficithawk.inference.cuts import Cut, _cut_in_words
 from deficithawk.inference.projections import projections
 from deficithawk.model.space import Axis, Space
 from deficithawk.model.spread import Spread

@@ -160,6 +160,7 @@ def test_the_list_of_fit_values_misses_little_of_a_deficit_near_the_threshold():
             assert 0.93 < found / (plain.t0(count, expected) ** 2 / 2) < 1 + 1e-5
 
 
+@pytest.mark.slow
 def test_a_plane_gives_the_best_union_in_one_observable_and_interval_in_the_other():
     def members(prices):
         for shape, transposed in (((3, 4), False), ((4, 3), True)):
@@ -356,6 +357,7 @@ def test_without_background_only_the_signal_s_cumulative_distribution_matters():
 
 
 @pytest.mark.parametrize("uncertain", [False, True])
+@pytest.mark.slow
 def test_an_added_event_never_lowers_h(uncertain):
     rng = np.random.default_rng(12)
     errors = {"uncertainties": {"efficiency": 0.4}} if uncertain else {}
