@@ -214,7 +214,7 @@ def test_cpd_curve(public_data, tmp_path):
     points = dh.load_result(tmp_path / "cpd/scan.json").points
     # Yellin's program, through DarkLim 0.1.3, on the same events, spectra and range.
     limits = [point.poi_limit for point in points]
-    assert limits[::6] == pytest.approx([2.576, 0.8864, 0.8839], rel=0.01)
+    assert limits[::4] == pytest.approx([0.9053, 0.9025, 0.8871, 0.8857], rel=0.01)
     assert imread(tmp_path / "cpd/exclusion_curve.png").std() > 0.05
 
 

@@ -14,7 +14,8 @@ import numpy as np
 import deficithawk as dh
 
 EXPOSURE = 9.9  # gram days
-THRESHOLD, HIGHEST = 16.3, 240  # eV
+# In eV. Events are measured below the trigger's 16.3 eV too, and so is most of a light signal.
+THRESHOLD, HIGHEST = 0, 240
 
 
 def signal(path):
