@@ -91,7 +91,8 @@ class Inputs:
             events, self.steps = unrounded(
                 read.events, space, observables or {}, self.data_ledger, given
             )
-            return replace(read, events=events)
+            # Sorted once, they are quick to place on the grid of each signal of a scan.
+            return replace(read, events=events[np.argsort(events[:, 0], kind="stable")])
         model, data = self._loaded
         if data is None or data.counts is None:
             raise InputError(self._reader.missing_data)

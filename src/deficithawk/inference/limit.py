@@ -40,7 +40,8 @@ _MOST_REGIONS_IN_A_LIMIT = 2_000
 
 def hypotest(hawk: Hawk, data: Data, poi: float, run: Run) -> Hypotest:
     strength = poi * hawk.events_per_poi
-    value, details = _winner(hawk, data, strength, run, _MOST_REGIONS_IN_A_TEST)
+    observed = Datasets.observed(data, hawk.yields.space, hawk.regions.scanned)
+    value, details = _winner(hawk, data, observed, strength, run, _MOST_REGIONS_IN_A_TEST)
     calibration = run.calibration(hawk, strength, _SINGLE_POINT_EFFORT)
     calibration.deepen(strength, value)
     distribution = calibration.at(strength)
@@ -102,7 +103,8 @@ def upper_limit(hawk: Hawk, data: Data, level: Level, run: Run, pictures: bool =
 
     # With nothing accepted, the regions are shown at the limit of an experiment without events.
     shown = strength or -math.log(run.alpha)
-    _, details = _winner(hawk, data, shown, run, _MOST_REGIONS_IN_A_LIMIT if pictures else None)
+    most_listed = _MOST_REGIONS_IN_A_LIMIT if pictures else None
+    _, details = _winner(hawk, data, observed, shown, run, most_listed)
     if run.cls:
         value = observed_winner(searched, observed, near := nearby(shown))[0]
         cautions.about_depth(found.calibration, near, value, run)
@@ -139,10 +141,9 @@ def power_floor(hawk: Hawk, level: Level, run: Run) -> tuple[float, float]:
 
 
 def _winner(
-    hawk: Hawk, data: Data, strength: float, run: Run, most_listed: int | None
+    hawk: Hawk, data: Data, observed: Datasets, strength: float, run: Run, most_listed: int | None
 ) -> tuple[float, dict[str, Any]]:
     """H, and the result's fields that describe the regions."""
-    observed = Datasets.observed(data, hawk.yields.space, hawk.regions.scanned)
     value, place = observed_winner(hawk, observed, strength)
     region, share, cut = None, np.zeros(hawk.yields.space.size), {}
     if place is not None:

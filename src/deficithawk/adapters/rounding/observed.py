@@ -40,8 +40,7 @@ def unrounded(
             stored = np.sort(stored)
             stored = steps.spread(stored, generator_for(stored).random(len(stored)))
         _check_no_comb_is_left(stored, axis, ledger)
-    # Sorted once, they are quick to place on the grid of each signal.
-    return spread[np.lexsort(spread.T)], found
+    return spread[np.lexsort(spread.T)] if found else events, found
 
 
 def _steps(stored: Floats, axis: Axis, declared: Mapping[str, Any]) -> Steps | None:
