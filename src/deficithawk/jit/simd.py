@@ -17,10 +17,11 @@ from numba.core import cgutils
 from numba.core.imputils import lower_getattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import lower_builtin, models, register_model, type_callable
+from numpy.typing import NDArray
 
 from deficithawk.jit import inner
-from deficithawk.model.arrays import Floats
 
+Floats = NDArray[np.float64]
 Function = TypeVar("Function", bound=Callable[..., Any])
 Holder = TypeVar("Holder")
 WIDTH = 8

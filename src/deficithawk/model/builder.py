@@ -16,7 +16,7 @@ class SampleBuilder:
 
     def __init__(self, names: Sequence[str], yields: Sequence[Floats]) -> None:
         self.names, self.nominal = tuple(names), np.array(yields, dtype=float)
-        self._terms: dict[str, list[Terms]] = {"shifts": [], "scales": [], "factors": []}
+        self._terms: dict[str, list[Terms]] = {"histosys": [], "normsys": [], "factors": []}
         self._groups = {POI_NAME: slice(0, 1)}
         self._kinds = {POI_NAME: "the POI"}
         # Per parameter after the POI: its Poisson constraint's mean, or 0 for a unit Gaussian.
@@ -27,13 +27,13 @@ class SampleBuilder:
 
     def add_normsys(self, sample: int, name: str, low: float, high: float) -> None:
         cells = np.arange(self.nominal.shape[1])
-        self._add("scales", sample, cells, self._parameter(name, "an uncertainty", [0]), low, high)
+        self._add("normsys", sample, cells, self._parameter(name, "an uncertainty", [0]), low, high)
 
     def add_histosys(self, sample: int, name: str, low: Floats, high: Floats) -> None:
         low, high = low - self.nominal[sample], high - self.nominal[sample]
         cells = np.flatnonzero((low != 0) | (high != 0))
         parameter = self._parameter(name, "an uncertainty", [0])
-        self._add("shifts", sample, cells, parameter, low[cells], high[cells])
+        self._add("histosys", sample, cells, parameter, low[cells], high[cells])
 
     def add_shapesys(self, sample: int, name: str, variances: Floats, bins: Ints) -> Ints:
         """Adds a Poisson-constrained factor for each of the `bins` that the cells lie in.
@@ -54,15 +54,15 @@ class SampleBuilder:
         poisson = rates > 0
         inits = np.append(1.0, poisson)
         bounds = np.where(poisson[:, None], [1e-10, 10.0], [-5.0, 5.0])
-        shifts, scales, factors = map(joined_terms, self._terms.values())
+        histosys, normsys, factors = map(joined_terms, self._terms.values())
         return HistFactory(
             samples=self.names,
             nominal=self.nominal,
-            shifts=shifts,
-            scales=scales,
+            histosys=histosys,
+            normsys=normsys,
             factors=factors,
-            shift_code="code4p",
-            scale_code="code4",
+            histosys_code="code4p",
+            normsys_code="code4",
             groups=self._groups,
             inits=inits,
             bounds=np.vstack([[0, np.inf], bounds]),

@@ -1,8 +1,8 @@
 """A HistFactory model as plain arrays, and the plain way to evaluate it.
 
 An *entry* is one sample in one cell, numbered `sample * cells + cell`. Its yield is
-`(nominal + its shifts) * its scales * its factors`. `profile/kernels/yields.py` computes the same,
-compiled.
+`(nominal + its histosys terms) * its normsys terms * its factors`.
+`profile/kernels/yields.py` computes the same, compiled.
 """
 
 from dataclasses import dataclass, replace
@@ -45,10 +45,10 @@ class HistFactory:
     ----------
     nominal
         Unmodified yields, a row per sample.
-    shifts, scales, factors
-        The histosys terms; the normsys terms; and those that multiply by the parameter itself
+    histosys, normsys, factors
+        The terms that add; those that scale; and those that multiply by the parameter itself
         (normfactor, shapefactor, lumi, staterror, shapesys).
-    shift_code, scale_code
+    histosys_code, normsys_code
         pyhf's interpolation codes for histosys and normsys.
     groups
         The parameters that go by each name.
@@ -64,11 +64,11 @@ class HistFactory:
 
     samples: tuple[str, ...]
     nominal: Floats
-    shifts: Terms
-    scales: Terms
+    histosys: Terms
+    normsys: Terms
     factors: Terms
-    shift_code: str
-    scale_code: str
+    histosys_code: str
+    normsys_code: str
     groups: dict[str, slice]
     inits: Floats
     bounds: Floats
@@ -87,12 +87,14 @@ class HistFactory:
 
     @property
     def modifiers(self) -> tuple[Terms, Terms, Terms]:
-        return self.shifts, self.scales, self.factors
+        return self.histosys, self.normsys, self.factors
 
     @cached_property
     def interpolated(self) -> Ints:
         """The histosys and normsys parameters, in rising order."""
-        return np.flatnonzero(np.bincount(np.append(self.shifts.parameter, self.scales.parameter)))
+        return np.flatnonzero(
+            np.bincount(np.append(self.histosys.parameter, self.normsys.parameter))
+        )
 
     @cached_property
     def digest(self) -> str:
@@ -100,7 +102,7 @@ class HistFactory:
         arrays = [self.nominal, self.inits, self.fixed, self.true_parameters]
         arrays += [self.constrained, self.widths, self.rates, self.auxdata]
         arrays += [array for terms in self.modifiers for array in vars(terms).values()]
-        return digest(f"{self.shift_code} {self.scale_code} {self.poi}", *arrays)
+        return digest(f"{self.histosys_code} {self.normsys_code} {self.poi}", *arrays)
 
     @cached_property
     def linear(self) -> bool:
@@ -119,7 +121,7 @@ class HistFactory:
     def live(self) -> Mask:
         """The entries that can differ from zero."""
         live = self.nominal != 0
-        live.flat[self.shifts.entry] = True
+        live.flat[self.histosys.entry] = True
         return live
 
     @cached_property
@@ -145,45 +147,45 @@ class HistFactory:
 
     @cached_property
     def _polynomials(self) -> Floats:
-        return normsys_polynomials(self.scales.low, self.scales.high, self.scale_code)
+        return normsys_polynomials(self.normsys.low, self.normsys.high, self.normsys_code)
 
-    def shift_values(self, parameters: Floats) -> Floats:
+    def histosys_effects(self, parameters: Floats) -> Floats:
         """What each histosys term adds."""
-        terms = self.shifts
+        terms = self.histosys
         odd, even = (terms.high - terms.low) / 2, (terms.high + terms.low) / 2
-        bends = histosys_even(parameters, self.shift_code)
+        bends = histosys_even(parameters, self.histosys_code)
         return odd * parameters[terms.parameter] + even * bends[terms.parameter]
 
-    def scale_values(self, parameters: Floats) -> Floats:
+    def normsys_effects(self, parameters: Floats) -> Floats:
         """What each normsys term multiplies by."""
-        terms, reach = self.scales, POLYNOMIAL_REACH[self.scale_code]
+        terms, reach = self.normsys, POLYNOMIAL_REACH[self.normsys_code]
         alpha = parameters[terms.parameter]
         return normsys_values(alpha, terms.low, terms.high, self._polynomials, reach)
 
     def by_sample(self, parameters: Floats) -> Floats:
         """Expected yields, a row per sample. They can be negative."""
         yields = self.nominal.flatten()
-        np.add.at(yields, self.shifts.entry, self.shift_values(parameters))
-        np.multiply.at(yields, self.scales.entry, self.scale_values(parameters))
+        np.add.at(yields, self.histosys.entry, self.histosys_effects(parameters))
+        np.multiply.at(yields, self.normsys.entry, self.normsys_effects(parameters))
         np.multiply.at(yields, self.factors.entry, parameters[self.factors.parameter])
         return yields.reshape(self.nominal.shape)
 
     def slopes(self, parameters: Floats, wanted: Mask) -> Floats:
         """The derivative of each cell's yield, a row each, in each `wanted` parameter."""
         bases, products = self.nominal.flatten(), np.ones(self.nominal.size)
-        np.add.at(bases, self.shifts.entry, self.shift_values(parameters))
-        entry = np.append(self.scales.entry, self.factors.entry)
-        values = np.append(self.scale_values(parameters), parameters[self.factors.parameter])
+        np.add.at(bases, self.histosys.entry, self.histosys_effects(parameters))
+        entry = np.append(self.normsys.entry, self.factors.entry)
+        values = np.append(self.normsys_effects(parameters), parameters[self.factors.parameter])
         values[values == 0] = _ALMOST_ZERO
         np.multiply.at(products, entry, values)
-        shifts, scales = (
+        histosys, normsys = (
             (curves(parameters + _STEP) - curves(parameters - _STEP)) / (2 * _STEP)
-            for curves in (self.shift_values, self.scale_values)
+            for curves in (self.histosys_effects, self.normsys_effects)
         )
-        rises = np.append(scales, np.ones(len(self.factors.entry))) * (products[entry] / values)
-        rises = np.append(shifts * products[self.shifts.entry], rises * bases[entry])
+        rises = np.append(normsys, np.ones(len(self.factors.entry))) * (products[entry] / values)
+        rises = np.append(histosys * products[self.histosys.entry], rises * bases[entry])
         parameter = np.concatenate([terms.parameter for terms in self.modifiers])
-        rows, cell = wanted[parameter], np.append(self.shifts.entry, entry) % max(self.size, 1)
+        rows, cell = wanted[parameter], np.append(self.histosys.entry, entry) % max(self.size, 1)
         slopes = np.zeros((self.size, np.count_nonzero(wanted)))
         np.add.at(slopes, (cell[rows], (np.cumsum(wanted) - 1)[parameter[rows]]), rises[rows])
         return slopes
@@ -228,28 +230,32 @@ class HistFactory:
 
     def scaled(self, factor: float | Floats) -> "HistFactory":
         """The model with its yields times `factor`, which may be one for each entry."""
-        each = np.broadcast_to(factor, self.nominal.shape).flat[self.shifts.entry]
-        shifts = replace(self.shifts, low=self.shifts.low * each, high=self.shifts.high * each)
-        return replace(self, nominal=self.nominal * factor, shifts=shifts.where(each != 0))
+        each = np.broadcast_to(factor, self.nominal.shape).flat[self.histosys.entry]
+        histosys = replace(
+            self.histosys, low=self.histosys.low * each, high=self.histosys.high * each
+        )
+        return replace(self, nominal=self.nominal * factor, histosys=histosys.where(each != 0))
 
     def only(self, entries: Mask) -> "HistFactory":
         """The model with every other entry empty."""
-        shifts, scales, factors = (t.where(entries.flat[t.entry]) for t in self.modifiers)
+        histosys, normsys, factors = (t.where(entries.flat[t.entry]) for t in self.modifiers)
         nominal = self.nominal * entries
-        return replace(self, nominal=nominal, shifts=shifts, scales=scales, factors=factors)
+        return replace(self, nominal=nominal, histosys=histosys, normsys=normsys, factors=factors)
 
     def holding(self, held: Mask, parameters: Floats) -> "HistFactory":
         """The model with the `held` ones of these `parameters` taken into its nominal yields."""
         added, times = np.zeros(self.nominal.shape), np.ones(self.nominal.shape)
         for terms, values, combine, target in (
-            (self.shifts, self.shift_values(parameters), np.add, added),
-            (self.scales, self.scale_values(parameters), np.multiply, times),
+            (self.histosys, self.histosys_effects(parameters), np.add, added),
+            (self.normsys, self.normsys_effects(parameters), np.multiply, times),
             (self.factors, parameters[self.factors.parameter], np.multiply, times),
         ):
             combine.at(target.ravel(), terms.entry[rows := held[terms.parameter]], values[rows])
-        shifts, scales, factors = (terms.where(~held[terms.parameter]) for terms in self.modifiers)
+        histosys, normsys, factors = (
+            terms.where(~held[terms.parameter]) for terms in self.modifiers
+        )
         nominal = self.nominal + added
-        rest = replace(self, nominal=nominal, shifts=shifts, scales=scales, factors=factors)
+        rest = replace(self, nominal=nominal, histosys=histosys, normsys=normsys, factors=factors)
         return rest.scaled(times)
 
     def select(self, cells: Mask) -> "HistFactory":
@@ -276,8 +282,8 @@ class HistFactory:
         return replace(
             self,
             nominal=np.ascontiguousarray(self.nominal[:, parent] * share),
-            shifts=moved(self.shifts, in_events=True),
-            scales=moved(self.scales, in_events=False),
+            histosys=moved(self.histosys, in_events=True),
+            normsys=moved(self.normsys, in_events=False),
             factors=moved(self.factors, in_events=False),
         )
 
@@ -290,11 +296,11 @@ class HistFactory:
         gone = self.signal_entries & cells
         if self.linear:
             return self.scaled(np.where(gone, 0.0, 1.0))
-        shifts, scales = (
+        histosys, normsys = (
             terms.where(~gone.flat[terms.entry] | (terms.parameter != self.poi))
-            for terms in (self.shifts, self.scales)
+            for terms in (self.histosys, self.normsys)
         )
-        return replace(self, shifts=shifts, scales=scales)
+        return replace(self, histosys=histosys, normsys=normsys)
 
 
 def normsys_values(

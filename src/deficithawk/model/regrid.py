@@ -70,8 +70,8 @@ def merged(samples: HistFactory, column: Ints) -> HistFactory:
     return replace(
         samples,
         nominal=np.array([np.bincount(column, row, size) for row in samples.nominal]),
-        shifts=joined(samples.shifts, in_events=True),
-        scales=joined(samples.scales, in_events=False),
+        histosys=joined(samples.histosys, in_events=True),
+        normsys=joined(samples.normsys, in_events=False),
         factors=joined(samples.factors, in_events=False),
     )
 
@@ -88,7 +88,7 @@ def alike_cells(samples: HistFactory, most: int, marks: Ints | None = None) -> I
     """
     size = samples.size
     fixed = np.zeros(size, np.uint64) if marks is None else _hashed(marks, 0)
-    for kind, terms in enumerate((samples.shifts, samples.scales, samples.factors), 1):
+    for kind, terms in enumerate((samples.histosys, samples.normsys, samples.factors), 1):
         terms = terms.where(samples.live.flat[terms.entry])
         sample, cell = np.divmod(terms.entry, size)
         np.add.at(fixed, cell, _hashed(sample, terms.parameter, kind))
@@ -126,7 +126,7 @@ def _responses(samples: HistFactory) -> tuple[Floats, Ints, Floats]:
     each row is of, 0 for the background and 1 for the signal, and how much each part's cells count.
     """
     nominal, size = samples.nominal.ravel(), samples.size
-    shifts, scales, factors = samples.shifts, samples.scales, samples.factors
+    histosys, normsys, factors = samples.histosys, samples.normsys, samples.factors
     widths = np.where(samples.free, 1.0, samples.uncertainties(samples.auxdata))
     # A sample's factors share a row, since those of its statistics differ from bin to bin.
     moves = [
@@ -135,10 +135,10 @@ def _responses(samples: HistFactory) -> tuple[Floats, Ints, Floats]:
             -1 - factors.entry // size,
             nominal[factors.entry] * widths[factors.parameter],
         ),
-        (shifts.entry, 2 * shifts.parameter, shifts.low),
-        (shifts.entry, 2 * shifts.parameter + 1, shifts.high),
-        (scales.entry, 2 * scales.parameter, nominal[scales.entry] * (scales.low - 1)),
-        (scales.entry, 2 * scales.parameter + 1, nominal[scales.entry] * (scales.high - 1)),
+        (histosys.entry, 2 * histosys.parameter, histosys.low),
+        (histosys.entry, 2 * histosys.parameter + 1, histosys.high),
+        (normsys.entry, 2 * normsys.parameter, nominal[normsys.entry] * (normsys.low - 1)),
+        (normsys.entry, 2 * normsys.parameter + 1, nominal[normsys.entry] * (normsys.high - 1)),
     ]
     is_signal, first = samples.signal_entries, 2 * len(samples.nominal)
     labels = [first + 2 * label + is_signal.flat[entry] for entry, label, _ in moves]

@@ -92,8 +92,8 @@ def design_keys(samples: HistFactory, counts: Floats) -> np.ndarray:
     nominal = np.abs(samples.nominal.ravel())
     # Any two unrelated weights tell a variation from its mirror image.
     for terms, events in (
-        (samples.shifts, np.abs(np.e * samples.shifts.high + samples.shifts.low)),
-        (samples.scales, nominal[samples.scales.entry] * np.pi / (1 + 1 / samples.scales.high)),
+        (samples.histosys, np.abs(np.e * samples.histosys.high + samples.histosys.low)),
+        (samples.normsys, nominal[samples.normsys.entry] * np.pi / (1 + 1 / samples.normsys.high)),
         (samples.factors, nominal[samples.factors.entry]),
     ):
         np.add.at(sizes, (is_signal[terms.entry].astype(int), terms.parameter), events)

@@ -38,7 +38,7 @@ class Evaluator:
 
     def _held(self, parameters: Floats) -> Mask:
         samples, held = self._samples, np.zeros(len(parameters), bool)
-        terms = len(samples.shifts.entry) + len(samples.scales.entry)
+        terms = len(samples.histosys.entry) + len(samples.normsys.entry)
         if terms >= _MANY_TERMS and parameters.shape[1] >= _MANY_COLUMNS:
             same = np.ptp(parameters[samples.interpolated], axis=1) == 0
             held[samples.interpolated] = same & (same.mean() > 0.5)

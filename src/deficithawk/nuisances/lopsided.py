@@ -39,15 +39,15 @@ def lopsided_parameters(samples: HistFactory, control: Mask | None = None) -> Ma
     nominal = np.abs(samples.nominal)
     totals = np.where(is_signal, *((nominal * own).sum(axis=0) for own in (is_signal, ~is_signal)))
     lopsided = np.zeros(len(samples.inits), bool)
-    shifts, scales = samples.shifts, samples.scales
-    scaled = nominal.flat[scales.entry]
+    histosys, normsys = samples.histosys, samples.normsys
+    scaled = nominal.flat[normsys.entry]
     for terms, low, high in (
-        (shifts, shifts.low, shifts.high),
-        (scales, scaled * (scales.low - 1), scaled * (scales.high - 1)),
+        (histosys, histosys.low, histosys.high),
+        (normsys, scaled * (normsys.low - 1), scaled * (normsys.high - 1)),
     ):
         total = totals.flat[terms.entry]
         concave = low + high < -_LOPSIDED * np.abs(high - low)
-        if terms is scales:
+        if terms is normsys:
             in_control = False if control is None else control[terms.entry % size]
             concave &= in_control | (np.maximum(low, high) < 0)
         with np.errstate(all="ignore"):

@@ -57,13 +57,13 @@ class Refits:
         data = np.flatnonzero(used[samples.constrained])
         data = data[np.argsort(place[samples.constrained[data]])]
         inits = np.append(0.0, samples.inits[self.parameters[1:]])
-        shifts, scales, factors = map(renumbered, backgrounds.modifiers)
+        histosys, normsys, factors = map(renumbered, backgrounds.modifiers)
         self._model = replace(
             samples,
             samples=tuple(samples.samples[row] for row in rows),
             nominal=backgrounds.nominal[rows],
-            shifts=shifts,
-            scales=scales,
+            histosys=histosys,
+            normsys=normsys,
             factors=factors,
             groups={},
             inits=inits,

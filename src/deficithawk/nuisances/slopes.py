@@ -17,17 +17,17 @@ def background_slopes(samples: HistFactory, parameters: Floats) -> Any:
     from scipy.sparse import csc_array
 
     yields = samples.by_sample(samples.with_poi(parameters, 0.0)).ravel()
-    shifts, scales, factors = samples.shifts, samples.scales, samples.factors
-    nominal, values = samples.nominal.flat[shifts.entry], parameters[factors.parameter]
+    histosys, normsys, factors = samples.histosys, samples.normsys, samples.factors
+    nominal, values = samples.nominal.flat[histosys.entry], parameters[factors.parameter]
     relative = np.concatenate(
         [
-            (shifts.high - shifts.low) / 2 / np.where(nominal != 0, nominal, np.inf),
-            np.log(scales.high / scales.low) / 2,
+            (histosys.high - histosys.low) / 2 / np.where(nominal != 0, nominal, np.inf),
+            np.log(normsys.high / normsys.low) / 2,
             1 / np.where(values > 0, values, np.inf),
         ]
     )
-    entry = np.concatenate([shifts.entry, scales.entry, factors.entry])
-    moved = np.concatenate([shifts.parameter, scales.parameter, factors.parameter])
+    entry = np.concatenate([histosys.entry, normsys.entry, factors.entry])
+    moved = np.concatenate([histosys.parameter, normsys.parameter, factors.parameter])
     steps = np.where(samples.free, parameters, samples.uncertainties(samples.auxdata))
     changes = yields[entry] * relative * steps[moved]
     return csc_array((changes, (entry % samples.size, moved)), (samples.size, len(parameters)))

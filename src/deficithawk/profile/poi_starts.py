@@ -45,7 +45,7 @@ class PoiGuess:
 def other_signals(model: HistFactory, reduced: Reduced) -> list[tuple[int, float, PoiGuess]]:
     """Where a histosys gives the signal quite another shape: the parameter's place and value, and
     the guess for that shape."""
-    typical, cells, shifts = typical_parameters(model), reduced.cells, model.shifts
+    typical, cells, histosys = typical_parameters(model), reduced.cells, model.histosys
     signal, background = (np.maximum(y.sum(axis=0)[cells], 0) for y in model.split(typical))
     noise, found = np.sqrt(background + signal / signal.sum()), []
 
@@ -53,7 +53,7 @@ def other_signals(model: HistFactory, reduced: Reduced) -> list[tuple[int, float
         scaled = np.divide(yields / yields.sum(), noise, out=np.zeros(len(cells)), where=noise > 0)
         return scaled / max(np.linalg.norm(scaled), 1e-300)
 
-    for parameter in np.unique(shifts.parameter[model.signal_entries.flat[shifts.entry]]):
+    for parameter in np.unique(histosys.parameter[model.signal_entries.flat[histosys.entry]]):
         if reduced.place[parameter] < 0 or not model.linear:
             continue
         for pull in _PULLS:

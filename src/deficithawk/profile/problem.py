@@ -171,8 +171,8 @@ def reduce(whole: HistFactory, cells: Mask) -> Reduced:
     lower[place[parameters]], upper[place[parameters]] = -np.inf, np.inf
     lower[factor] = lower[poi] = 0
     kinked = np.zeros(size, dtype=bool)
-    kinked[place[model.shifts.parameter]] |= model.shift_code == "code0"
-    kinked[place[model.scales.parameter]] |= model.scale_code == "code1"
+    kinked[place[model.histosys.parameter]] |= model.histosys_code == "code0"
+    kinked[place[model.normsys.parameter]] |= model.normsys_code == "code1"
     return Reduced(
         problem=problem,
         cells=kept,
@@ -205,7 +205,7 @@ def _arrange(model: HistFactory, toucher: Ints) -> tuple[Ints, Ints]:
     """The shared and the local parameters. `toucher` names each once per cell that it acts in."""
     reach, shifting, scaling = (
         np.bincount(named, minlength=len(model.inits))
-        for named in (toucher, model.shifts.parameter, model.scales.parameter)
+        for named in (toucher, model.histosys.parameter, model.normsys.parameter)
     )
     # Those of a kind sit together, which fills the blocks: factors, histosys, both, normsys.
     kind = np.where(scaling > 0, 3 - (shifting > 0), shifting > 0)

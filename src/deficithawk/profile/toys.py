@@ -40,7 +40,7 @@ class Layout:
         """The auxiliary data of the parameters that act on nothing at POI = 0."""
         model = self.likelihood.model
         background = model.live & ~(model.signal_entries & model.linear) & self.likelihood.cells
-        kinds = model.shifts, model.scales, model.factors
+        kinds = model.histosys, model.normsys, model.factors
         acting = np.concatenate([each.parameter[background.flat[each.entry]] for each in kinds])
         return np.flatnonzero(~np.isin(model.constrained, acting))
 
@@ -62,7 +62,7 @@ class Layout:
         too little of that, so a datum that is compatible with 0 is taken as 0.
         """
         likelihood, model = self.likelihood, self.likelihood.model
-        interpolated = np.union1d(model.shifts.parameter, model.scales.parameter)
+        interpolated = np.union1d(model.histosys.parameter, model.normsys.parameter)
         data = self.gaussian[np.isin(model.constrained[self.gaussian], interpolated)]
         data = data[(auxdata[data] != 0) & (np.abs(auxdata[data]) < COMPATIBLE_SIGMAS)]
         if not len(data) or not model.linear:

@@ -20,7 +20,7 @@ from deficithawk.model.space import Space
 from deficithawk.nuisances.record import listed
 from deficithawk.regions.joint_sets import in_part
 
-_KINDS = ("shifts", "scales", "factors")
+_KINDS = ("histosys", "normsys", "factors")
 
 
 def with_signal_times(model: Model, factor: float) -> Model:
@@ -28,9 +28,9 @@ def with_signal_times(model: Model, factor: float) -> Model:
         return model
     samples = _linear(model.samples)
     scale = np.where(samples.signal_entries, factor, 1.0)
-    shifts, of_shifts = samples.shifts, scale.flat[samples.shifts.entry]
-    shifts = replace(shifts, low=shifts.low * of_shifts, high=shifts.high * of_shifts)
-    samples = replace(samples, nominal=samples.nominal * scale, shifts=shifts)
+    histosys, of_shifts = samples.histosys, scale.flat[samples.histosys.entry]
+    histosys = replace(histosys, low=histosys.low * of_shifts, high=histosys.high * of_shifts)
+    samples = replace(samples, nominal=samples.nominal * scale, histosys=histosys)
     templates = (
         replace(t, variances=t.variances * scale[t.sample, t.cells] ** 2) for t in model.templates
     )
@@ -81,17 +81,17 @@ def joined(models: Mapping[str, Model]) -> Model:
             row, cell = np.divmod(old.entry, samples.size)
             entry = (first + row) * size + cells[part.name][cell]
             found.append(Terms(entry, place[old.parameter], old.low, old.high))
-    shifts, scales, factors = map(joined_terms, terms.values())
+    histosys, normsys, factors = map(joined_terms, terms.values())
     inits, fixed, widths, rates, auxdata, constrained = parameters.table.T
     measured = np.flatnonzero(constrained)
     samples = HistFactory(
         samples=tuple(f"{name}/{s}" for name, m in models.items() for s in m.samples.samples),
         nominal=nominal,
-        shifts=shifts,
-        scales=scales,
+        histosys=histosys,
+        normsys=normsys,
         factors=factors,
-        shift_code=_code(models, "shifts", "shift_code"),
-        scale_code=_code(models, "scales", "scale_code"),
+        histosys_code=_code(models, "histosys", "histosys_code"),
+        normsys_code=_code(models, "normsys", "normsys_code"),
         groups=parameters.groups,
         inits=inits.copy(),
         bounds=parameters.bounds,

@@ -93,7 +93,7 @@ def _add_gaussian(
         host = hosts[int(np.argmax([sample.errors[k] for sample in samples]))]
         host.add_shift(own, np.outer([-1, 1], error * (np.arange(len(bins)) == k)))
     return [
-        host for host, old in zip(hosts, samples, strict=True) if host is not old and host.shifts
+        host for host, old in zip(hosts, samples, strict=True) if host is not old and host.histosys
     ]
 
 
@@ -102,9 +102,9 @@ def _may_multiply(samples: list[Sample]) -> Mask:
     total, error = _summed(samples)
     moves: dict[str, Floats] = {}
     for sample in samples:
-        scaled = {name: sides - _average(sides, sample) for name, sides in sample.scales.items()}
+        scaled = {name: sides - _average(sides, sample) for name, sides in sample.normsys.items()}
         for name, sides in (
-            *sample.shifts.items(),
+            *sample.histosys.items(),
             *((n, s * sample.yields) for n, s in scaled.items()),
         ):
             moves[name] = moves.get(name, 0) + sides
@@ -120,11 +120,11 @@ def _average(sides: Floats, sample: Sample) -> Floats:
 
 def _without_shape(sample: Sample, name: str) -> Sample:
     """A shapeN would multiply what is added to its sample. This one has only its normalisation."""
-    if not any(np.ptp(sides, axis=1).any() for sides in sample.scales.values()):
+    if not any(np.ptp(sides, axis=1).any() for sides in sample.normsys.values()):
         return sample
     zeros = np.zeros(len(sample.yields))
     host = Sample(sample.channel, f"{sample.name} ({name})", zeros, zeros)
     host.factors, host.flat = sample.factors, sample.flat
-    for parameter, sides in sample.scales.items():
+    for parameter, sides in sample.normsys.items():
         host.add_scale(parameter, _average(sides, sample))
     return host

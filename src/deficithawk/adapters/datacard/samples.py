@@ -35,7 +35,7 @@ class Sample:
     ----------
     errors
         The Monte Carlo errors of the `yields`.
-    shifts, scales
+    histosys, normsys
         By parameter, what is added to each bin or multiplies it: a row for -1 and one for +1.
     factors
         Parameters that multiply all bins. One may occur twice.
@@ -49,8 +49,8 @@ class Sample:
     name: str
     yields: Floats
     errors: Floats
-    shifts: dict[str, Floats] = field(default_factory=dict)
-    scales: dict[str, Floats] = field(default_factory=dict)
+    histosys: dict[str, Floats] = field(default_factory=dict)
+    normsys: dict[str, Floats] = field(default_factory=dict)
     factors: list[str] = field(default_factory=list)
     bin_factors: dict[str, Mask] = field(default_factory=dict)
     flat: dict[str, tuple[float, float]] = field(default_factory=dict)
@@ -60,17 +60,17 @@ class Sample:
         return POI in self.factors
 
     def add_shift(self, name: str, sides: Floats) -> None:
-        self.shifts[name] = self.shifts.get(name, 0) + sides
+        self.histosys[name] = self.histosys.get(name, 0) + sides
 
     def add_scale(self, name: str, sides: Floats) -> None:
         """`sides` has a down and an up factor, or a row of them."""
-        before = self.scales.get(name, np.ones((2, len(self.yields))))
-        self.scales[name] = before * sides.reshape(2, -1)
+        before = self.normsys.get(name, np.ones((2, len(self.yields))))
+        self.normsys[name] = before * sides.reshape(2, -1)
 
     def times(self, factor: float) -> "Sample":
-        shifts = {name: sides * factor for name, sides in self.shifts.items()}
+        histosys = {name: sides * factor for name, sides in self.histosys.items()}
         return replace(
-            self, yields=self.yields * factor, errors=self.errors * factor, shifts=shifts
+            self, yields=self.yields * factor, errors=self.errors * factor, histosys=histosys
         )
 
 
@@ -86,12 +86,15 @@ def assemble(samples: list[Sample], sizes: dict[str, int], parameters: Parameter
         listed += parameters[name]
 
     # Each has columns of entry, parameter, low and high.
-    shifts, scales, factors = ([np.zeros((4, 0))] for _ in range(3))
+    histosys, normsys, factors = ([np.zeros((4, 0))] for _ in range(3))
     for sample in samples:
         bins, ones = np.arange(len(sample.yields)), np.ones(len(sample.yields))
         entries = rows[sample.name] * nominal.shape[1] + first_cells[sample.channel] + bins
         nominal.flat[entries] = sample.yields
-        for terms, modifiers, neutral in ((shifts, sample.shifts, 0), (scales, sample.scales, 1)):
+        for terms, modifiers, neutral in (
+            (histosys, sample.histosys, 0),
+            (normsys, sample.normsys, 1),
+        ):
             for name, sides in modifiers.items():
                 acts = (sides != neutral).any(axis=0)
                 terms.append(np.vstack([entries, groups[name].start * ones, sides])[:, acts])
@@ -105,11 +108,11 @@ def assemble(samples: list[Sample], sizes: dict[str, int], parameters: Parameter
     return HistFactory(
         samples=tuple(rows),
         nominal=nominal,
-        shifts=_terms(shifts),
-        scales=_terms(scales),
+        histosys=_terms(histosys),
+        normsys=_terms(normsys),
         factors=_terms(factors),
-        shift_code="code4p",
-        scale_code="combine",
+        histosys_code="code4p",
+        normsys_code="combine",
         groups=groups,
         inits=starts,
         bounds=bounds,

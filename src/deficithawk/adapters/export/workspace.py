@@ -26,12 +26,12 @@ def workspace_of(
 
     `with_inert` keeps the uncertainties that change no yield, so that no parameter name is lost.
     """
-    if model.scale_code == "combine":
+    if model.normsys_code == "combine":
         # The nearest that pyhf has. The card's reader has put the difference on record.
-        model = replace(model, scale_code="code4")
+        model = replace(model, normsys_code="code4")
     for terms, code, default in (
-        (model.shifts, model.shift_code, "code4p"),
-        (model.scales, model.scale_code, "code4"),
+        (model.histosys, model.histosys_code, "code4p"),
+        (model.normsys, model.normsys_code, "code4"),
     ):
         if len(terms.entry) and code != default:
             raise InputError(
@@ -72,10 +72,10 @@ def _beyond_pyhf(model: HistFactory, layout: Layout) -> Iterator[str]:
         columns, counts = np.unique(np.array(rows), axis=1, return_counts=True)
         return columns[0, counts > 1].astype(np.int64)
 
-    scales, factors = model.scales, model.factors
-    row, cell = np.divmod(scales.entry, model.size)
+    normsys, factors = model.normsys, model.factors
+    row, cell = np.divmod(normsys.entry, model.size)
     channel = np.searchsorted(sorted(span.start for span in layout.values()), cell, side="right")
-    effects = np.unique([scales.parameter, row, channel, scales.low, scales.high], axis=1)
+    effects = np.unique([normsys.parameter, row, channel, normsys.low, normsys.high], axis=1)
     reached = np.unique([factors.parameter, factors.entry % model.size], axis=1)[0]
     poisson, gaussian = model.constrained[model.rates > 0], model.constrained[model.rates == 0]
     if "lumi" in model.groups:
@@ -158,13 +158,13 @@ class _Writer:
 
     def _modifiers(self, row: int, cells: slice) -> Iterator[Json]:
         model, yields = self.model, self.model.nominal[row, cells]
-        for name, terms, bins in self._by_name(model.shifts, row, cells):
+        for name, terms, bins in self._by_name(model.histosys, row, cells):
             low, high = yields.copy(), yields.copy()
             low[bins] += terms.low
             high[bins] += terms.high
             data = {"lo_data": low.tolist(), "hi_data": high.tolist()}
             yield self._modifier(name, "histosys", data, terms.parameter[:1])
-        for name, terms, _ in self._by_name(model.scales, row, cells):
+        for name, terms, _ in self._by_name(model.normsys, row, cells):
             data = {"lo": terms.low[0].item(), "hi": terms.high[0].item()}
             yield self._modifier(name, "normsys", data, terms.parameter[:1])
         for name, terms, bins in self._by_name(model.factors, row, cells):

@@ -70,7 +70,7 @@ def convert(model: Any, poi: str, label: str) -> Converted:
             f"workspace.poi: {poi!r} has a value for each bin. Choose a single parameter, such "
             "as a normfactor."
         )
-    nominal, shifts, scales, factors = _read_samples(model, groups, label)
+    nominal, histosys, normsys, factors = _read_samples(model, groups, label)
     constrained, widths, rates = _read_constraints(config, groups)
     inits = np.array(config.suggested_init(), dtype=float)
     fixed = np.array(config.suggested_fixed(), dtype=bool)
@@ -104,11 +104,11 @@ def convert(model: Any, poi: str, label: str) -> Converted:
     arrays = HistFactory(
         samples=tuple(config.samples),
         nominal=nominal,
-        shifts=shifts,
-        scales=scales,
+        histosys=histosys,
+        normsys=normsys,
         factors=factors,
-        shift_code=getattr(appliers.get("histosys"), "interpcode", "code4p"),
-        scale_code=getattr(appliers.get("normsys"), "interpcode", "code4"),
+        histosys_code=getattr(appliers.get("histosys"), "interpcode", "code4p"),
+        normsys_code=getattr(appliers.get("normsys"), "interpcode", "code4"),
         groups=groups,
         inits=inits,
         bounds=bounds,
@@ -201,8 +201,8 @@ def _read_samples(
 ) -> tuple[Floats, Terms, Terms, Terms]:
     config = model.config
     nominal = np.zeros((len(config.samples), config.nmaindata))
-    shifts: list[Row] = []
-    scales: list[Row] = []
+    histosys: list[Row] = []
+    normsys: list[Row] = []
     factors: list[Row] = []
     # A staterror that spans channels has parameters for each of them in turn.
     staterror_used: dict[str, int] = {}
@@ -231,7 +231,7 @@ def _read_samples(
                         _numbers(data[side], f"{place}, histosys {name!r}")
                         for side in ("lo_data", "hi_data")
                     )
-                    shifts += [
+                    histosys += [
                         (entry, first, low - value, high - value)
                         for entry, value, low, high in zip(
                             entries, yields, lows, highs, strict=True
@@ -247,7 +247,7 @@ def _read_samples(
                         )
                     low, high = max(low, _VANISHING), max(high, _VANISHING)
                     if not low == high == 1:
-                        scales += [(entry, first, low, high) for entry in entries]
+                        normsys += [(entry, first, low, high) for entry in entries]
                 elif kind in ("normfactor", "lumi"):
                     factors += [(entry, first, -1, 1) for entry in entries]
                 else:
@@ -260,7 +260,7 @@ def _read_samples(
                     factors += [(entry, first + k, -1, 1) for k, entry in enumerate(entries)]
         for name in modifier_names([channel], "staterror"):
             staterror_used[name] = staterror_used.get(name, 0) + size
-    return nominal, _terms(shifts), _terms(scales), _terms(factors)
+    return nominal, _terms(histosys), _terms(normsys), _terms(factors)
 
 
 def _numbers(values: Any, place: str) -> list[float]:

@@ -16,7 +16,7 @@ def pack(model: HistFactory, output: Ints, sums: int, place: Ints) -> Tables:
     entries = entries[np.argsort(output[entries], kind="stable")]
     # One entry stands for each group.
     _, first, group = np.unique(
-        _signatures(model.scales, len(output))[entries], return_index=True, return_inverse=True
+        _signatures(model.normsys, len(output))[entries], return_index=True, return_inverse=True
     )
 
     def renumbered(terms: Terms, owners: Ints) -> Terms:
@@ -27,18 +27,18 @@ def pack(model: HistFactory, output: Ints, sums: int, place: Ints) -> Tables:
         terms = Terms(owner[terms.entry], place[terms.parameter], terms.low, terms.high)
         return terms.where(np.lexsort((terms.parameter, terms.entry)))
 
-    histosys, factors = renumbered(model.shifts, entries), renumbered(model.factors, entries)
-    normsys = renumbered(model.scales, entries[first])
+    histosys, factors = renumbered(model.histosys, entries), renumbered(model.factors, entries)
+    normsys = renumbered(model.normsys, entries[first])
     odd, even = (histosys.high - histosys.low) / 2, (histosys.high + histosys.low) / 2
     low, high = normsys.low, normsys.high
-    polynomials = normsys_polynomials(low, high, model.scale_code)
+    polynomials = normsys_polynomials(low, high, model.normsys_code)
     curves = np.column_stack([polynomials, np.log(high), -np.log(low)])
     return Tables(
         int(sums),
         len(first),
         int(np.append(histosys.parameter, normsys.parameter).max(initial=-1)) + 1,
-        HISTOSYS_CODES.index(model.shift_code),
-        POLYNOMIAL_REACH[model.scale_code],
+        HISTOSYS_CODES.index(model.histosys_code),
+        POLYNOMIAL_REACH[model.normsys_code],
         _starts(output[entries], sums),
         model.nominal.ravel()[entries].astype(float),
         group,

@@ -187,27 +187,27 @@ def _dispensable(stretches: list[_Stretches], signal: Floats, background: Floats
 
 
 def _evened(samples: HistFactory, group: Ints, background: Floats) -> HistFactory:
-    """With the signal of each group, and its shifts, shared out as the background is."""
+    """With the signal of each group, and its histosys, shared out as the background is."""
     size, grouped = samples.size, group >= samples.size
     share = np.divide(
         background, np.bincount(group, background)[group], out=np.ones(size), where=grouped
     )
-    nominal, shifts = samples.nominal.copy(), samples.shifts
+    nominal, histosys = samples.nominal.copy(), samples.histosys
     rows = np.flatnonzero(samples.signal_entries[:, grouped].any(axis=1))
-    row, cell = np.divmod(shifts.entry, size)
+    row, cell = np.divmod(histosys.entry, size)
     moved = np.isin(row, rows) & grouped[cell]
-    parts = [shifts.where(~moved)]
+    parts = [histosys.where(~moved)]
     for sample in rows:
         nominal[sample] = share * _sums(group, nominal[sample], group)
-        for parameter in np.unique(shifts.parameter[moved & (row == sample)]):
-            own = moved & (row == sample) & (shifts.parameter == parameter)
+        for parameter in np.unique(histosys.parameter[moved & (row == sample)]):
+            own = moved & (row == sample) & (histosys.parameter == parameter)
             low, high = (
                 share * _sums(group[cell[own]], side[own], group)
-                for side in (shifts.low, shifts.high)
+                for side in (histosys.low, histosys.high)
             )
             terms = Terms(sample * size + np.arange(size), np.full(size, parameter), low, high)
             parts.append(terms.where((low != 0) | (high != 0)))
-    return replace(samples, nominal=nominal, shifts=joined_terms(parts))
+    return replace(samples, nominal=nominal, histosys=joined_terms(parts))
 
 
 def _sums(labels: Ints, values: Floats, wanted: Ints) -> Floats:
