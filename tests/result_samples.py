@@ -181,6 +181,15 @@ def sensitivity(text="mu"):
     )
 
 
+def power(text="mu"):
+    found = {"mean": 6.0, "band": band(6.0), "power_error": 0.01}
+    points = [
+        parts.SensitivityPoint(poi=5.0 * k, median_significance=2.0 * k, power=k / 4, **found)
+        for k in (1, 2, 3)
+    ]
+    return replace(sensitivity(text), points=points, threshold=3.0, power=0.75)
+
+
 def coverage(text="mu", fractions=(0.97, 0.91)):
     points = [
         parts.CoveragePoint(poi=5.0 * step, fraction=fraction, error=0.009)
@@ -215,6 +224,14 @@ def scan(text="mu"):
     return results.Scan(
         **common(text), points=points, parameters=[parts.Quantity(name=text, unit="GeV")]
     )
+
+
+def discovery_scan(text="mu"):
+    plain = scan(text)
+    points = [
+        replace(p, significance=None if p.error else k / 2) for k, p in enumerate(plain.points)
+    ]
+    return replace(plain, points=points, global_significance=2.3, largest_excess=points[-1].name)
 
 
 def blind(scan):

@@ -42,7 +42,7 @@ REFINEMENTS = {
 ADDED_LATER = {
     "Region": {"key_bins", "excess_outside", "parts", "gaps", "left_out", "price"},
     "Binning": {"labels"},
-    "Projection": {"backgrounds", "background_error"},
+    "Projection": {"backgrounds", "background_error", "events", "core", "best_fit"},
     "Inspection": {"blind_projections", "auto"},
     "Hypotest": {"p_background", "cls", "cls_error", "excesses"},
     "Limit": {"band", "pyhf_limit", "pyhf_band", "excesses", "distrusted"},

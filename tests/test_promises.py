@@ -38,18 +38,18 @@ FUNCTIONS = {
     "merge_toys": "sources target",
     "scan": f"data model * band trials shard blind with_unknown with_pyhf {OPTIONS}",
     "scan_csv": "scan",
-    "sensitivity": f"model * trials {OPTIONS}",
+    "sensitivity": f"model * trials threshold {OPTIONS}",
     "thresholds": f"pois model * {OPTIONS}",
     "upper_limit": f"data model * band trials with_pyhf distrust {OPTIONS}",
     "write_hepdata": "scan directory",
-    "write_report": "result directory",
+    "write_report": "result directory * mathtext",
 }
 OTHER_NAMES = (
     "Analysis ComputationError DeficitHawkError DeficitHawkWarning InputError Export Result "
     "Comparison Coverage Discovery Hypotest Inspection Limit Scan Sensitivity Thresholds "
     "Band Binning Bins Candidate ChannelYields CoveragePoint CurvePoint Estimate Observable "
     "Projection Quantity Ranking Region ScanPoint ControlFit Distrusted Excess FittedChannel "
-    "Prediction plots __version__"
+    "Prediction SensitivityPoint plots __version__"
 )
 METHODS = {
     "compare": f"self trials * {OPTIONS}",
@@ -61,15 +61,16 @@ METHODS = {
     "inspect": f"self show_data * {OPTIONS}",
     "replace": f"self * {KEYS}",
     "scan": f"self band trials shard * blind with_unknown with_pyhf {OPTIONS}",
-    "sensitivity": f"self trials poi * {OPTIONS}",
+    "sensitivity": f"self trials poi * threshold {OPTIONS}",
     "thresholds": f"self pois * {OPTIONS}",
     "upper_limit": f"self * band trials with_pyhf distrust {OPTIONS}",
 }
 PLOTS = (
     "alpha_lower cls_curve comparison correlations coverage data_and_model exclusion_curve "
-    "fitted_yields hawk_curve pulls ranking sensitivity statistic_by_region thresholds"
+    "fitted_yields hawk_curve power pulls ranking sensitivity significance statistic_by_region "
+    "thresholds"
 )
-OUTPUT = "json output report"
+OUTPUT = "json output report mathtext"
 OVERRIDES = "regions control cl cls seed toys precision patch patchset no-verify set quiet"
 COMMON = f"{OUTPUT} {OVERRIDES} workers scheduler cache no-cache"
 FLAGS = {
@@ -82,7 +83,7 @@ FLAGS = {
     "merge-scans": f"{OUTPUT} csv hepdata",
     "merge-toys": "cache",
     "scan": f"{COMMON} band trials blind with-unknown with-pyhf shard csv hepdata",
-    "sensitivity": f"{COMMON} poi trials no-unknown",
+    "sensitivity": f"{COMMON} poi threshold trials no-unknown",
     "test": f"{COMMON} poi",
     "thresholds": f"{COMMON} poi",
 }

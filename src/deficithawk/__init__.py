@@ -50,6 +50,7 @@ if TYPE_CHECKING:
         Ranking,
         Region,
         ScanPoint,
+        SensitivityPoint,
     )
     from deficithawk.results.types import (
         Comparison,
@@ -99,6 +100,7 @@ __all__ = [
     "Scan",
     "ScanPoint",
     "Sensitivity",
+    "SensitivityPoint",
     "Thresholds",
     "__version__",
     "compare",

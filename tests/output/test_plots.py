@@ -20,7 +20,9 @@ TAKES = {
     "data_and_model": samples.limit,
     "exclusion_curve": samples.scan,
     "hawk_curve": samples.discovery,
+    "power": samples.power,
     "sensitivity": samples.sensitivity,
+    "significance": samples.discovery_scan,
     "statistic_by_region": samples.hypotest,
     "thresholds": samples.thresholds,
 }

@@ -9,12 +9,13 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from scan_significance import global_significance
 from scipy import stats
 from workspace_specs import sample, signal, workspace
 
 import deficithawk as dh
 from deficithawk.analysis.assembly import discovery_subject
-from referee import cards, edits
+from referee import cards, edits, signals
 from referee.scan import Scan
 from referee.workspaces import WorkspacePart, pick, small_workspace
 
@@ -149,6 +150,35 @@ def covers(hearing):
     _check_rate(hearing, "false exclusions", _exclusion(hearing, rng, truth, poi), where)
     if analysis.discovery:
         _check_rate(hearing, "false claims", claims, where)
+
+
+def looks_elsewhere(hearing):
+    """A scan has a global significance, which is no higher than its highest local one, and which
+    claims a signal no more often than alpha."""
+    analysis, rng = hearing.analysis, hearing.analysis.rng("elsewhere")
+    if not analysis.discovery:
+        return
+    truth, shapes = analysis.truth(rng, bool(rng.random() < 0.5)), rng.integers(2**31, size=3)
+
+    def significance(parts, chosen, seed=0):
+        if any(map(_lacks_a_background, parts)):
+            raise Refused("no analysis can know the weight of a simulation without events")
+        scan = {"signals": [signals.reshaped(parts, shape) for shape in chosen]}
+        with hearing.judged():
+            found = global_significance(with_core(analysis, parts, toys=199, seed=seed, scan=scan))
+            if found.value is None:
+                raise dh.InputError(found.notes)
+        return found.value
+
+    def claims():
+        parts = analysis.experiment(rng, truth, 0)
+        return significance(parts, shapes, int(rng.integers(2**31))) > stats.norm.isf(ALPHA)
+
+    excess = analysis.experiment(rng, truth, 2 * hearing.reach)
+    overall, local = significance(excess, shapes), max(significance(excess, [k]) for k in shapes)
+    if overall > local:
+        raise Fault(f"the global significance is {overall:.3f}, and the highest local {local:.3f}")
+    _check_rate(hearing, "false global claims", claims, "in a scan of three signals")
 
 
 def _lacks_a_background(part):
@@ -334,6 +364,7 @@ def finds_the_minimum(hearing):
 CHECKS = [
     answers,
     covers,
+    looks_elsewhere,
     is_countlike,
     is_invariant,
     reads_as_a_card,

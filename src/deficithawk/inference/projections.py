@@ -16,6 +16,7 @@ from deficithawk.results.parts import Binning, Projection
 
 _MOST_CHANNELS = 200
 _MOST_POINTS = 60
+_MOST_EVENTS = 5000
 
 
 def projections(
@@ -44,7 +45,7 @@ def projections(
         first_two = tuple(sorted(sorted(numbers, key=uncut.__getitem__)[:2]))
         singles = [(k,) for k in numbers if len(numbers) > 1 and channel.name in grids]
         for shown in (first_two, *singles):
-            view = _View(channel, span, shown, share, ends)
+            view = _View(channel, span, shown, share, ends, yields.background + signal)
             # Correlated errors cannot be merged afterwards, as a plot would merge the counts.
             if spread is not None:
                 view.merge_fine_bins()
@@ -82,12 +83,18 @@ class _View:
         shown: tuple[int, ...],
         share: Floats,
         cuts: list[list[float] | None],
+        expected: Floats,
     ):
         self.channel, self.span = channel, span
         own = [() if a.binned else cut or () for a, cut in zip(channel.axes, cuts, strict=True)]
         self.split = [_split(axis, cut) for axis, cut in zip(channel.axes, own, strict=True)]
         self.axes = [self.split[k] for k in shown]
-        self.kept = [_display_edges(self.split[k], own[k], len(shown) == 1) for k in shown]
+        grid = expected[span].reshape(channel.shape)
+        wide = [len(shown) > 1 and _crowds_low(channel.axes[k], grid, k) for k in shown]
+        self.kept = [
+            _display_edges(self.split[k], own[k], len(shown) == 1, logarithmic)
+            for k, logarithmic in zip(shown, wide, strict=True)
+        ]
         self.hidden = tuple(k for k in range(len(channel.axes)) if k not in shown)
         share = self._on_split_axes(share)
         for k, cut in enumerate(own):
@@ -137,7 +144,16 @@ class _View:
             inside=self._inside().tolist(),
             backgrounds={name: each.tolist() for name, each in samples.items() if each.any()},
             background_error=error,
+            events=None if events is None else self._points(events),
         )
+
+    def _points(self, events: Floats) -> list[list[float]] | None:
+        if len(self.axes) != 2 or any(axis.binned for axis in self.axes):
+            return None
+        passing = np.broadcast_to(self.passing, [axis.size for axis in self.split])
+        places = tuple(axis.index(events[:, k]) for k, axis in enumerate(self.split))
+        shown = np.delete(events[passing[places]], self.hidden, axis=1)
+        return shown.tolist() if len(shown) <= _MOST_EVENTS else None
 
     def _summed(self, values: Floats) -> Floats:
         grid = self._on_split_axes(values) * self.passing
@@ -167,13 +183,24 @@ def _split(axis: Axis, cut: Sequence[float]) -> Axis:
     return replace(axis, edges=np.union1d(axis.edges, inner)) if cut else axis
 
 
-def _display_edges(axis: Axis, cut: Sequence[float], fine: bool) -> Ints:
+def _crowds_low(axis: Axis, expected: Floats, k: int) -> bool:
+    """Whether a log axis has the median expected event nearer its middle than a linear one."""
+    low, high = axis.edges[0], axis.edges[-1]
+    if not 0 < 10 * low <= high:
+        return False
+    running = np.cumsum(np.moveaxis(expected, k, 0).reshape(axis.size, -1).sum(axis=1))
+    median = axis.edges[1 + np.searchsorted(running, running[-1] / 2)]
+    linear, logarithmic = (median - low) / (high - low), math.log(median / low, high / low)
+    return bool(abs(logarithmic - 0.5) < abs(linear - 0.5))
+
+
+def _display_edges(axis: Axis, cut: Sequence[float], fine: bool, logarithmic: bool) -> Ints:
     if axis.binned:
         every = -(-axis.size // (1000 if fine else 50))
         return np.unique([*range(0, axis.size, every), axis.size])
     low, high = axis.edges[0], axis.edges[-1]
-    spacing = np.geomspace if 0 < 100 * low <= high else np.linspace
-    wanted = spacing(low, high, 41 if fine else 21)
+    spacing = np.geomspace if logarithmic or 0 < 100 * low <= high else np.linspace
+    wanted = spacing(low, high, 41)
     # The inner edge that is nearest to an end of the cut gives way to it.
     inner = [end for end in cut if low < end < high]
     nearest = [np.abs(wanted - end).argmin() for end in inner]

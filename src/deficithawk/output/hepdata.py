@@ -24,6 +24,7 @@ from deficithawk.results.points import (
 )
 from deficithawk.results.summary.common import DIFFERS_BY_SIGNAL
 from deficithawk.results.summary.content import summarise
+from deficithawk.results.summary.excess import looking_elsewhere
 from deficithawk.results.summary.limits import at_level
 from deficithawk.results.summary.reference import band_caution
 from deficithawk.results.summary.words import listed, percent, printable, region_title, uses_cls
@@ -230,6 +231,7 @@ def _limit_table(library: Any, scan: Scan) -> Any:
     if any(point.upper_limit_error for point in points):
         sentences.append("The Monte Carlo error is numerical, from the finite number of toys.")
     sentences += [band_caution(scan)] * any(bands)
+    sentences += filter(None, [looking_elsewhere(scan)])
     if {"failed", "empty"} & set(statuses) or any(0 in vars(b).values() for b in bands if b):
         sentences.append(
             "A dash marks a failed point or an empty interval; neither is an exclusion."

@@ -155,6 +155,11 @@ class Projection:
     The winning region's cuts on all other observables are applied. `signal` is at the result's
     POI, and `inside` is the share of each bin's width or area that lies in the winning region.
     `backgrounds` splits `background` by sample, and `background_error` is its uncertainty.
+
+    Along two unbinned observables, `events` has the two values of each event, unless they are
+    too many to draw. A discovery adds the bins that reach into the `core`, and if it has a lower
+    limit, the signal at its `best_fit`. Along an observable that the core does not cut, it has the
+    core's cuts on the others.
     """
 
     channel: str | None
@@ -165,6 +170,9 @@ class Projection:
     inside: list[float]
     backgrounds: dict[str, list[float]] = field(default_factory=dict)
     background_error: list[float] | None = None
+    events: list[list[float]] | None = None
+    core: list[bool] | None = None
+    best_fit: list[float] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

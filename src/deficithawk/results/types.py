@@ -55,7 +55,10 @@ class _PlotKinds:
             "correlations": fit and len(fit.correlations) > 1,
             "ranking": (result.frozen or {}).get("impacts"),
         }
-        return *self._kinds, *(kind for kind, contents in held.items() if contents)
+        kinds = *self._kinds, *(kind for kind, contents in held.items() if contents)
+        # Of several true signals, the main plot is the one that shows them all.
+        is_curve = held["power"] and len(points) > 1
+        return tuple(sorted(kinds, key=lambda kind: kind != "power")) if is_curve else kinds
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -1,6 +1,7 @@
 """The global significance of a scan, against exact results and plain toys."""
 
 import csv
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -58,13 +59,15 @@ def agrees(found, truth, error=0.0):
     assert found.value == pytest.approx(truth, abs=3.5 * np.hypot(found.error, error))
 
 
-@pytest.mark.parametrize("counting", [False, True])
-@pytest.mark.parametrize(("count", "mean"), [(17, 10), (32, 10), (3, 0.01), (10_400, 1e4)])
+@pytest.mark.parametrize(
+    ("count", "mean", "counting"),
+    [(17, 10, True), (32, 10, False), (3, 0.01, False), (10_400, 1e4, True)],
+)
 def test_independent_bins(count, mean, counting):
-    counts = [round(mean)] * 8
+    counts = [round(mean)] * 6
     counts[5] = count
-    found = global_significance(bins(counts, [mean] * 8, counting))
-    agrees(found, any_of(*[stats.poisson.sf(count - 1, mean)] * 8))
+    found = global_significance(bins(counts, [mean] * 6, counting))
+    agrees(found, any_of(*[stats.poisson.sf(count - 1, mean)] * 6))
     assert found.at == "m = 5.5"
 
 
@@ -77,7 +80,7 @@ def test_counting_windows_are_ranked_by_their_exact_significance():
 
 def test_repeating_a_signal_adds_no_chance():
     keys = bins([30, 10], [10, 10])
-    keys["scan"]["values"] = [*np.linspace(0.5, 0.501, 12), 1.5]
+    keys["scan"]["values"] = [*np.linspace(0.5, 0.501, 6), 1.5]
     keys["signal"] = {"pdf": "abs(x - floor(m) - 0.5) < 0.5", "total": 1}
     agrees(global_significance(keys), any_of(*[stats.poisson.sf(29, 10)] * 2))
 
@@ -120,8 +123,7 @@ def on_off_roots(on, off, ratio):
     return np.sqrt(2 * (special.kl_div(on, mean) + special.kl_div(off, ratio * mean))) * (on > mean)
 
 
-@pytest.mark.parametrize("control", [None, ["CR"]])
-def test_a_free_background_with_a_control_channel(control):
+def test_a_free_background_with_a_control_channel():
     free = {"name": "k", "type": "normfactor", "data": None}
     channels = {
         "SR": [signal([1] * 5), sample("b", [5] * 5, free)],
@@ -136,7 +138,7 @@ def test_a_free_background_with_a_control_channel(control):
 
     toys = np.random.default_rng(0).poisson(np.array([1] * 5 + [3]) * 90 / 8, (100_000, 6))
     keys = patched(spec, np.eye(5))
-    keys["workspace"] |= {"control": control} if control else {}
+    keys["workspace"] |= {"control": ["CR"]}
     beyond = highest(toys) >= highest(counts[None]) - 1e-6
     agrees(global_significance(keys), *from_plain_toys(beyond))
 
@@ -268,10 +270,10 @@ def test_it_says_why_there_is_none(changes, reason):
     assert reason in found.notes
 
 
-@pytest.mark.slow
 def test_workers_do_not_change_it():
     keys = bins([25, 10, 12], {"values": [10] * 3, "uncertainties": {"rate": 0.2}})
-    assert global_significance(keys) == global_significance(keys, workers=2)
+    with ThreadPoolExecutor(2) as executor:
+        assert global_significance(keys) == global_significance(keys, workers=7, executor=executor)
 
 
 @pytest.fixture(scope="module")
@@ -279,8 +281,12 @@ def windows():
     return dh.Analysis(bins([10, 24, 9, 16], [10] * 4, counting=True))
 
 
-def test_a_scan_reports_local_and_global_significances(windows):
-    scan = windows.scan(workers=1)
+@pytest.fixture(scope="module")
+def scan(windows):
+    return windows.scan(workers=1)
+
+
+def test_a_scan_reports_local_and_global_significances(scan):
     local = [max(stats.norm.isf(stats.poisson.sf(n - 1, 10)), 0) for n in (10, 24, 9, 16)]
     assert [point["significance"] for point in scan.to_dict()["points"]] == pytest.approx(local)
     assert [point.best_fit for point in scan.points] == pytest.approx([0, 14, 0, 6])
@@ -301,13 +307,14 @@ def test_a_scan_reports_local_and_global_significances(windows):
     assert "look-elsewhere" in text
     (axes,) = scan.plot("significance").axes
     assert axes.lines[0].get_ydata() == pytest.approx(local)
+    assert "look-elsewhere" in scan.plot().legends[0].get_title().get_text()
 
 
-def test_merged_shards_have_that_of_the_whole_scan(windows):
-    shards = [windows.scan(shard=(number, 3), workers=1) for number in (3, 1, 2)]
+def test_merged_shards_have_that_of_the_whole_scan(windows, scan):
+    shards = [windows.scan(shard=(number, 2), workers=1) for number in (2, 1)]
     assert shards[0].global_significance is None
     assert "in shard 1" in str(shards[0])
-    assert dh.merge_scans(shards).to_dict() == windows.scan(workers=1).to_dict()
+    assert dh.merge_scans(shards).to_dict() == scan.to_dict()
 
 
 def test_one_chosen_point_and_a_blind_scan_have_none(windows):

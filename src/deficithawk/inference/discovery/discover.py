@@ -7,6 +7,7 @@ import numpy as np
 from deficithawk.inference.describe import describe_region
 from deficithawk.inference.discovery import cautions
 from deficithawk.inference.discovery.core import Core, significance_of
+from deficithawk.inference.discovery.pictures import with_core
 from deficithawk.inference.level import just_below
 from deficithawk.inference.limit import upper_limit
 from deficithawk.inference.run import Run
@@ -57,7 +58,7 @@ def discover(
     core_hawk = dataclasses.replace(hawk, regions=core_region)
     fields = {field.name: getattr(limit, field.name) for field in dataclasses.fields(limit)}
     fields |= {"empty": limit.empty or lower > upper, "failed_fits": run.toys.failed_fits}
-    return Discovery(
+    found = Discovery(
         **fields,
         lower_limit=lower / per_poi,
         lower_limit_error=verdict.lower_error / per_poi if lower else 0.0,
@@ -78,6 +79,7 @@ def discover(
         core_stronger=verdict.upper is not None and verdict.upper < upper,
         approximate=core.options.asymptotic,
     )
+    return with_core(found, hawk, cells, data)
 
 
 def extension_significance(hawk: Hawk, dataset: Datasets) -> float:

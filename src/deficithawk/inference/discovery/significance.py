@@ -60,6 +60,8 @@ def significance(fits: FarToys, root: float, run: Run) -> Significance:
             # One toy of each group was drawn without any tilt.
             return Significance(significance_of(1 / (toys.groups + 1)), None, True)
         p = toys.mean(beyond)
+        if p - 3 * toys.error(beyond) > 0.5:
+            return Significance(0.0, None, False)
         value = significance_of(p)
         error = toys.error(beyond) / NormalDist().pdf(value)
         share = toys.weights[beyond].max() / (p * toys.groups)

@@ -1,8 +1,7 @@
 """The data beside the model, with the winning region."""
 
-import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from deficithawk.errors import InputError
@@ -19,17 +19,19 @@ from deficithawk.inference.describe import cut_ends
 from deficithawk.output.columns import Floats, floats, logarithmic
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.canvas import NotPlottable
+from deficithawk.output.plots.events import draw_events
 from deficithawk.output.plots.figure_layout import Sheet, Target
 from deficithawk.output.plots.spectrum import Spectrum, draw_ratio, draw_spectrum, sample_colours
 from deficithawk.results.parts import Binning, Projection, Region
-from deficithawk.results.summary.words import region_title
-from deficithawk.results.types import Hypotest, Inspection, Limit
+from deficithawk.results.summary.words import physical, region_title
+from deficithawk.results.types import Discovery, Hypotest, Inspection, Limit
 
 _MOST_PANELS = 12
 _MOST_NAMES = 60
 _MOST_NUMBERED = 36
 _LOG_RANGE = 10
 _OUTLINE = "#e0249a"
+_CORE: dict[str, Any] = {"color": "#008f5d", "linestyle": "--", "zorder": 6, "label": "Core"}
 _CUT = {"color": canvas.GREY, "alpha": 0.22, "label": "Cut away"}
 _CONTROL = {"color": canvas.ONE_SIGMA, "alpha": 0.22, "label": "Control channel"}
 
@@ -49,9 +51,11 @@ def data_and_model(
 ) -> Figure:
     """The observed events and the expected ones, with the winning region marked.
 
-    The signal is drawn at the limit, or at the tested POI. Each projection has the winning
-    region's cuts on the other observables applied. Channels without bin edges share one panel,
-    and very fine bins are merged. Data above the model are no fault: that is unknown background.
+    The signal is drawn at the limit, or at the tested POI. A discovery shows its core, and with a
+    lower limit its best fit. Each projection has the winning region's cuts on the other observables
+    applied. Channels without bin edges share one panel, and very fine bins are merged. Events in
+    two unbinned observables are points. Data above the model are no fault: that is unknown
+    background.
 
     Parameters
     ----------
@@ -69,13 +73,25 @@ def data_and_model(
         region = result.region
     if not projections:
         raise NotPlottable("This result holds no data or model to draw.")
+    core, words = None, f"Signal {canvas.shown_at(result)}."
+    if isinstance(result, Discovery):
+        core, quantity = result.core, result.poi_quantity
+        if projections[0].best_fit is not None:
+            projections = [replace(p, signal=p.best_fit or p.signal) for p in projections]
+            words = (
+                f"Signal at the best fit, {quantity.name} = {physical(quantity, result.best_fit)}."
+            )
+        words += f" Core: {region_title(core)}."
     panels = _panels(projections)
     shown = _chosen(panels, 0 if panel is None and sheet.given else panel)
     ratio = ratio and bool(projections[0].observed)
     places = [sheet.given] if sheet.given else _lay_out(sheet, shown, ratio)
 
     control = (result.frozen or {}).get("control", [])
-    painter, drawn = _Painter(sheet, region, sample_colours(projections), ratio, control), None
+    painter, drawn = (
+        _Painter(sheet, region, core, sample_colours(projections), ratio, control),
+        None,
+    )
     for group, place in zip(shown, places, strict=True):
         if _is_map(group):
             painter.maps(place, group[0])
@@ -84,12 +100,12 @@ def data_and_model(
         else:
             drawn = painter.observable(place, group[0])
 
-    words = f"Signal {canvas.shown_at(result)}."
     if region:
         words += f" Winning region: {region_title(region)}."
         firsts = (group[0] for group in shown)
         if any(set(_ends_in(region, p)) - {axis.name for axis in p.axes} for p in firsts):
-            words += " Each panel has the region's cuts on the other observables applied."
+            unless = ", or else the core's" * any(p.core and all(p.core) for p in projections)
+            words += f" Each panel has the region's cuts on the other observables applied{unless}."
     if panel is None and len(shown) < len(panels):
         words += f" {len(shown)} of {len(panels)} panels are shown."
     return sheet.finish(words, above=drawn if len(shown) == 1 else None)
@@ -144,12 +160,15 @@ def _lay_out(sheet: Sheet, panels: list[_Panel], ratio: bool) -> list[list[Axes]
     blind = not panels[0][0].observed
     narrow = [group for group in panels if len(group) == 1 and not _is_map(group)]
     maps = sum(map(_is_map, panels))
-    columns = 2 if len(narrow) > 1 or (maps and not blind) else 1
-    first = int(len(panels[0]) > 1)
-    heights = [1.0 if ratio else 0.8] * (first + math.ceil(len(narrow) / columns)) + [0.8] * maps
-    wide = columns == 2 or len(panels[0]) > 12
-    figure = sheet.start(1.7 if wide else 1.1, 0.3 + sum(heights))
-    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
+    # Spectra go two to a row. An odd one joins the first pair, so that no place stays empty.
+    counts = [2] * (len(narrow) // 2)
+    if len(narrow) % 2:
+        counts = [3, *counts[1:]] if counts else [1]
+    counts = [1] * (len(panels[0]) > 1) + counts
+    heights = [1.0 if ratio else 0.8] * len(counts) + [0.8] * maps
+    wide = len(narrow) > 1 or (maps and not blind) or len(panels[0]) > 12
+    figure = sheet.start(2.0 if 3 in counts else 1.7 if wide else 1.1, 0.3 + sum(heights))
+    grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
 
     def spectrum(cell: SubplotSpec) -> list[Axes]:
         if not ratio:
@@ -158,10 +177,13 @@ def _lay_out(sheet: Sheet, panels: list[_Panel], ratio: bool) -> list[list[Axes]
         main = sheet.add(rows[0])
         return [main, sheet.add(rows[1], sharex=main)]
 
-    places = [spectrum(grid[0, :])] if first else []
-    places += [spectrum(grid[columns * first + index]) for index in range(len(narrow))]
-    for row in range(len(heights) - maps, len(heights)):
-        places.append([sheet.add(grid[row, side]) for side in range(1 if blind else 2)])
+    def across(row: int, count: int) -> list[SubplotSpec]:
+        cells = grid[row].subgridspec(1, count)
+        return [cells[k] for k in range(count)]
+
+    places = [spectrum(cell) for row, count in enumerate(counts) for cell in across(row, count)]
+    for row in range(len(counts), len(heights)):
+        places.append([sheet.add(cell) for cell in across(row, 1 if blind else 2)])
     return places
 
 
@@ -169,6 +191,7 @@ def _lay_out(sheet: Sheet, panels: list[_Panel], ratio: bool) -> list[list[Axes]
 class _Painter:
     sheet: Sheet
     region: Region | None
+    core: Region | None
     colours: dict[str, str]
     ratio: bool
     control: list[str]
@@ -181,6 +204,9 @@ class _Painter:
         self._shade(used, _runs(spectrum, is_control), _CONTROL)
         if self.region:
             self._shade(used, _runs(spectrum, (spectrum.inside == 0) & ~is_control), _CUT)
+        if self.core:
+            in_core = np.concatenate([p.core or [False] * len(p.signal) for p in projections])
+            _mark_core(used, _runs(spectrum, in_core))
         used[0].set_ylabel("Events / bin")
         if len(projections) > _MOST_NAMES:
             used[-1].set_xlabel(f"Bins of {len(projections):,} channels, side by side")
@@ -213,9 +239,13 @@ class _Painter:
             self._shade(used, np.reshape([low, *cuts[0], high], (-1, 2)), _CUT)
         elif self.region:
             self._shade(used, _runs(fine, fine.inside == 0), _CUT)
+        only_core = bool(projection.core) and all(projection.core or [])
+        if not only_core and (core := self._core_grid(projection)):
+            (edges,), held = core
+            _mark_core(used, edges[np.flatnonzero(np.diff(np.pad(held, 1)))].reshape(-1, 2))
         used[-1].set_xlabel(lettering.label(axis.name, axis.unit))
         used[0].set_ylabel(f"Events / {per or 'bin'}")
-        self._title(used[0], projection.channel)
+        self._title(used[0], projection.channel, "Events in the core" * only_core)
         return drawn
 
     def maps(self, place: list[Axes], projection: Projection) -> None:
@@ -234,23 +264,59 @@ class _Painter:
             kept = np.outer(*(np.arange(len(ends) - 1) % 2 == 0 for ends in cuts))
             outline = _outline(floats(cuts[0]), floats(cuts[1]), kept)
 
-        top, typical = max(v.max() for v in layers.values()) or 1.0, layers[model].mean()
+        as_points = projection.events is not None
+        coloured = [layers[model]] if as_points else layers.values()
+        top, typical = max(values.max() for values in coloured) or 1.0, layers[model].mean()
         norm = Normalize(0, top)
         if top > _LOG_RANGE * typical > 0:
-            norm = LogNorm(min(typical / 10, 0.5 / areas.max()), top)
+            lowest = min(values.min(initial=top, where=values > 0) for values in coloured)
+            norm = LogNorm(max(min(typical / 10, 0.5 / areas.max()), lowest / 2), top)
         for axes, (title, values) in zip(place, layers.items(), strict=False):
-            filled = np.ma.masked_equal(values.T, 0)
-            mesh = axes.pcolormesh(x, y, filled, norm=norm, cmap="Blues", rasterized=True)
+            for axis, binning in zip((axes.xaxis, axes.yaxis), projection.axes, strict=True):
+                self._scale(axis, binning)
+                axis.set_label_text(self.sheet.lettering.label(binning.name, binning.unit))
+            mesh = None
+            if as_points and title != model:
+                draw_events(axes, projection)
+            else:
+                filled = np.ma.masked_equal(values.T, 0)
+                mesh = axes.pcolormesh(x, y, filled, norm=norm, cmap="Blues", rasterized=True)
             if outline:
                 lines = LineCollection(outline, linewidth=3, capstyle="projecting", zorder=5)
                 lines.set(clip_on=False, color=_OUTLINE, label="Winning region")
                 axes.add_collection(lines, autolim=False)
-            for axis, binning in zip((axes.xaxis, axes.yaxis), projection.axes, strict=True):
-                self._scale(axis, binning)
-                axis.set_label_text(self.sheet.lettering.label(binning.name, binning.unit))
+            if (core := self._core_grid(projection)) and core[1].any() and not core[1].all():
+                lines = LineCollection(
+                    _outline(core[0][0], core[0][1], core[1]), linewidth=2, **_CORE
+                )
+                lines.set(
+                    clip_on=False, path_effects=[withStroke(linewidth=3.5, foreground="white")]
+                )
+                axes.add_collection(lines, autolim=False)
             self._title(axes, projection.channel, title)
-        per = " / ".join(filter(None, pers)) or "bin"
-        axes.figure.colorbar(mesh, ax=axes, label=f"Events / {per}")
+        if mesh is not None:
+            per = " / ".join(filter(None, pers)) or "bin"
+            axes.figure.colorbar(mesh, ax=axes, label=f"Events / {per}")
+
+    def _core_grid(self, projection: Projection) -> tuple[list[Floats], np.ndarray] | None:
+        """Edges along each axis, and which of the bins between them the core reaches into."""
+        if not projection.core:
+            return None
+        edges, own = (
+            [floats(axis.edges) for axis in projection.axes],
+            _own_region(self.core, projection),
+        )
+        cuts = _ends_in(self.core, projection)
+        if own is None or own.where or not cuts:
+            return edges, np.reshape(projection.core, [len(each) - 1 for each in edges])
+        # A box is drawn at its own cuts, which may fall inside the drawn bins.
+        held = np.array(any(projection.core) or own.channels is None)
+        for k, axis in enumerate(projection.axes):
+            ends = edges[k][[0, -1]]
+            low, high = np.clip(cuts.get(axis.name, ends), *ends)
+            edges[k] = np.unique([*ends, low, high])
+            held = np.logical_and.outer(held, edges[k][:-1] == low)
+        return edges, held
 
     def _spectrum(
         self, place: list[Axes], spectrum: Spectrum, widths: Floats
@@ -326,6 +392,17 @@ class _Painter:
         if text := ": ".join(filter(None, parts)):
             title = self.sheet.lettering.text(text, 60)
             axes.set_title(title, loc="right", fontsize=canvas.small_font())
+
+
+def _mark_core(place: list[Axes], spans: Floats) -> None:
+    """A bar along the top of the spectrum, with a line down from each end."""
+    for low, high in spans:
+        across = place[0].get_xaxis_transform()
+        bar = _CORE | {"linestyle": "-", "linewidth": 4, "solid_capstyle": "butt", "label": None}
+        place[0].plot([low, high], [1, 1], transform=across, clip_on=False, **bar)
+        for axes in place:
+            for end in (low, high):
+                axes.axvline(end, linewidth=1.5, **_CORE)
 
 
 def _runs(spectrum: Spectrum, chosen: np.ndarray) -> Floats:

@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.transforms import blended_transform_factory
 
 from deficithawk.output.columns import Columns, Floats, floats, logarithmic
 from deficithawk.output.plots import canvas
@@ -97,7 +96,7 @@ def power(
     x = floats(point.poi for point in points) * result.poi_quantity.scale
     chances, errors = floats(p.power for p in points), floats(p.power_error for p in points)
     axes, level = sheet.panels[0], rf"{number(result.threshold)}$\sigma$"
-    axes.errorbar(x, chances, errors, fmt="o-", color=canvas.BLUE, clip_on=False)
+    axes.errorbar(x, chances, errors, fmt="o-", color=canvas.BLUE, clip_on=False, label="Power")
     axes.set(ylim=(0, 1), ylabel=f"Power at {level}")
     axes.grid(axis="y", linestyle=":")
     for axes in sheet.panels[1:]:
@@ -113,9 +112,7 @@ def power(
 
 
 def _draw_medians(axes: Axes, x: Floats, medians: Floats, threshold: float, label: str) -> None:
-    axes.plot(x, medians, "o-", color=canvas.ink(), clip_on=False)
-    axes.axhline(threshold, color=canvas.RED, linestyle="--", linewidth=1.2)
-    across = blended_transform_factory(axes.transAxes, axes.transData)
-    axes.text(0.03, threshold, label, color=canvas.RED, va="bottom", transform=across)
+    axes.plot(x, medians, "o-", color=canvas.ink(), clip_on=False, label="Median significance")
+    axes.axhline(threshold, color=canvas.RED, linestyle="--", linewidth=1.2, label=label)
     top = 1.2 * max(medians.max(), threshold)
-    axes.set(ylim=(0, top), ylabel="Median\n" + r"significance [$\sigma$]")
+    axes.set(ylim=(0, top), ylabel=r"Significance [$\sigma$]")

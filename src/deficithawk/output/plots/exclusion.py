@@ -15,6 +15,7 @@ from deficithawk.output.plots.canvas import NotPlottable
 from deficithawk.output.plots.figure_layout import Sheet, Target
 from deficithawk.output.plots.marks import mark
 from deficithawk.output.plots.plane import draw_plane
+from deficithawk.results.summary.excess import looking_elsewhere
 from deficithawk.results.summary.reference import band_caution
 from deficithawk.results.summary.words import confidence
 from deficithawk.results.types import Scan
@@ -23,6 +24,7 @@ Curve = tuple[ArrayLike, ArrayLike]
 
 _MOST_NAMED = 150
 _LOG_RANGE = 10
+_LOWER = "Lower limit (local)"
 _PUBLISHED_COLOURS = ("#1f5fd0", canvas.PURPLE, canvas.ORANGE, canvas.GREY, canvas.RED)
 
 
@@ -83,6 +85,7 @@ def exclusion_curve(
         beside = (parameters[0].values.min() <= x) & (x <= parameters[0].values.max())
         axes.update_datalim(part := np.column_stack([x, y])[beside])
         drawn = None if drawn is None else np.concatenate([drawn, part])
+    words += f" {looking_elsewhere(scan)}".rstrip()
     if np.isfinite(columns.band).any():
         words += f" {band_caution(scan)}"
     if (columns.band[1 if len(parameters) == 2 else 0] == 0).any():
@@ -156,7 +159,7 @@ def _draw_curve(sheet: Sheet, scan: Scan, columns: Columns, theory: Floats | Non
         label = _limit_label(scan, "Observed")
         axes.plot(x, columns.upper, ".-", color=canvas.ink(), lw=2, zorder=4, label=label)
     if np.isfinite(columns.lower).any():
-        axes.plot(x, columns.lower, "^-", color=canvas.BLUE, zorder=4, label="Lower limit")
+        axes.plot(x, columns.lower, "^-", color=canvas.BLUE, zorder=4, label=_LOWER)
     canvas.draw_band(axes, x, band, _expected_label(scan, columns))
     for limits, label, style in columns.pyhf_curves():
         axes.plot(x, limits, style, color=canvas.PURPLE, lw=1.2, zorder=3, label=label)
@@ -198,7 +201,7 @@ def _draw_list(sheet: Sheet, scan: Scan, columns: Columns, theory: Floats | None
         label = _limit_label(scan, "Observed")
         axes.plot(columns.upper, rows, "o", color=canvas.ink(), zorder=4, label=label)
     if np.isfinite(columns.lower).any():
-        axes.plot(columns.lower, rows, ">", color=canvas.BLUE, zorder=4, label="Lower limit")
+        axes.plot(columns.lower, rows, ">", color=canvas.BLUE, zorder=4, label=_LOWER)
     band = canvas.drawable_band(columns.band)
     canvas.draw_band_rows(axes, rows, band, label=_expected_label(scan, columns))
     for (limits, label, _), marker in zip(columns.pyhf_curves(), "x+", strict=False):

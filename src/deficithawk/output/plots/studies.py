@@ -90,6 +90,8 @@ def sensitivity(
     canvas.draw_band_rows(axes, rows, quantiles(bands) * scale, thickness=0.55)
     axes.plot(floats(means) * scale, rows, "D", color=canvas.ink(), clip_on=False, label="Mean")
     words = f"Limits{at_level(result)} in {_simulated(result)}"
+    if len(result.points) > 1:
+        words = f"For the last true signal only. {words}"
     if result.true_poi:
         axes.axvline(result.true_poi * scale, color=canvas.RED, label="True signal")
         words += f" and a signal of {physical(result.poi_quantity, result.true_poi)}"
