@@ -398,8 +398,8 @@ def _mark_core(place: list[Axes], spans: Floats) -> None:
     """A bar along the top of the spectrum, with a line down from each end."""
     for low, high in spans:
         across = place[0].get_xaxis_transform()
-        bar = _CORE | {"linestyle": "-", "linewidth": 4, "solid_capstyle": "butt", "label": None}
-        place[0].plot([low, high], [1, 1], transform=across, clip_on=False, **bar)
+        bar: dict[str, Any] = {"color": _CORE["color"], "linewidth": 4, "solid_capstyle": "butt"}
+        place[0].plot([low, high], [1, 1], transform=across, clip_on=False, zorder=6, **bar)
         for axes in place:
             for end in (low, high):
                 axes.axvline(end, linewidth=1.5, **_CORE)

@@ -13,7 +13,7 @@ _CONTOURS = {0.95: ":", 0.68: "-"}
 
 def draw_events(axes: Axes, projection: Projection) -> None:
     """On axes that have their scales already."""
-    x, y = floats(projection.events or []).reshape(-1, 2).T
+    x, y = np.reshape(projection.events or [], (-1, 2)).T
     size = canvas.small_font() * np.clip(4 / (len(x) + 1) ** 0.4, 0.15, 0.45)
     axes.plot(x, y, "o", color=canvas.ink(), ms=size, mew=0, zorder=3, label="Data")
     edges = [floats(axis.edges) for axis in projection.axes]
