@@ -173,3 +173,21 @@ def test_a_core_has_toys_at_a_signal_that_its_data_cannot_be_fitted_with():
     with dh.Analysis(keys)._command({"workers": 1}) as call:
         core = discovery_subject(call.spec, call.inputs, call.run).level
         assert 0 <= core.at(2.0**21) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore::deficithawk.DeficitHawkWarning")
+@pytest.mark.parametrize("names", [["SR1", "SR2"], ["SR2"]])
+def test_a_channel_that_the_regions_name_is_not_trusted(names):
+    """Unknown background in it would otherwise lower the limit."""
+    factor = modifier("normfactor", "k")
+    channels = {
+        "SR1": [signal([10]), sample("b", [20], factor)],
+        "SR2": [signal([8]), sample("b", [60], factor)],
+    }
+    keys = {"regions": {"channel": names, "bin": "auto"}, "toys": 999, "workers": 1}
+    clean, dirty = (
+        dh.upper_limit(None, workspace(channels, {"SR1": [20], "SR2": [count]}), **keys)
+        for count in (60, 120)
+    )
+    assert clean.frozen["control"] == []
+    assert dirty.upper_limit >= clean.upper_limit > 2

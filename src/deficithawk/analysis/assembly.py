@@ -215,9 +215,9 @@ def _cut(model: Model, inputs: Inputs, regions: Any, core: Any, profiled: bool, 
     if not space.binned:
         products = without_quantiles(products, space, model.signal)
         model = aligned(model, products)
-    has_auto = any(product.auto for product in products)
-    model = with_control(model, inputs, has_auto, in_core if profiled else [])
-    return _Cut(model, products[len(in_core) :], products[: len(in_core)])
+    tested = products[len(in_core) :]
+    model = with_control(model, inputs, tested, in_core if profiled else [])
+    return _Cut(model, tested, products[: len(in_core)])
 
 
 def _cut_parts(inputs: CombinedInputs, regions: Any, core: Any, profiled: bool, run: Run) -> _Cut:

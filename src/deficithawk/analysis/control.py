@@ -18,7 +18,9 @@ from deficithawk.regions.resolve import without_quantiles
 from deficithawk.regions.sets import Place
 
 
-def with_control(model: Model, inputs: Inputs, auto_regions: bool, core: list[Product]) -> Model:
+def with_control(
+    model: Model, inputs: Inputs, regions: list[Product], core: list[Product]
+) -> Model:
     """The model with the control channels that the user named, or else that are chosen for it.
 
     `core` is that of a profile discovery analysis, if there is one.
@@ -26,8 +28,11 @@ def with_control(model: Model, inputs: Inputs, auto_regions: bool, core: list[Pr
     given = inputs.origin.control
     if model.control is not None:
         return replace(model, control=_without(model.control, inputs.distrusted))
-    distrusted = [] if inputs.distrusted is None else [inputs.distrusted]
-    if given == "auto" or (given is None and auto_regions):
+    # To name a channel in a region is to suspect it, unless the core vouches for it.
+    distrusted = _named_channels(regions) - _named_channels(core)
+    if inputs.distrusted is not None:
+        distrusted.add(inputs.distrusted)
+    if given == "auto" or (given is None and any(product.auto for product in regions)):
         cell, space = np.arange(model.space.size), model.space
         spans = dict(zip(space.channel_names, space.slices, strict=False))
         if names := automatic_control(model, distrusted):
@@ -42,6 +47,10 @@ def with_control(model: Model, inputs: Inputs, auto_regions: bool, core: list[Pr
         return model
     note = f"The core's {listed(list(chosen))} measures the free factors, as `control` would."
     return replace(_trusting(model, chosen, inputs), notes=(*model.notes, note))
+
+
+def _named_channels(products: list[Product]) -> set[str]:
+    return {name for product in products for name in product.channels or ()}
 
 
 def _without(control: Control, name: str | None) -> Control | None:
