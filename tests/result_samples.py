@@ -118,6 +118,41 @@ def limit(text="mu", **changes):
     return replace(base, **changes)
 
 
+def reviewed(text="mu"):
+    """A limit with all that a review asks for."""
+    before, after = (
+        parts.Prediction(bins=bins, errors=[9.0, 3.0], total_error=10.0, samples={text: sum(bins)})
+        for bins in ([100.0, 2.0], [110.0, 2.2])
+    )
+    channel = parts.FittedChannel(channel=text, control=False, before=before, after=after)
+    fit = parts.ControlFit(
+        channels=[text],
+        automatic=True,
+        p_value=0.4,
+        degrees_of_freedom=1,
+        factors={"k": 1.1},
+        factor_errors={"k": 0.1},
+        pulls={text: -0.7},
+        pull_errors={text: 0.9},
+        correlations={"k": {"k": 1.0, text: -0.3}, text: {"k": -0.3, text: 1.0}},
+        yields=[
+            replace(channel, control=True, observed=[111.0, 1.0], significance=[0.1, -0.6]),
+            channel,
+        ],
+    )
+    excess = {"observed": 9.0, "expected": 1.0, "expected_error": 0.1, "significance": 4.8}
+    base = limit(text)
+    return replace(
+        base,
+        control_fit=fit,
+        frozen=base.frozen | {"control": [text], "impacts": [{"name": text, "cost": 0.05}]},
+        curve=[replace(point, expected_p=band(point.p_value / 2)) for point in base.curve],
+        excesses=[parts.Excess(description=text, **excess)],
+        distrusted=[parts.Distrusted(channel=text, error=text)],
+        notes=[f"Note {text}."],
+    )
+
+
 def discovery(text="mu", **changes):
     base = results.Discovery(
         **vars(limit(text)),
@@ -285,3 +320,4 @@ def comparison(text="mu"):
 
 
 ALL = [inspection, hypotest, limit, discovery, thresholds, sensitivity, coverage, scan, comparison]
+ALL += [reviewed]

@@ -50,10 +50,8 @@ TWO_FACTORS = {
         (TWO_FACTORS, ["CR_top", "CR_w"]),
         # The larger channel has too much signal.
         ({"SR": (10, {"k": 50}), "big": (80, {"k": 1000}), "clean": (0, {"k": 500})}, ["clean"]),
-        # Some signal is better than no measurement.
-        ({"SR": (10, {"k": 100}), "CR": (10, {"k": 300})}, ["CR"]),
-        # Nothing tells the signal from the background.
-        ({"one": (10, {"k": 100}), "two": (30, {"k": 300})}, []),
+        # A little signal is better than no measurement.
+        ({"SR": (10, {"k": 100}), "CR": (10, {"k": 600})}, ["CR"]),
         # Neither of two small channels is enough alone.
         ({"SR": (10, {"k": 100}), "a": (0, {"k": 20}), "b": (0, {"k": 20})}, ["a", "b"]),
         # ABCD, with nominal yields that mean nothing.
@@ -70,6 +68,21 @@ TWO_FACTORS = {
 )
 def test_the_fewest_channels_with_little_signal(channels, chosen):
     assert trusted(workspace(channels)) == chosen
+
+
+@pytest.mark.parametrize("other", [(30, {"k": 60}), (8, {"k": 60})])
+def test_a_weaker_signal_region_is_not_trusted(other):
+    document = workspace({"SR1": (10, {"k": 20}), "SR2": other})
+    with pytest.warns(dh.DeficitHawkWarning, match="little enough signal to measure k"):
+        assert trusted(document) == []
+    assert not dh.inspect(workspace={"path": document}, control=[]).warnings
+
+
+def test_a_discovery_prefers_the_channels_of_its_core():
+    document = workspace({"SR": (10, {"k": 20}), "CR": (0, {"k": 200}), "VR": (0, {"k": 900})})
+    keys = {"workspace": {"path": document}, "toys": 200, "asymptotic": True}
+    assert dh.discover(core={"channel": ["SR", "CR"]}, **keys).control_fit.channels == ["CR"]
+    assert dh.discover(core={"channel": ["SR"]}, **keys).control_fit.channels == ["VR"]
 
 
 def test_the_choice_does_not_follow_the_counts():

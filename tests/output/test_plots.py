@@ -25,7 +25,9 @@ TAKES = {
     "significance": samples.discovery_scan,
     "statistic_by_region": samples.hypotest,
     "thresholds": samples.thresholds,
-}
+} | dict.fromkeys(
+    ["cls_curve", "correlations", "fitted_yields", "pulls", "ranking"], samples.reviewed
+)
 
 
 def drawn(axes, label):
@@ -208,7 +210,9 @@ def test_every_plot_draws_on_given_axes_and_keeps_latex_from_users_text(name):
         figure = Figure()
         other, axes = figure.subplots(2)
         assert TAKES[name](samples.HOSTILE).plot(name, ax=axes) is figure
-    assert axes.has_data() and axes.get_legend() and axes.get_xlabel()
+    assert axes.has_data()
+    # A matrix has a colour bar and named columns instead.
+    assert name == "correlations" or (axes.get_legend() and axes.get_xlabel())
     assert not (other.has_data() or figure.legends or axes.texts or axes.xaxis.label.get_usetex())
 
 

@@ -36,7 +36,7 @@ def test_a_limit_goes_into_a_report_and_comes_back(analysis, tmp_path):
     result = analysis.upper_limit()
     page = dh.write_report(result, tmp_path / "report").read_text(encoding="utf-8")
     assert repr(result).splitlines()[0].replace("<", "&lt;") in page
-    assert page.count("<img") == 3
+    assert page.count("<img") == 4
     assert dh.load_result(tmp_path / "report" / "result.json") == result
 
 

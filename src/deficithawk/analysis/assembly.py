@@ -216,7 +216,7 @@ def _cut(model: Model, inputs: Inputs, regions: Any, core: Any, profiled: bool, 
         products = without_quantiles(products, space, model.signal)
         model = aligned(model, products)
     tested = products[len(in_core) :]
-    model = with_control(model, inputs, tested, in_core if profiled else [])
+    model = with_control(model, inputs, tested, in_core if profiled else [], run)
     return _Cut(model, tested, products[: len(in_core)])
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from deficithawk.analysis.inputs import Inputs
+from deficithawk.inference.run import Run
 from deficithawk.model.arrays import Mask
 from deficithawk.model.model import Control, Model
 from deficithawk.model.yields import Yields
@@ -19,7 +20,7 @@ from deficithawk.regions.sets import Place
 
 
 def with_control(
-    model: Model, inputs: Inputs, regions: list[Product], core: list[Product]
+    model: Model, inputs: Inputs, regions: list[Product], core: list[Product], run: Run
 ) -> Model:
     """The model with the control channels that the user named, or else that are chosen for it.
 
@@ -32,21 +33,34 @@ def with_control(
     distrusted = _named_channels(regions) - _named_channels(core)
     if inputs.distrusted is not None:
         distrusted.add(inputs.distrusted)
-    if given == "auto" or (given is None and any(product.auto for product in regions)):
-        cell, space = np.arange(model.space.size), model.space
-        spans = dict(zip(space.channel_names, space.slices, strict=False))
-        if names := automatic_control(model, distrusted):
-            channels = {name: np.isin(cell, cell[spans[name]]) for name in names}
-            return _trusting(model, channels, inputs)
-    if not core or given == () or not model.samples.free.any():
-        return model
+    space, in_core = model.space, _core_cells(model, core)
+    spans = dict(zip(space.channel_names, space.slices, strict=False))
+    is_auto = given == "auto" or (given is None and any(product.auto for product in regions))
+    vouched = [name for name, span in spans.items() if in_core[span].all()]
+    if is_auto and (names := automatic_control(model, distrusted, vouched)):
+        cell = np.arange(space.size)
+        return _trusting(model, {name: np.isin(cell, cell[spans[name]]) for name in names}, inputs)
     # A core is clean by assumption, so it can measure the free factors.
+    if core and given != () and (chosen := choose_control(model, in_core)):
+        note = f"The core's {listed(list(chosen))} measures the free factors, as `control` would."
+        return replace(_trusting(model, chosen, inputs), notes=(*model.notes, note))
+    free = np.flatnonzero(model.samples.free & model.samples.acting)
+    if is_auto and len(free):
+        run.warn(
+            "No channel has little enough signal to measure "
+            f"{listed(sorted(set(map(model.samples.name_of, free))))}, so what that scales counts "
+            "as unknown, and the limit may be weak. Name a channel that you trust in `control`, "
+            "use `fix`, or confirm with `control: []`."
+        )
+    return model
+
+
+def _core_cells(model: Model, core: list[Product]) -> Mask:
+    if not core or not model.samples.free.any():
+        return np.zeros(model.space.size, bool)
     central = Yields(model.space, np.maximum(model.signal, 0))
     region = single_region(central, without_quantiles(core, model.space, central.signal))
-    if not (chosen := choose_control(model, region.share(Place(0, 0)) > 0)):
-        return model
-    note = f"The core's {listed(list(chosen))} measures the free factors, as `control` would."
-    return replace(_trusting(model, chosen, inputs), notes=(*model.notes, note))
+    return region.share(Place(0, 0)) > 0
 
 
 def _named_channels(products: list[Product]) -> set[str]:

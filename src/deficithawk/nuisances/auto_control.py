@@ -21,7 +21,10 @@ CHANNEL_PRICE = 0.04
 # A channel's contamination is its share of signal, over that of the sensitive bins; or its share
 # of the sensitivity, if that is higher. Channels are sought under each of these in turn. Factors
 # that the first group can measure are always measured, since their nominal values may mean nothing.
-CONTAMINATIONS = 0.1, 0.5, 0.9
+# A channel with more is likely a weak signal region, in which unknown background is to be feared.
+CONTAMINATIONS = 0.1, 0.25
+# Channels of a discovery core need no new assumption, so they are taken unless they cost this much.
+_CORE_ALLOWANCE = 0.25
 # The ranking stops at this many more channels than there are free factors.
 _SPARE_CHANNELS = 8
 # The predicted limit lies this many standard deviations above the background.
@@ -31,8 +34,13 @@ _SIGMAS = 2.0
 _RANKING_PRIOR, _FLAT_PRIOR = 1.0, 1e4
 
 
-def automatic_control(model: Model, distrusted: Collection[str] = ()) -> list[str]:
-    """The names of the channels to trust, none of them `distrusted`. There may be none."""
+def automatic_control(
+    model: Model, distrusted: Collection[str] = (), core: Collection[str] = ()
+) -> list[str]:
+    """The names of the channels to trust, none of them `distrusted`. There may be none.
+
+    Those of a discovery `core` are preferred.
+    """
     names = model.space.channel_names
     if len(names) < 2 or not model.samples.free.any() or not (model.signal > 0).any():
         return []
@@ -43,22 +51,27 @@ def automatic_control(model: Model, distrusted: Collection[str] = ()) -> list[st
     ]
     wanted = linear.determined(groups[0]) & linear.relevant
 
-    def cost(chosen: list[str]) -> tuple[int, float]:
+    def cost(chosen: list[str], discount: float = 0.0) -> tuple[int, float]:
         missed = np.count_nonzero(wanted & ~linear.determined(chosen))
-        return int(missed), round(math.log(linear.limit(chosen)) + CHANNEL_PRICE * len(chosen), 9)
+        price = CHANNEL_PRICE * len(chosen) - discount
+        return int(missed), round(math.log(linear.limit(chosen)) + price, 9)
 
-    best: list[str] = []
-    for number, group in enumerate(groups):
-        if number and group == groups[number - 1]:
-            continue
+    def cheapest(group: list[str]) -> list[str]:
         ranked = list(linear.ranked(group))
         chosen = min((ranked[:count] for count in range(len(ranked) + 1)), key=cost)
         for name in reversed(chosen):
             chosen = min([other for other in chosen if other != name], chosen, key=cost)
-        # Dirtier channels must pay the price once more.
-        missed, value = cost(chosen)
-        if (missed, value + CHANNEL_PRICE * bool(best)) < cost(best):
-            best = chosen
+        return chosen
+
+    clean, every = groups
+    best = cheapest(clean)
+    # Dirtier channels must pay the price once more.
+    if every != clean and cost(other := cheapest(every)) < cost(best, CHANNEL_PRICE * bool(best)):
+        best = other
+    if (own := cheapest([k for k in every if k in core])) and cost(own, _CORE_ALLOWANCE) < cost(
+        best
+    ):
+        best = own
     return [name for name in names if name in best]
 
 

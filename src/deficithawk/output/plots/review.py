@@ -157,8 +157,7 @@ def fitted_yields(
         _name_columns(last, (ends[:-1] + ends[1:]) / 2, names)
         top.tick_params(axis="x", which="both", length=0)
         last.tick_params(axis="x", which="both", length=0)
-    else:
-        last.set_xlabel("Bins, channel by channel")
+    last.set_xlabel("Bins, channel by channel")
     return sheet.finish("Only the control channels are fitted, and without signal.")
 
 
