@@ -196,10 +196,10 @@ def all_signals(keys: dict) -> list[float]:
     return limits_of(dh.Analysis(keys).scan(band=True, **CLS))
 
 
-# The variable that each needs, and how to measure it. nextstat scans to about twice its +2 sigma.
+# The variable that each needs, and how to measure it. nextstat scans to about twice its limit.
 YARDSTICKS = {
     "DarkLim": ("DARKLIM_ENV", darklim),
-    "nextstat, sbottom": ("NEXTSTAT_ENV", lambda: nextstat(sbottom_keys, 2.0)),
+    "nextstat, sbottom": ("NEXTSTAT_ENV", lambda: nextstat(sbottom_keys, 5.0)),
     "nextstat, 1Lbb": ("NEXTSTAT_ENV", lambda: nextstat(one_lepton_keys, 2.0)),
     "CLs, ordinary data": ("DEFICITHAWK_DATA", lambda: ours("CLs, ordinary data")),
 }
