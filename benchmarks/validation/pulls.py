@@ -27,6 +27,9 @@ LIMIT_TOYS, LIMIT_TRIALS = 2048, 1500
 EXACT_TRIALS = 6000
 # Yellin gives no errors. This is about the scatter of his values around a smooth curve.
 YELLIN_ERROR = 1e-4
+# Our table gives 1 - C_n to this share. A threshold's own error rightly leaves that out, as data
+# and toys use the same table.
+CN_TABLE_ERROR = 0.01
 # The tables give six significant digits.
 SAME_DIGITS = 5e-6
 
@@ -54,7 +57,7 @@ def threshold_pulls(row: dict[str, str]) -> list[Pull]:
         result = analysis.thresholds(s, **options)
         value, error = result.thresholds[0].value, result.thresholds[0].error
         if row["statistic"] == "yellin":
-            error = math.hypot(error, cn_table_error(s, -value))
+            error = math.hypot(error, CN_TABLE_ERROR * (1 + value))
 
         def quantile(level: float) -> float:
             return analysis.thresholds(s, cl=1 - level, **options).thresholds[0].value
@@ -95,14 +98,6 @@ def level_of(reference: float, quantile: Callable[[float], float], above: bool) 
     return (near + far) / 2
 
 
-def cn_table_error(mu: float, c: float) -> float:
-    """A bound on the noise of the package's simulated C_n, from the size of its simulation.
-
-    A threshold's own error rightly leaves this out, as data and toys use the same table.
-    """
-    return math.sqrt(c * (1 - c) / np.clip(5e6 / mu, 1e4, 2e5))
-
-
 def yellin_pulls(row: dict[str, str]) -> list[Pull]:
     analysis = dh.Analysis({**UNIT_LINE, "regions": {"x": "all"}, "statistic": "yellin"})
     mu, pulls = float(row["mu"]), []
@@ -111,7 +106,7 @@ def yellin_pulls(row: dict[str, str]) -> list[Pull]:
         options = {"cl": cl / 100, "toys": THRESHOLD_TOYS, "seed": seed_of(case), "workers": 1}
         (found,) = analysis.thresholds(mu, **options).thresholds
         value = -found.value
-        error = math.hypot(found.error, cn_table_error(mu, value), YELLIN_ERROR)
+        error = math.hypot(found.error, CN_TABLE_ERROR * (1 - value), YELLIN_ERROR)
         pull = (value - reference) / error
         if reference == 1:
             # Yellin's way to say that even no events exclude nothing. Ours is their own C_0.
