@@ -33,7 +33,7 @@ each_table = pytest.mark.parametrize("name", TABLES)
 def test_each_table_is_current(name):
     for keys in TABLES[name].keys:
         result = dh.thresholds(10, STEEP | keys)
-        assert result.method == "table", f"H has changed. Run scripts/make_tables.py {name}"
+        assert result.method == "table", f"H has changed. Run benchmarks/make_tables.py {name}"
 
 
 @pytest.mark.slow

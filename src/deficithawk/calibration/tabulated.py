@@ -1,4 +1,4 @@
-"""The distribution of H from the tables that `scripts/make_tables.py` writes.
+"""The distribution of H from the tables that `benchmarks/make_tables.py` writes.
 
 Without known background, on one unbinned observable, that distribution depends only on the
 expected count. H is continuous, but for one atom for each number of events: see `atom_values`. A

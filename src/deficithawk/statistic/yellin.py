@@ -1,4 +1,4 @@
-"""The table of Yellin's C_n(x, mu), which `scripts/make_cn_table.py` computes.
+"""The table of Yellin's C_n(x, mu), which `benchmarks/make_cn_table.py` computes.
 
 C_n(x, mu) is the chance that, with mu events expected in all, every interval with at most n
 events expects less than x (S. Yellin, Phys. Rev. D 66, 032005). One table serves every mu:
