@@ -10,6 +10,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from deficithawk.calibration.budget import DEFAULT_PRECISION
 from deficithawk.calibration.running.cluster import dask_executor
 from deficithawk.calibration.running.engine import Engine
 from deficithawk.calibration.running.store import ToyStore
@@ -57,7 +58,7 @@ class Resources:
                 cl=float(spec.get("cl", 0.9)),
                 method=spec.get("method", "auto"),
                 toy_count=int(spec["toys"]) if "toys" in spec else None,
-                precision=float(spec.get("precision", 0.01)),
+                precision=float(spec.get("precision", DEFAULT_PRECISION)),
                 power_constraint=bool(spec.get("power_constraint", False)),
                 cls=bool(spec.get("cls", False)),
             )

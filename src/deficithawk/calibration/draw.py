@@ -59,24 +59,24 @@ class Drawer:
     """Draws Poisson datasets at these rates, within the regions' cells."""
 
     def __init__(self, rates: Rates, regions: RegionSet, space: Space) -> None:
-        self._varied, self._strands = rates.variations is not None, []
+        self._varied, self._drawers = rates.variations is not None, []
         if space.binned or len(space.parts) < 2 or not regions.parts:
-            self._strands.append(_Strand(rates, regions.order, regions.scanned, space, None))
+            self._drawers.append(_PartDrawer(rates, regions.order, regions.scanned, space, None))
             return
         # A binned part may have far too many events to draw one by one, as another needs.
         for own in regions.parts:
             follows = regions.follows_events(own.families)
             cells, scanned = regions.order[own.holds(regions.order)], regions.scanned * follows
-            self._strands.append(_Strand(rates, cells, scanned, own.part.space, own.part))
+            self._drawers.append(_PartDrawer(rates, cells, scanned, own.part.space, own.part))
 
     @property
     def by_event(self) -> bool:
-        return all(strand.by_event for strand in self._strands)
+        return all(drawer.by_event for drawer in self._drawers)
 
     @property
     def entries(self) -> float:
         """About how many entries a dataset has."""
-        return sum(strand.entries for strand in self._strands)
+        return sum(drawer.entries for drawer in self._drawers)
 
     def draw(self, key: np.uint64, start: int, stop: int) -> Datasets:
         """Datasets number `start` to `stop`."""
@@ -90,7 +90,7 @@ class Drawer:
     ) -> Iterator[Datasets]:
         """The same, a few at a time. Each batch overwrites the one before it."""
         size = size or max(1, min(stop - start, int(_BATCH_ENTRIES / (self.entries + 5))))
-        each = [strand.batches(key, start, stop, size) for strand in self._strands]
+        each = [drawer.batches(key, start, stop, size) for drawer in self._drawers]
         return each[0] if len(each) == 1 else map(_side_by_side, zip(*each, strict=True))
 
 
@@ -116,7 +116,7 @@ def _append(part: Datasets, whole: Datasets, filled: Ints) -> None:
         filled[toy] = part.offsets[toy + 1] + shift
 
 
-class _Strand:
+class _PartDrawer:
     """Cells that are all drawn one way: those of a whole `space`, or of one `part`'s."""
 
     def __init__(
@@ -126,15 +126,15 @@ class _Strand:
         self.cells = order[mean[order] > 0]
         self.rate = mean[self.cells]
         below = np.concatenate([[0], np.cumsum(self.rate)])
-        self.total = crowd = float(below[-1])
+        self.total = high_total = float(below[-1])
         remedy = "Check the normalisation of the signal and the backgrounds."
         ceilings.enforce(self.total, 10 * ceilings.EXPECTED_EVENTS, "Expected events", remedy)
         self._parts = _Parts(mean, mean, mean, self.cells)
         if self.variations is not None:
             signal, background, steady = (each + np.zeros(len(mean)) for each in rates[:3])
             self._parts = _Parts(signal, background, steady, self.variations.column)
-            crowd *= 1 + 3 * self.variations.largest_error
-        self.by_event = bool(scanned) or crowd < len(self.cells)
+            high_total *= 1 + 3 * self.variations.largest_error
+        self.by_event = bool(scanned) or high_total < len(self.cells)
         steps = np.zeros((len(scanned), len(self.cells)))
         if scanned:
             remedy = "Bin the observables (`bins` with `range`)."

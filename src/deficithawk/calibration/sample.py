@@ -77,10 +77,10 @@ class Sample:
 
     def critical(self, alpha: float) -> float:
         """The lowest value whose p is above alpha."""
-        ladder = np.append(-math.inf, self.ranked)
-        accepted = self.p_values(ladder) > alpha * (1 + 1e-12)
+        candidates = np.append(-math.inf, self.ranked)
+        accepted = self.p_values(candidates) > alpha * (1 + 1e-12)
         accepted[-1] = True
-        return float(ladder[np.argmax(accepted)])
+        return float(candidates[np.argmax(accepted)])
 
     def effective_counts(self) -> Floats:
         """For each of the `ranked` toys, how many plain toys the tail up to it is worth."""

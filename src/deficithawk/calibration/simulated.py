@@ -29,6 +29,8 @@ _AIMED, _WELL_AIMED = 0.01, 0.03
 # The nuisance parameters are aimed too if they have this share of the background's variance. With
 # less, they move by under two sigma in a deficit of five.
 _NOTABLE_VARIANCE = 0.15
+# At a high confidence level, a weighted pair is worth well over this many plain toys.
+_PAIR_WORTH = 10
 _REMEMBERED_TOYS = 2**19
 
 
@@ -49,19 +51,19 @@ class ToyDistribution(Distribution):
         return self._sizes.get_or_compute(reach, self._size, reach)
 
     def threshold(self, alpha: float) -> tuple[float, float]:
-        ladder = np.unique(np.append(-math.inf, self.sample.ranked))
-        p_values = self.p_values(ladder)
+        candidates = np.unique(np.append(-math.inf, self.sample.ranked))
+        p_values = self.p_values(candidates)
 
         def lowest_accepted(level: float) -> float:
             excluded = np.flatnonzero(p_values <= level * (1 + 1e-12))
             above = excluded[-1] + 1 if len(excluded) else 0
-            return float(ladder[min(above, len(ladder) - 1)])
+            return float(candidates[min(above, len(candidates) - 1)])
 
         if not math.isfinite(value := lowest_accepted(alpha)):
             return value, 0.0
         # Two sigma on the wider side, so that a nearby atom shows in the error.
         blur = 2 * binomial_error(alpha, self.size(value))
-        low, high = max(lowest_accepted(alpha - blur), ladder[1]), lowest_accepted(alpha + blur)
+        low, high = max(lowest_accepted(alpha - blur), candidates[1]), lowest_accepted(alpha + blur)
         return value, max(value - low, high - value) / 2
 
     def _reach(self, values: Floats) -> Floats:
@@ -165,8 +167,7 @@ class ToyCalibration(SampledCalibration):
         self._sampler: Sampler = HawkSampler(hawk)
         tail, seconds = alpha, self._sampler.seconds_per_toy(events)
         if weighted:
-            # At a high confidence level, such a pair is worth well over ten plain toys.
-            self._sampler, tail = MixtureSampler(hawk, -sigmas_of(alpha)), 10 * alpha
+            self._sampler, tail = MixtureSampler(hawk, -sigmas_of(alpha)), _PAIR_WORTH * alpha
         seconds *= self._toys_per_group
         super().__init__(budget, budget.first(seconds, tail, effort), seconds)
         self._distributions: Cache[ToyDistribution] = Cache(_REMEMBERED_TOYS, _toys_in)

@@ -33,6 +33,8 @@ from deficithawk.statistic.kernels.counting import YELLIN
 
 # The relative precision of a limit that needs no toys.
 _EXACT_PRECISION = 1e-8
+# The share of a strength over which two regions tie as they swap: compiled, and with iminuit.
+_TIE_WIDTH, _MINUIT_TIE_WIDTH = 1e-6, 1e-3
 # With uncertainties, H and p level off as the signal grows. They have done so once the signal is
 # this many times the data's events, and p has kept its place over this factor in strength.
 _LEVELLED_SIGNAL, _LEVELLED_RANGE = 4, 16
@@ -87,7 +89,7 @@ def find_limit(hawk: Hawk, observed: Datasets, level: Level, run: Run) -> Found:
     while strength := one_limit(statistic, calibration, level, (start, FEWEST_EVENTS), 0)[0]:
         # Where two regions swap as the winner both tie, which can lift p at that one point.
         # Passing over it costs no coverage, and agrees with what toys would find.
-        start = strength * (1 - (1e-6 if hawk.compiled else 1e-3))
+        start = strength * (1 - (_TIE_WIDTH if hawk.compiled else _MINUIT_TIE_WIDTH))
         left = min(level.at(start), level.at(just_below(strength)))
         if calibration.at(start).p_value(statistic(start)) > left:
             break

@@ -14,6 +14,8 @@ from deficithawk.model.variations import Variations
 # In sigmas of the test: a bias this small is left, and one twice as large is taken off whole. It
 # turns 10% of false exclusions into 12% at most, and the draws' own skew makes up for that.
 _TOLERATED_BIAS = 0.1
+# A limit lies about this many sigmas above the background. It is found to within this factor.
+_LIMIT_SIGMAS, _LIMIT_STEP = 2.0, 1.5
 
 
 def unbiased_background(
@@ -34,10 +36,10 @@ def unbiased_background(
 
 
 def scale_of_limit(signal: Floats, background: Floats) -> float:
-    """About the POI that two sigmas of statistical noise could hide."""
+    """About the POI that `_LIMIT_SIGMAS` of statistical noise could hide."""
     has_signal, total = signal > 0, float(signal.sum())
     shape, background = signal[has_signal] / total, background[has_signal]
-    events = 4.0
-    while len(shape) and ((events * shape) ** 2 / (events * shape + background)).sum() < 4 - 1e-9:
-        events *= 1.5
+    events, needed = _LIMIT_SIGMAS**2, _LIMIT_SIGMAS**2 - 1e-9
+    while len(shape) and ((events * shape) ** 2 / (events * shape + background)).sum() < needed:
+        events *= _LIMIT_STEP
     return events / total if total else 0.0

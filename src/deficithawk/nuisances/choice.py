@@ -7,6 +7,11 @@ from deficithawk.model.model import Model
 
 # The control channels may hold this share of the core's sensitivity without being needed.
 _SPARE_SENSITIVITY = 0.02
+# Sensitivity is judged at this many signal events: about a limit without background.
+_SIGNAL_EVENTS = 3
+# A part measures a factor only if its purity is under this share of the core's. With signal as pure
+# as the rest's, it could not tell the two apart.
+_HIGHEST_PURITY = 0.9
 
 
 def choose_control(model: Model, core: Mask) -> dict[str, Mask]:
@@ -23,7 +28,8 @@ def choose_control(model: Model, core: Mask) -> dict[str, Mask]:
         return {}
     parts = _parts(model, core)
     shape = np.maximum(model.signal, 0) / np.maximum(model.signal, 0).sum()
-    sensitivity = shape**2 / np.maximum(np.maximum(model.background, 0) + 3 * shape, 1e-300)
+    expected = np.maximum(model.background, 0) + _SIGNAL_EVENTS * shape
+    sensitivity = shape**2 / np.maximum(expected, 1e-300)
     worth = {name: float(sensitivity[cells].sum()) for name, cells in parts.items()}
     *candidates, _ = sorted(parts, key=worth.__getitem__)
     spent = np.cumsum([worth[name] for name in candidates])
@@ -37,8 +43,8 @@ def choose_control(model: Model, core: Mask) -> dict[str, Mask]:
     for name in sorted(set(candidates) - set(chosen), key=lambda name: (purity(name), name)):
         taken = np.logical_or.reduce([np.zeros(space.size, bool), *(parts[k] for k in chosen)])
         wanted = np.setdiff1d(factor[(core & ~taken & ~parts[name])[cell]], factor[taken[cell]])
-        # With signal as pure as the rest's, a part could not tell the two apart.
-        if np.isin(wanted, factor[parts[name][cell]]).any() and purity(name) < 0.9 * overall:
+        measures = np.isin(wanted, factor[parts[name][cell]]).any()
+        if measures and purity(name) < _HIGHEST_PURITY * overall:
             chosen.append(name)
     return {name: cells for name, cells in parts.items() if name in chosen}
 

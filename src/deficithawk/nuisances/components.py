@@ -6,6 +6,10 @@ from deficithawk.model.arrays import Floats
 
 # More components would cost time at every strength. Leaving them out costs only power.
 _MOST_SHARED = 24
+# So does leaving out one with less than this share of the largest one's variance.
+_LEAST_SHARE = 1e-4
+# The range finder needs a few more probes than components.
+_SPARE_PROBES = 8
 
 
 def leading_components(deviations: Floats) -> tuple[Floats, Floats]:
@@ -16,7 +20,7 @@ def leading_components(deviations: Floats) -> tuple[Floats, Floats]:
     varied = np.argsort(variances.astype(np.float32), kind="stable")[np.sum(variances == 0) :]
     widths = np.sqrt(variances[varied])
     scaled = deviations[:, varied] / widths / np.sqrt(len(deviations))
-    probes = _MOST_SHARED + 8
+    probes = _MOST_SHARED + _SPARE_PROBES
     if scaled.shape[1] > probes:
         # A randomised range finder (Halko, Martinsson and Tropp, 2011), with fixed probes.
         basis = np.random.default_rng(0).standard_normal((probes, scaled.shape[1]))
@@ -28,7 +32,8 @@ def leading_components(deviations: Floats) -> tuple[Floats, Floats]:
     else:
         values, vectors = np.linalg.eigh(np.einsum("kc,kd->cd", scaled, scaled))
         rows = (vectors * np.sqrt(np.maximum(values, 0))).T
-    kept = np.flatnonzero(values > max(1e-4 * values.max(initial=0), 1e-9))[::-1][:_MOST_SHARED]
+    least = max(_LEAST_SHARE * values.max(initial=0), 1e-9)
+    kept = np.flatnonzero(values > least)[::-1][:_MOST_SHARED]
     shared = np.zeros((len(kept), len(variances)))
     shared[:, varied] = rows[kept] * widths
     # A fixed sign, since an eigenvector has none.

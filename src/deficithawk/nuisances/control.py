@@ -18,6 +18,9 @@ from deficithawk.profile.control import fit_backgrounds
 _LEAST_EVENTS = 0.01
 # A share of a cell's variance that no limit notices: it is 1% of that cell's error.
 _NEGLIGIBLE = 0.02
+# A direction with less information than this is flat, and a factor with more than this share in
+# such directions is undetermined. Both are far above rounding.
+_FLAT_INFORMATION, _FLAT_SHARE = 1e-10, 1e-8
 
 
 class Leak(NamedTuple):
@@ -240,7 +243,7 @@ def undetermined(slopes: Floats) -> Ints:
     sizes = np.sqrt((slopes**2).sum(axis=0))
     scaled = slopes / np.where(sizes > 0, sizes, 1)
     values, vectors = np.linalg.eigh(np.einsum("ci,cj->ij", scaled, scaled))
-    return np.flatnonzero((vectors[:, values < 1e-10] ** 2).sum(axis=1) > 1e-8)
+    return np.flatnonzero((vectors[:, values < _FLAT_INFORMATION] ** 2).sum(axis=1) > _FLAT_SHARE)
 
 
 def _times(left: np.ndarray, right: np.ndarray) -> Floats:

@@ -21,7 +21,7 @@ _BARELY = 1e-3
 
 
 @dataclass(frozen=True)
-class _Ruler:
+class _PlotAxis:
     """A parameter as it appears on the page, from 0 to 1."""
 
     log: bool
@@ -29,7 +29,7 @@ class _Ruler:
     high: float
 
     @classmethod
-    def along(cls, values: Floats) -> "_Ruler":
+    def along(cls, values: Floats) -> "_PlotAxis":
         log = logarithmic(values)
         drawn = np.log(values) if log else values
         return cls(log, drawn.min(), drawn.max())
@@ -47,13 +47,13 @@ class Plane:
 
     def __init__(self, first: Parameter, second: Parameter, columns: Columns) -> None:
         self.columns = columns
-        self._rulers = _Ruler.along(first.values), _Ruler.along(second.values)
+        self._axes = _PlotAxis.along(first.values), _PlotAxis.along(second.values)
         self._places = np.column_stack(
-            [self._rulers[0].place(first.values), self._rulers[1].place(second.values)]
+            [self._axes[0].place(first.values), self._axes[1].place(second.values)]
         )
         self._steps = np.linspace(0, 1, _NODES)
         self._nodes = np.stack(np.meshgrid(self._steps, self._steps), axis=-1).reshape(-1, 2)
-        self.x, self.y = (ruler.value(self._steps) for ruler in self._rulers)
+        self.x, self.y = (axis.value(self._steps) for axis in self._axes)
         # Nothing is said about what lies beyond the points that have a result.
         usable = self._places[columns.status != "failed"]
         self._hull = ConvexHull(usable if span_a_plane(usable) else self._places)
@@ -152,4 +152,4 @@ class Plane:
         return pieces
 
     def _values(self, places: Floats) -> Floats:
-        return np.column_stack([r.value(p) for r, p in zip(self._rulers, places.T, strict=True)])
+        return np.column_stack([a.value(p) for a, p in zip(self._axes, places.T, strict=True)])

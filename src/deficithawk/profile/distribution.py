@@ -51,7 +51,7 @@ class Pools:
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
+class DataDistribution:
     """Poisson counts with these `means`, plus the events of the `pools`; then Gaussians."""
 
     means: Floats
@@ -68,19 +68,21 @@ class Law:
         """How many uniform numbers a row takes."""
         return len(self.means) + len(self.centres) + int(self.pools.sizes.sum())
 
-    def tilted(self, tilt: Floats) -> tuple["Law", float]:
+    def tilted(self, tilt: Floats) -> tuple["DataDistribution", float]:
         """With the cumulant."""
         counted, smooth = tilt[: len(self.means)], tilt[len(self.means) :]
         pools, cumulant = self.pools.tilted(counted)
         moves = smooth * self.widths**2
         cumulant += float(self.means @ np.expm1(counted) + smooth @ (self.centres + moves / 2))
-        law = Law(self.means * np.exp(counted), self.centres + moves, self.widths, pools)
-        return law, cumulant
+        distribution = DataDistribution(
+            self.means * np.exp(counted), self.centres + moves, self.widths, pools
+        )
+        return distribution, cumulant
 
     def distance(self, tilt: Floats) -> float:
-        """How many sigmas the tilted law is away: the root of twice its divergence."""
-        law, cumulant = self.tilted(tilt)
-        return float(np.sqrt(2 * max(float(tilt @ law.mean) - cumulant, 0)))
+        """How many sigmas the tilted distribution is away: the root of twice its divergence."""
+        distribution, cumulant = self.tilted(tilt)
+        return float(np.sqrt(2 * max(float(tilt @ distribution.mean) - cumulant, 0)))
 
     def draw(self, levels: Floats) -> Floats:
         """A row for each row of `uniforms` numbers."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.histfactory import HistFactory
-from deficithawk.profile.distribution import Law, Pools
+from deficithawk.profile.distribution import DataDistribution, Pools
 
 # A factor is thin if it has fewer events than this. With more, toys at its fit are right to about
 # 0.1 sigma in 50 bins.
@@ -28,8 +28,8 @@ _ROUNDS = 20
 
 @dataclass(frozen=True, eq=False)
 class ThinFactors:
-    """A row for each thin `factor` in each `column` of a law, with the `share` of its events that
-    it expects there. `events` has each factor's fitted sum."""
+    """A row for each thin `factor` in each `column` of a distribution, with the `share` of its
+    events that it expects there. `events` has each factor's fitted sum."""
 
     factor: Ints
     column: Ints
@@ -40,7 +40,7 @@ class ThinFactors:
     def find(
         cls, model: HistFactory, cells: Ints, poisson: Ints, parameters: Floats
     ) -> "ThinFactors":
-        """The law's columns are the counts of `cells`, and then the auxiliary data `poisson`."""
+        """The columns are the counts of `cells`, and then the auxiliary data `poisson`."""
         measured, by_counts = model.constrained[poisson], model.free
         by_counts[measured] = True
         terms = model.factors.where(by_counts[model.factors.parameter])
@@ -77,10 +77,10 @@ class ThinFactors:
     def many(self) -> bool:
         return len(self.events) >= FEWEST_THIN
 
-    def conditioned(self, law: Law, counts: Floats) -> Law:
-        """The `law` that was fitted to these `counts`, with the thin factors' events kept."""
+    def conditioned(self, distribution: DataDistribution, counts: Floats) -> DataDistribution:
+        """The `distribution` fitted to these `counts`, with the thin factors' events kept."""
         own = np.bincount(self.column, self.events[self.factor] * self.share, len(counts))
-        others = np.where(law.means > own * (1 + 1e-9), law.means - own, 0.0)
+        others = np.where(distribution.means > own * (1 + 1e-9), distribution.means - own, 0.0)
         owned = self._owned(counts, others)
         # In a crowded column, fewer events that are likelier to be a factor's stand for them all.
         theirs = counts * np.bincount(self.column, owned, len(counts))
@@ -101,7 +101,9 @@ class ThinFactors:
         order = np.flatnonzero(chance > 1e-12)
         order = order[np.argsort(pool[order], kind="stable")]
         return replace(
-            law, means=others, pools=Pools(sizes, pool[order], column[order], chance[order])
+            distribution,
+            means=others,
+            pools=Pools(sizes, pool[order], column[order], chance[order]),
         )
 
     def _owned(self, counts: Floats, others: Floats) -> Floats:

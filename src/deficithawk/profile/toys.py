@@ -9,7 +9,7 @@ import numpy as np
 from deficithawk import ceilings
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.profile import draws
-from deficithawk.profile.distribution import Law
+from deficithawk.profile.distribution import DataDistribution
 from deficithawk.profile.likelihood import ProfileLikelihood
 from deficithawk.profile.thin import ThinFactors
 
@@ -21,7 +21,7 @@ COMPATIBLE_SIGMAS = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Between the model's counts and auxiliary data, and the rows of a `Law`."""
+    """Between the model's counts and auxiliary data, and the rows of a `DataDistribution`."""
 
     likelihood: ProfileLikelihood
 
@@ -44,14 +44,16 @@ class Layout:
         acting = np.concatenate([each.parameter[background.flat[each.entry]] for each in kinds])
         return np.flatnonzero(~np.isin(model.constrained, acting))
 
-    def law(self, parameters: Floats) -> Law:
+    def distribution(self, parameters: Floats) -> DataDistribution:
         means, centres = self.likelihood.expected(parameters)
         means = means[self.likelihood.cells_in_use]
         ceilings.enforce(
             means.max(), ceilings.EXPECTED_EVENTS, "Events expected in a bin", "Test a lower POI."
         )
         widths = self.likelihood.model.widths[self.gaussian]
-        return Law(np.append(means, centres[self.poisson]), centres[self.gaussian], widths)
+        return DataDistribution(
+            np.append(means, centres[self.poisson]), centres[self.gaussian], widths
+        )
 
     def least_favourable(self, poi: float, counts: Floats, auxdata: Floats) -> Floats:
         """The auxiliary data to fit for the true parameters of the toys at `poi`.
@@ -96,11 +98,13 @@ class Layout:
         likelihood = self.likelihood
         return ThinFactors.find(likelihood.model, likelihood.cells_in_use, self.poisson, parameters)
 
-    def fitted_law(self, parameters: Floats, counts: Floats, auxdata: Floats) -> Law:
-        """The law for parameters that were fitted to these data, and so are noisy."""
-        law, thin = self.law(parameters), self.thin_factors(parameters)
+    def fitted_distribution(
+        self, parameters: Floats, counts: Floats, auxdata: Floats
+    ) -> DataDistribution:
+        """The distribution for parameters that were fitted to these data, and so are noisy."""
+        distribution, thin = self.distribution(parameters), self.thin_factors(parameters)
         seen = np.append(counts[self.likelihood.cells_in_use], auxdata[self.poisson])
-        return thin.conditioned(law, seen) if thin.many else law
+        return thin.conditioned(distribution, seen) if thin.many else distribution
 
     def arrays(self, rows: Floats) -> tuple[Floats, Floats]:
         """The model's counts and auxiliary data. Those that no fit reads are the model's own."""
@@ -113,7 +117,7 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Toys from several tilts of a law, with the weights that make them stand for the law itself.
+    """Toys from several tilts of a distribution, weighted to stand for the untilted one.
 
     A group has a toy from each of the `tilts` that `turns` lists. Group i is the same in whatever
     range it is asked for. Without pools, it rests on the same uniform numbers at any POI.
@@ -121,27 +125,27 @@ class Mixture:
     """
 
     layout: Layout
-    law: Law
+    distribution: DataDistribution
     tilts: Floats
     turns: Sequence[int]
     kept: Ints = field(default_factory=lambda: np.empty(0, np.int64))
 
     def toys(self, poi: float, seed: int, start: int, stop: int) -> Floats:
         """Groups `start` to `stop`. Each toy has its t at `poi`, NaN if a fit failed, and its
-        weight: the law's share of its likelihoods."""
+        weight: the distribution's share of its likelihoods."""
         likelihood, turns = self.layout.likelihood, np.array(self.turns)
         start, stop = start * len(turns), stop * len(turns)
-        laws, cumulants = zip(*map(self.law.tilted, self.tilts), strict=True)
-        width = likelihood.model.size + len(likelihood.model.auxdata) + self.law.uniforms
+        distributions, cumulants = zip(*map(self.distribution.tilted, self.tilts), strict=True)
+        width = likelihood.model.size + len(likelihood.model.auxdata) + self.distribution.uniforms
         batch = max(1, NUMBERS_PER_BATCH // width)
-        roots, ratios = np.empty(stop - start), np.empty((stop - start, len(laws)))
+        roots, ratios = np.empty(stop - start), np.empty((stop - start, len(distributions)))
         for first in range(start, stop, batch):
             last = min(first + batch, stop)
-            levels = draws.uniforms(seed, TOY_STREAM, first, last, self.law.uniforms)
+            levels = draws.uniforms(seed, TOY_STREAM, first, last, self.distribution.uniforms)
             source = turns[np.arange(first, last) % len(turns)]
             rows = np.empty((last - first, self.tilts.shape[1]))
             for number in np.unique(source):
-                rows[source == number] = laws[number].draw(levels[source == number])
+                rows[source == number] = distributions[number].draw(levels[source == number])
             done = slice(first - start, last - start)
             counts, auxdata = self.layout.arrays(rows)
             auxdata[:, self.kept] = likelihood.model.auxdata[self.kept]
@@ -157,8 +161,8 @@ def toy_roots(
 ) -> Floats:
     """t at `poi` for the unweighted toys numbered `start` to `stop`, drawn at `parameters`."""
     layout = Layout(likelihood)
-    law = layout.law(parameters)
-    mixture = Mixture(layout, law, np.zeros((1, len(law.mean))), [0])
+    distribution = layout.distribution(parameters)
+    mixture = Mixture(layout, distribution, np.zeros((1, len(distribution.mean))), [0])
     return mixture.toys(poi, seed, start, stop)[:, 0, 0]
 
 

@@ -138,15 +138,15 @@ class _Parameters:
                     continue
                 own, new = table[group], f"{part}/{name}"
                 # Where it starts is of no account, unless it is fixed there.
-                law = np.append(own[:, 0] * own[:, 1], own[:, 1:6])
+                settings = np.append(own[:, 0] * own[:, 1], own[:, 1:6])
                 # The factor of an empty bin has no term, but still has its Poisson rate.
                 is_uncertainty = group.start not in samples.factors.parameter and not own[0, 3]
                 if is_uncertainty or name == "lumi":
                     is_taken = name in self.groups and name not in owners
                     owner, theirs = (
-                        (part, law) if is_taken else owners.setdefault(name, (part, law))
+                        (part, settings) if is_taken else owners.setdefault(name, (part, settings))
                     )
-                    if not is_taken and np.array_equal(law, theirs):
+                    if not is_taken and np.array_equal(settings, theirs):
                         new = name
                     elif is_uncertainty and name != "lumi" and not is_taken:
                         raise InputError(

@@ -38,6 +38,8 @@ _REMEDIES = {
     **dict.fromkeys(("unif", "shapeU"), "Use lnU or a rateParam."),
     "shapeL": "Use shape.",
 }
+# Combine's rule: a `param` without a range ends this many sigmas from its mean.
+_PARAM_SIGMAS = 4
 
 
 class Nuisance(NamedTuple):
@@ -266,7 +268,8 @@ def _constraint(line: Line) -> Constraint:
     below, above = (-widths[0], widths[1]) if len(widths) == 2 else widths * 2
     if min(below, above) <= 0:
         raise line.error("sigma must be positive, or two widths as in -0.1/+0.2. Correct it.")
-    bounds = _bounds(line, " ".join(line.words[4:])) or (mean - 4 * below, mean + 4 * above)
+    default = mean - _PARAM_SIGMAS * below, mean + _PARAM_SIGMAS * above
+    bounds = _bounds(line, " ".join(line.words[4:])) or default
     return Constraint(line, mean, below, above, bounds)
 
 
@@ -283,11 +286,11 @@ def _mc_statistics(line: Line) -> McStatistics:
 
 def _check_names(card: Card) -> None:
     """One name is one parameter, and so has one constraint."""
-    laws = dict.fromkeys([*card.definitions, *card.constraints], "rateParam or param")
+    kinds = dict.fromkeys([*card.definitions, *card.constraints], "rateParam or param")
     for item in card.nuisances:
-        law = {"gmN": f"gmN {item.events}", "lnU": "lnU"}.get(item.kind, "lnN or shape")
-        if laws.setdefault(item.name, law) != law:
-            raise item.line.error(f"{item.name!r} is also a {laws[item.name]}. Rename one.")
+        kind = {"gmN": f"gmN {item.events}", "lnU": "lnU"}.get(item.kind, "lnN or shape")
+        if kinds.setdefault(item.name, kind) != kind:
+            raise item.line.error(f"{item.name!r} is also a {kinds[item.name]}. Rename one.")
     for name, constraint in card.constraints.items():
         if isinstance(card.definitions.get(name), Formula):
             raise constraint.line.error(f"{name!r} is a formula. Constrain its arguments instead.")

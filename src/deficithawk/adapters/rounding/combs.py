@@ -8,6 +8,11 @@ from deficithawk.model.arrays import Floats
 _MOST_SIGMAS, _THRESHOLD = 2.0, 4.8
 # The largest correction, as a share of the value, with which three bunches pass for a comb.
 _CORRECTION = 0.01
+# Those three lie within this share of the spacing of their multiples, are at most this wide, and
+# each stand out by this many sigmas.
+_NEAR_MULTIPLE, _WIDEST_BUNCH, _BUNCH_SIGMAS = 0.15, 0.1, 3
+# Where the spacing changes, it does so by less than this factor from one bunch to the next.
+_SPACING_GROWTH = 1.4
 
 
 def comb_spacing(events: Floats, low: float, high: float) -> float | None:
@@ -40,15 +45,15 @@ def _has_long_comb(quarters: Floats) -> bool:
 def _fills_first_multiples(events: Floats, spacing: float, low: float) -> bool:
     """Whether the first three multiples in the range hold narrow bunches, as few counts do."""
     whole, first = np.rint(events / spacing), np.ceil(low / spacing - 0.1)
-    near = (np.abs(events / spacing - whole) < 0.15) & (whole != 0) & (whole < first + 3)
+    near = (np.abs(events / spacing - whole) < _NEAR_MULTIPLE) & (whole != 0) & (whole < first + 3)
     if not near.any():
         return False
     position = events / np.median(events[near] / whole[near])
     offset, tooth = np.abs(position - whole), np.clip(whole - first + 1, 0, 4).astype(np.int64)
-    width = np.clip(_CORRECTION * np.abs(whole), _CORRECTION, 0.1)
+    width = np.clip(_CORRECTION * np.abs(whole), _CORRECTION, _WIDEST_BUNCH)
     on = np.bincount(tooth, offset < width, 5)[1:4]
     beside = np.bincount(tooth, (offset >= width) & (offset < 3 * width), 5)[1:4]
-    return bool(np.all(on >= beside + 3 * np.sqrt(beside + 1)))
+    return bool(np.all(on >= beside + _BUNCH_SIGMAS * np.sqrt(beside + 1)))
 
 
 def _changing_spacing(ordered: Floats) -> float | None:
@@ -60,7 +65,7 @@ def _changing_spacing(ordered: Floats) -> float | None:
     sizes = gaps[voids]
     # A bunch is narrower than the voids beside it.
     is_tight = ordered[voids[1:] + 3] - ordered[voids[:-1] + 4] < sizes[1:] / 2
-    is_next = is_tight & (np.abs(np.diff(np.log(sizes))) < np.log(1.4))
+    is_next = is_tight & (np.abs(np.diff(np.log(sizes))) < np.log(_SPACING_GROWTH))
     in_a_row = np.flatnonzero(np.convolve(np.append(is_next, 0), np.ones(5)) == 5)
     return float(sizes[in_a_row[0]]) if len(in_a_row) else None
 

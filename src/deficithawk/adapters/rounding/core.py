@@ -16,7 +16,7 @@ from deficithawk.model.arrays import Floats
 from deficithawk.regions.choices import Condition, Cuts, Product
 
 # In steps: a cut this near to the end of a step is on it.
-_HAIR = 1e-6
+_ON_EDGE = 1e-6
 
 
 def in_whole_steps(
@@ -48,20 +48,20 @@ def in_whole_steps(
 
 
 def _true_ends(steps: Steps) -> tuple[Floats, Floats]:
-    """The lowest and the highest true value behind each cell, a hair inside, within the range."""
+    """The lowest and the highest true value behind each cell, just inside, within the range."""
     edges = np.clip([steps.edges(way) for way in steps.directions], steps.low, steps.high)
-    hair = _HAIR * np.diff(steps.values)
-    return edges.min(axis=0)[:-1] + hair, edges.max(axis=0)[1:] - hair
+    slack = _ON_EDGE * np.diff(steps.values)
+    return edges.min(axis=0)[:-1] + slack, edges.max(axis=0)[1:] - slack
 
 
 def _narrowed(steps: Steps, low: float, high: float) -> tuple[float, float]:
     (lowest, highest), spread = _true_ends(steps), steps.edges()
     under, over = lowest < low, highest > high
     above, below = spread[1:][under].max(initial=low), spread[:-1][over].min(initial=high)
-    hair = _HAIR * np.diff(spread).max()
+    slack = _ON_EDGE * np.diff(spread).max()
     return (
-        float(above) if above > max(low, steps.low) + hair else low,
-        float(below) if below < min(high, steps.high) - hair else high,
+        float(above) if above > max(low, steps.low) + slack else low,
+        float(below) if below < min(high, steps.high) - slack else high,
     )
 
 
@@ -87,7 +87,7 @@ class _Throughout:
 
 def _reach(steps: Steps, grid: Floats, centres: Floats) -> list[Floats]:
     place = np.clip(np.searchsorted(grid, centres, "right") - 1, 0, len(grid) - 2)
-    inner, hair = steps.edges()[1:-1], _HAIR * np.diff(grid)[place]
-    cells = np.searchsorted(inner, [grid[place] + hair, grid[place + 1] - hair])
+    inner, slack = steps.edges()[1:-1], _ON_EDGE * np.diff(grid)[place]
+    cells = np.searchsorted(inner, [grid[place] + slack, grid[place + 1] - slack])
     ends = zip(cells, _true_ends(steps), strict=True)
     return [centres, *(end[cell] for cell, end in ends)]

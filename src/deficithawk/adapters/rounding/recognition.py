@@ -20,6 +20,10 @@ _GROWTH = 1.9
 _REPEATS_IN_A_RUN = 12
 # So many equal events are no duplicates by accident.
 WELL_FILLED = 5
+# A step needs this many tied values, or one fewer among so many events.
+_FEWEST_TIES, _MANY_EVENTS = 3, 30
+# Exact data may put its ties on the multiples of a step with at most this chance.
+_COINCIDENCE = 1e-3
 
 
 def distinct(stored: Floats, span: float) -> tuple[Floats, Ints]:
@@ -34,7 +38,8 @@ def has_ties(stored: Floats) -> bool:
     """A handful of round numbers shows no step."""
     counts = np.unique(stored, return_counts=True)[1]
     tied = np.count_nonzero(counts > 1)
-    return bool((tied >= 3 and len(counts) >= 4) or (tied >= 2 and len(stored) >= 30))
+    is_tied = tied >= _FEWEST_TIES and len(counts) > _FEWEST_TIES
+    return bool(is_tied or (tied >= _FEWEST_TIES - 1 and len(stored) >= _MANY_EVENTS))
 
 
 def find_steps(stored: Floats, low: float, high: float) -> Steps | None:
@@ -116,7 +121,7 @@ def _scored(values: Floats, counts: Ints, step: float, offset: float) -> tuple[f
     # Any two tied values lie on the multiples of some step, and in exact data a few more may.
     shown, by_chance = int(np.sum(counts[on] > 1)), (2 * error[counts > 1] / step).sum()
     log_chance = (shown - 2) * np.log(by_chance) - math.lgamma(max(shown - 1, 1))
-    if len(pairs) > 1 and shown > 2 and log_chance < np.log(1e-3):
+    if len(pairs) > 1 and shown > 2 and log_chance < np.log(_COINCIDENCE):
         events = pairs[:-1].sum() + pairs[-2]
         return step * events * np.exp(-_CAUTION / events**0.5), step, offset
     # Two well filled values may be pile-ups in exact data, unless little lies between them.

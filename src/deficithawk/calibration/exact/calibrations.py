@@ -51,10 +51,10 @@ class ExactDistribution(Distribution):
 
     def exceeds(self, values: Floats, levels: Floats) -> Mask:
         # CLs need not rise with H at every step, so a few values are each worked out.
-        if len(values) == 1 or (len(ladder := np.unique(values)) <= _FEW_VALUES and self._cls):
+        if len(values) == 1 or (len(distinct := np.unique(values)) <= _FEW_VALUES and self._cls):
             return super().exceeds(values, levels)
-        ranks = [bisect.bisect_right(ladder, level, key=self.p_value) for level in levels]
-        return values >= np.append(ladder, math.nan)[ranks, None]
+        ranks = [bisect.bisect_right(distinct, level, key=self.p_value) for level in levels]
+        return values >= np.append(distinct, math.nan)[ranks, None]
 
     def tails(self, value: float) -> tuple[float, float]:
         if not self._cls or not value < math.inf:
@@ -153,13 +153,13 @@ class NestedBoxes(ExactCalibration):
         )
 
 
-class NestedChain(ExactCalibration):
+class NestedIntervals(ExactCalibration):
     """H <= h when, for some n, the region just large enough for n holds at most n events."""
 
     def distribution(self, true: float, tested: HawkAt, log: bool = False) -> Tail:
-        (chain,) = self.hawk.regions.families
-        assert isinstance(chain, Intervals)
-        grows_down = chain.last_low > 0
+        (intervals,) = self.hawk.regions.families
+        assert isinstance(intervals, Intervals)
+        grows_down = intervals.last_low > 0
 
         def outward(sums: list[Floats]) -> Floats:
             below = sums[0][0]
@@ -168,9 +168,9 @@ class NestedChain(ExactCalibration):
         shape, expected = outward(self.hawk.shape_sums), outward(tested.expected)
         rate = true * shape + outward(self.background_sums)
         smallest = max(
-            chain.steps - chain.last_low if grows_down else chain.first_high,
+            intervals.steps - intervals.last_low if grows_down else intervals.first_high,
             float(np.searchsorted(shape, 0, side="right") - 1),
-            float(_first_reaching(shape, np.array([least_signal(chain.product)]))[0]),
+            float(_first_reaching(shape, np.array([least_signal(intervals.product)]))[0]),
         )
         kind, cap, scale = self._scoring(tested, rate[-1])
         chance = crossing.log_crossing_probability if log else crossing.crossing_probability
@@ -188,11 +188,11 @@ class MaximumGap(ExactCalibration):
     """H <= h when some gap is wide enough."""
 
     def distribution(self, true: float, tested: HawkAt, log: bool = False) -> Tail:
-        (chain,) = self.hawk.regions.families
+        (intervals,) = self.hawk.regions.families
         expected = tested.expected[0][0, -1]
         rate = true * self.hawk.shape_sums[0][0, -1] + self.background_sums[0][0, -1]
         kind, _, scale = self._scoring(tested, rate)
-        least = least_signal(chain.product) * tested.strength
+        least = least_signal(intervals.product) * tested.strength
         chance = crossing.log_gap_probability if log else crossing.gap_probability
 
         def below(value: float) -> float:
@@ -221,28 +221,32 @@ def exact_calibration(hawk: Hawk, events: float) -> ExactCalibration | None:
             return None
         return NestedBoxes(hawk, order)
 
-    chain = families[0]
-    if len(families) > 1 or not isinstance(chain, Intervals):
+    intervals = families[0]
+    if len(families) > 1 or not isinstance(intervals, Intervals):
         return None
-    if chain.cut_axis.binned or len(chain.slices) > 1:
+    if intervals.cut_axis.binned or len(intervals.slices) > 1:
         return None
-    lane = chain.slices.holds(0)
+    lane = intervals.slices.holds(0)
     signal, background = (
-        np.bincount(chain.cut_axis.step[lane], values[lane], chain.cut_axis.steps)
+        np.bincount(intervals.cut_axis.step[lane], values[lane], intervals.cut_axis.steps)
         for values in (hawk.shape, hawk.toy_background)
     )
     stray_background = bool(background[signal == 0].any())
-    if chain.max_events == math.inf:
-        nested = chain.last_low == 0 or chain.first_high == chain.steps
-        if unsteady or not nested or (isinstance(chain, SymmetricIntervals) and stray_background):
+    if intervals.max_events == math.inf:
+        nested = intervals.last_low == 0 or intervals.first_high == intervals.steps
+        if (
+            unsteady
+            or not nested
+            or (isinstance(intervals, SymmetricIntervals) and stray_background)
+        ):
             return None
-        return NestedChain(hawk) if _work(events + 1, events) <= _MOST_WORK else None
-    free = chain.last_low == chain.steps and chain.first_high == 0
-    if chain.max_events > 0 or not free or stray_background:
+        return NestedIntervals(hawk) if _work(events + 1, events) <= _MOST_WORK else None
+    free = intervals.last_low == intervals.steps and intervals.first_high == 0
+    if intervals.max_events > 0 or not free or stray_background:
         return None
     if hawk.method.statistic == "t" and hawk.toy_background[hawk.shape == 0].any():
         return None
-    if hawk.joint and chain.product.min_signal_fraction:
+    if hawk.joint and intervals.product.min_signal_fraction:
         return None
     return MaximumGap(hawk) if hawk.joint or _proportional(background, signal) else None
 

@@ -23,6 +23,10 @@ from deficithawk.model.space import Space
 
 # Where teeth are denser than this they are also tiny, and a sample of them bounds the rest.
 _MOST_TEETH = 64
+# The others may exceed the sample's highest by this much, over the root of the count.
+_UNSAMPLED_MARGIN = 0.2
+# alpha_LL nears the core's alpha only within this many sigma of the discovery threshold.
+_SETTLED_SIGMAS = 3
 
 
 class CountingCore(Core):
@@ -55,12 +59,13 @@ class CountingCore(Core):
         sampled = [*counts[:_MOST_TEETH], *counts[_MOST_TEETH :: len(counts) // _MOST_TEETH + 1]]
         peak = max((self._tail(n, self.lower_limit(n)) for n in sampled), default=0.0)
         if len(sampled) < len(counts):
-            peak = min(peak + 0.2 / math.sqrt(counts[_MOST_TEETH]), self.options.alpha)
+            peak = min(
+                peak + _UNSAMPLED_MARGIN / math.sqrt(counts[_MOST_TEETH]), self.options.alpha
+            )
         return min(self.at(high), self.alpha - peak)
 
     def lowest_above(self, strength: float) -> float:
-        # alpha_LL nears the core's alpha only within a few sigma of the discovery threshold.
-        sigmas = self.options.min_significance + 3
+        sigmas = self.options.min_significance + _SETTLED_SIGMAS
         settled = (sigmas * math.sqrt(self.background) + sigmas**2) / self.efficiency
         return self.lowest(strength, 2 * strength + settled)
 

@@ -30,6 +30,10 @@ _NEGLIGIBLE_SIGNAL = 1 / 32
 _WEIGHTED_TAIL = 0.1
 # t is smooth if no stretch of this width holds twice its share of one that is ten times as wide.
 _STEP_WIDTH, _TOYS_FOR_STEPS = 0.03, 4096
+# That is judged within this distance of the critical value, from more than this many toys there.
+_STEP_WINDOW, _FEWEST_IN_WINDOW = 0.6, 100
+# Toys this near to the critical value show how its error moves alpha_LL.
+_NEAR_CRITICAL = 0.15
 
 
 def surely_rejected(options: CoreOptions) -> float:
@@ -116,12 +120,12 @@ class ToyCriticals:
     @cached_method()
     def _smooth_octave(self, octave: int) -> bool:
         roots = -self._toys(2.0**octave, _TOYS_FOR_STEPS).ranked[::-1]
-        near = roots[np.abs(roots - self._sigmas) < 0.6]
+        near = roots[np.abs(roots - self._sigmas) < _STEP_WINDOW]
         narrow, wide = (
             np.searchsorted(roots, near + width / 2) - np.searchsorted(roots, near - width / 2)
             for width in (_STEP_WIDTH, 10 * _STEP_WIDTH)
         )
-        return len(near) > 100 and bool(np.all(narrow < wide / 5 + 5))
+        return len(near) > _FEWEST_IN_WINDOW and bool(np.all(narrow < wide / 5 + 5))
 
     @cached_method()
     def _critical(self, strength: float, count: int) -> float:
@@ -142,7 +146,7 @@ class ToyCriticals:
         part = 0.0
         if self.smooth(strength):
             # The critical value comes from these toys too, and takes back part of any surplus.
-            near = np.isclose(scores, critical, rtol=0, atol=0.15)
+            near = np.isclose(scores, critical, rtol=0, atol=_NEAR_CRITICAL)
             part = toys.mean(near & allowed) / max(toys.mean(near), 1e-300)
         error = toys.error(excluding - part * (scores > critical))
         return share, math.hypot(error, self.options.alpha / size)

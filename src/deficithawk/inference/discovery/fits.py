@@ -24,7 +24,7 @@ from deficithawk.model.datasets import Datasets
 from deficithawk.model.model import Model
 from deficithawk.nuisances.lopsided import lopsided_parameters
 from deficithawk.profile import proposals
-from deficithawk.profile.distribution import Law
+from deficithawk.profile.distribution import DataDistribution
 from deficithawk.profile.likelihood import ProfileLikelihood
 from deficithawk.profile.toys import Layout, Mixture, draw_auxdata
 from deficithawk.statistic.hawk import Hawk, rounded
@@ -40,7 +40,7 @@ _LEAST_LEVEL, _LEVELLED_GROWTH = 0.5, 1.01
 # A smaller fall than this is rounding, and the search for a strength starts at so many events.
 _ROUNDED_FALL, _FIRST_STRENGTH = 0.999, 2.0**-4
 # The tilts towards a far tail: from two sigmas short of it to two beyond.
-_LADDER_STEPS = 5
+_TAIL_TILTS = 5
 # t counts as smooth if (cells + 5) * (parameters + 2) exceeds this. Smaller cores are checked.
 _SMOOTH_SIZE = 300
 
@@ -156,7 +156,7 @@ class FixedFits(CoreFits):
     def far_sampler(self, root: int) -> Sampler:
         hawk, cells = self.hawk, self.hawk.regions.cells
         signal, background = hawk.shape * cells, hawk.yields.background * cells
-        tilts = np.array(proposals.signal_ladder(signal, background, root, _LADDER_STEPS))
+        tilts = np.array(proposals.signal_tilts(signal, background, root, _TAIL_TILTS))
         return MixtureSampler(hawk, tilts=tilts)
 
 
@@ -272,14 +272,14 @@ class ProfileFits(CoreFits):
             return mixture
         return replace(mixture, kept=self._layout.signal_auxdata)
 
-    def _drawn_at(self, strength: float) -> tuple[Law, Floats, float]:
-        """The toys' law and parameters, and a POI that is about one sigma higher."""
+    def _drawn_at(self, strength: float) -> tuple[DataDistribution, Floats, float]:
+        """The toys' distribution and parameters, and a POI that is about one sigma higher."""
         parameters = self.parameters(strength / self.events_per_poi)
-        law = self._layout.law(parameters)
+        distribution = self._layout.distribution(parameters)
         if self.anchor is not None:
-            law = self._layout.fitted_law(parameters, *self._arrays(self.anchor))
+            distribution = self._layout.fitted_distribution(parameters, *self._arrays(self.anchor))
         higher = strength + max(self.reaching(1), math.sqrt(strength))
-        return law, parameters, higher / self.events_per_poi
+        return distribution, parameters, higher / self.events_per_poi
 
     def _sampler_of(self, mixture: Mixture, poi: float, name: str) -> Sampler:
         compiled = self.likelihood.fitter == "auto"

@@ -36,6 +36,12 @@ _ZONE = 0.125
 # Where t has steps, each refinement also halves the cells of the lattice, this many times at most.
 # A zone then has up to so many cells, which share the toys that one strength may have.
 _MOST_HALVINGS, _CELLS_IN_A_ZONE = 3, 128
+# A refinement holds within these factors of its strength: with a smooth t, and with steps.
+_SMOOTH_REACH, _STEPPED_REACH = 1.06, 1.02
+# A cell spans at most this many sigmas, since alpha_LL is taken at its highest across it.
+_CELL_SIGMAS = 0.1
+# Once alpha_LL has come down to about half of the core's alpha, it stays under this share of it.
+_SETTLED_SHARE = 0.85
 
 
 class ProfileCore(Core):
@@ -87,7 +93,7 @@ class ProfileCore(Core):
         halves = not self._smooth(strength) and wanted <= _MOST_HALVINGS
         if not halves and 2 * self._count(strength) > self._most_toys(strength):
             return False
-        reach = 1.06 if self._smooth(strength) else 1.02
+        reach = _SMOOTH_REACH if self._smooth(strength) else _STEPPED_REACH
         for zone in range(_zone(strength / reach), _zone(strength * reach) + 1):
             self._refinements[zone] = max(self._refinements[zone], wanted)
         return True
@@ -101,7 +107,7 @@ class ProfileCore(Core):
 
     def lowest_above(self, strength: float) -> float:
         unsettled = self.options.one_sided or strength < self._settled
-        return self.alpha - self.options.alpha * (1 if unsettled else 0.85)
+        return self.alpha - self.options.alpha * (1 if unsettled else _SETTLED_SHARE)
 
     def curve_strengths(self, reach: float) -> list[float]:
         if self.options.asymptotic:
@@ -219,7 +225,7 @@ class ProfileCore(Core):
         """The lattice cell around a strength, and how many resolutions it spans."""
         strength = max(strength, FEWEST_EVENTS)
         separation = self.fits.separation(2.0 ** (math.floor(math.log2(strength)) + 1))
-        step = min(lattice_step(0.1 / max(separation, 1e-3)), 2.0**-3)
+        step = min(lattice_step(_CELL_SIGMAS / max(separation, 1e-3)), _ZONE)
         step /= 2 ** min(self._refinements[_zone(strength)], _MOST_HALVINGS)
         low = 2.0 ** (step * math.floor(math.log2(strength) / step + 1e-12))
         return low, lattice_above(low, step), step * math.log(2) * separation

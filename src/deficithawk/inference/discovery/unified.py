@@ -13,6 +13,9 @@ from scipy import optimize, special
 from deficithawk.model.arrays import Floats
 
 _MOST_STRETCHES = 100
+# The upper end is the highest among backgrounds that are raised by up to this much. Past so many
+# events its jumps are too small to matter, and slow to find.
+_RAISED_BACKGROUNDS, _MOST_LENGTHENED = np.linspace(0, 2.5, 126), 1e4
 
 
 def at_least(n: Floats | float, mean: Floats | float) -> Floats:
@@ -77,10 +80,9 @@ def plain_upper_end(n: int, background: float, alpha: float) -> float:
 
 def upper_end(n: int, background: float, alpha: float) -> float:
     """As in the published tables, lengthened so that it never rises with the background."""
-    # At high counts the jumps are too small to matter, and slow to find.
-    if max(n, background) > 1e4:
+    if max(n, background) > _MOST_LENGTHENED:
         return plain_upper_end(n, background, alpha)
-    coarse = background + np.linspace(0, 2.5, 126)
+    coarse = background + _RAISED_BACKGROUNDS
     ends = [plain_upper_end(n, b, alpha) for b in coarse]
     highest = max(ends)
     # The end falls steadily and jumps up: find where each jump starts.

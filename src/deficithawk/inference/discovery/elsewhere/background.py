@@ -25,7 +25,7 @@ from deficithawk.model.builder import joined_terms
 from deficithawk.model.data import Data
 from deficithawk.model.histfactory import HistFactory, Terms
 from deficithawk.model.model import Model
-from deficithawk.profile.distribution import Law
+from deficithawk.profile.distribution import DataDistribution
 from deficithawk.profile.toys import Layout
 from deficithawk.statistic.hawk import Hawk
 
@@ -38,7 +38,7 @@ class Reading(NamedTuple):
     """How a signal's statistic reads a toy.
 
     `column` has its column for each bin, or -1. Its `drawn` auxiliary data are `offset` plus
-    `slope` times the entries `rows` of the toy's law.
+    `slope` times the entries `rows` of the toy's distribution.
     """
 
     statistic: Statistic
@@ -50,13 +50,13 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    """The `law` of some coarse counts and of the auxiliary data.
+    """The `distribution` of some coarse counts and of the auxiliary data.
 
     The events of each count are shared among bins, which are as fine as any signal needs. `row` has
-    each bin's count in the law, in rising order, and `share` its part of that count.
+    each bin's count in the distribution, in rising order, and `share` its part of that count.
     """
 
-    law: Law
+    distribution: DataDistribution
     row: Ints
     share: Floats
     readings: list[Reading]
@@ -73,7 +73,7 @@ class FittedBackground:
         fits = ProfileFits(model, coarse, "auto", hawk.events_per_poi, data)
         self._samples, self._fitted = coarse.samples, fits.parameters(0.0)
         self._counts = coarse.of_counts(model.all_counts(data))
-        self._law, rows, self._datum_rows = _law(
+        self._distribution, rows, self._datum_rows = _distribution(
             Layout(fits.likelihood), self._fitted, self._counts
         )
 
@@ -113,7 +113,7 @@ class FittedBackground:
         for reading in readings:
             # Where a signal's finer grid knows that there is no background, no event may fall.
             reading.column[unseen] = -1
-        return Background(self._law, self._row, self._share, readings)
+        return Background(self._distribution, self._row, self._share, readings)
 
     def _reading(self, statistic: Statistic, column: Ints) -> Reading | None:
         own, samples = statistic.samples, self._samples
@@ -168,13 +168,17 @@ def _samples(model: Model, hawk: Hawk, core: Core, cells: Mask) -> HistFactory:
     return replace(samples, nominal=samples.nominal + missed)
 
 
-def _law(layout: Layout, parameters: Floats, counts: Floats) -> tuple[Law, Ints, Ints]:
-    """The law of all the likelihood's columns, and the row in it of each column and each datum."""
+def _distribution(
+    layout: Layout, parameters: Floats, counts: Floats
+) -> tuple[DataDistribution, Ints, Ints]:
+    """The distribution of all the likelihood's columns, and each column's and datum's row in it."""
     likelihood, model = layout.likelihood, layout.likelihood.model
-    law = layout.fitted_law(parameters, counts, model.auxdata)
+    distribution = layout.fitted_distribution(parameters, counts, model.auxdata)
     # That leaves out the columns which no parameter reaches, but another signal may.
     rest = np.setdiff1d(np.flatnonzero(likelihood.cells), likelihood.cells_in_use)
-    law = replace(law, means=np.append(law.means, likelihood.expected(parameters)[0][rest]))
+    distribution = replace(
+        distribution, means=np.append(distribution.means, likelihood.expected(parameters)[0][rest])
+    )
     order = [
         likelihood.cells_in_use,
         model.size + layout.poisson,
@@ -182,8 +186,8 @@ def _law(layout: Layout, parameters: Floats, counts: Floats) -> tuple[Law, Ints,
         model.size + layout.gaussian,
     ]
     rows = np.full(model.size + len(model.auxdata), -1)
-    rows[np.concatenate(order)] = np.arange(len(law.mean))
-    return law, rows[: model.size], rows[model.size :]
+    rows[np.concatenate(order)] = np.arange(len(distribution.mean))
+    return distribution, rows[: model.size], rows[model.size :]
 
 
 def _expected(samples: HistFactory, parameters: Floats) -> Floats:

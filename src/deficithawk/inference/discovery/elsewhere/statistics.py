@@ -26,7 +26,7 @@ from deficithawk.profile.toys import Layout
 # background differs by this much moves its t by about 0.02, for the data and the toys alike.
 _RATIO_STEP = 0.075
 # The tilts without nuisance parameters: from two sigmas short of the tail to one beyond.
-_LADDER_STEPS = 4
+_TAIL_TILTS = 4
 
 
 class Statistic(ABC):
@@ -115,8 +115,8 @@ class _Count(Statistic):
         return -ndtri(np.clip(unified.at_least(counts[:, 0], self._background), SMALLEST_P, 0.5))
 
     def tilts(self, root: int) -> tuple[Floats, Floats]:
-        ladder = proposals.signal_ladder(self.signal, self._background, root, _LADDER_STEPS)
-        return np.array(ladder), np.empty((len(ladder), 0))
+        tilts = proposals.signal_tilts(self.signal, self._background, root, _TAIL_TILTS)
+        return np.array(tilts), np.empty((len(tilts), 0))
 
 
 class _LikelihoodRatio(Statistic):
@@ -129,7 +129,9 @@ class _LikelihoodRatio(Statistic):
         self._layout = layout = Layout(likelihood)
         self._parameters = fits.parameters(0.0)
         counts = columns.of_counts(model.all_counts(data))
-        self._law = layout.fitted_law(self._parameters, counts, self.samples.auxdata)
+        self._distribution = layout.fitted_distribution(
+            self._parameters, counts, self.samples.auxdata
+        )
         self._one_sigma = fits.reaching(1) / fits.events_per_poi
         signal = self.samples.split(self._parameters, self._one_sigma)[0].sum(axis=0)
         self.signal = np.maximum(signal, 0) * columns.inside
@@ -142,14 +144,14 @@ class _LikelihoodRatio(Statistic):
         return self._layout.likelihood.signed_roots(0.0, counts, auxdata)
 
     def tilts(self, root: int) -> tuple[Floats, Floats]:
-        layout, law = self._layout, self._law
+        layout, distribution = self._layout, self._distribution
         if layout.likelihood.floating:
             # The first is no tilt at all.
-            tilts = proposals.far_tail(layout, law, self._parameters, self._one_sigma, root).tilts[
-                1:
-            ]
+            tilts = proposals.far_tail(
+                layout, distribution, self._parameters, self._one_sigma, root
+            ).tilts[1:]
         else:
             signal = self.signal[layout.likelihood.cells_in_use]
-            tilts = np.array(proposals.signal_ladder(signal, law.means, root, _LADDER_STEPS))
+            tilts = np.array(proposals.signal_tilts(signal, distribution.means, root, _TAIL_TILTS))
         on_columns, on_auxdata = layout.arrays(tilts)
         return on_columns, on_auxdata[:, self.drawn]

@@ -16,7 +16,7 @@ from deficithawk.calibration.streams import stream_key
 from deficithawk.digests import digest
 from deficithawk.inference.discovery.elsewhere.background import Background, Reading
 from deficithawk.model.arrays import Floats, Ints
-from deficithawk.profile.distribution import Law
+from deficithawk.profile.distribution import DataDistribution
 
 # Raise this with any change to how these toys are drawn: stored ones then stop matching.
 _RECIPE = 1
@@ -88,14 +88,14 @@ class _Tilts:
 
 def _tilted(
     background: Background, reading: Reading, on_columns: Floats, on_rows: Floats
-) -> tuple[Law, Floats, float]:
-    """The tilted law, the bins' shares under it, and the cumulant."""
-    law, row = background.law, background.row
+) -> tuple[DataDistribution, Floats, float]:
+    """The tilted distribution, the bins' shares under it, and the cumulant."""
+    distribution, row = background.distribution, background.row
     shares = background.share * np.exp(np.append(on_columns, 0.0))[reading.column]
-    sums = np.bincount(row, shares, len(law.means) + len(law.centres))
+    sums = np.bincount(row, shares, len(distribution.means) + len(distribution.centres))
     tilt = np.log(np.where(sums > 0, sums, 1.0))
     tilt[reading.rows] = on_rows
-    tilted, cumulant = law.tilted(tilt)
+    tilted, cumulant = distribution.tilted(tilt)
     return tilted, shares / sums[row], cumulant
 
 
@@ -112,8 +112,13 @@ class _HighestSampler:
 
     @functools.cached_property
     def digest(self) -> str:
-        background, law = self.background, self.background.law
-        parts = [law.means, law.centres, law.widths, *vars(law.pools).values()]
+        background, distribution = self.background, self.background.distribution
+        parts = [
+            distribution.means,
+            distribution.centres,
+            distribution.widths,
+            *vars(distribution.pools).values(),
+        ]
         parts += [background.row, background.share]
         for (statistic, *arrays), tilts in zip(background.readings, self.tilts, strict=True):
             parts += [statistic.digest, *arrays, tilts.on_columns, tilts.on_rows]
@@ -125,7 +130,7 @@ class _HighestSampler:
 
     def sample(self, strength: float, seed: int, start: int, stop: int) -> Floats:
         models = (reading.statistic.samples for reading in self.background.readings)
-        entries = min(self.background.law.means.sum(), len(self.background.row))
+        entries = min(self.background.distribution.means.sum(), len(self.background.row))
         width = entries + max(model.size + len(model.auxdata) for model in models)
         batch, key = 1 + int(_NUMBERS_PER_BATCH / (_GROUP * width)), stream_key(seed, "elsewhere")
         groups = (range(first, min(first + batch, stop)) for first in range(start, stop, batch))
@@ -133,22 +138,24 @@ class _HighestSampler:
         return np.concatenate(toys).reshape(-1, *self.shape)
 
     def _drawn(self, key: int, groups: range) -> tuple[Entries, Floats]:
-        """The entries of these groups' toys, and a row of the law for each toy."""
+        """The entries of these groups' toys, and a row of the distribution for each toy."""
         entries, rows = [], list[Floats]()
         for group in groups:
             generator = np.random.default_rng([key, group])
             # Evenly spaced levels give each group about its due of plain toys and of each signal.
             for level in (np.arange(_TILTS) + generator.random()) / _TILTS:
-                law, shares = self._source(level, generator)
-                (toy, *others), own = _draw(law, self.background.row, shares, generator)
+                distribution, shares = self._source(level, generator)
+                (toy, *others), own = _draw(distribution, self.background.row, shares, generator)
                 entries.append((toy + _TOYS_PER_TILT * len(rows), *others))
                 rows.append(own)
         toy, place, events = map(np.concatenate, zip(*entries, strict=True))
         return (toy, place, events), np.concatenate(rows)
 
-    def _source(self, level: float, generator: np.random.Generator) -> tuple[Law, Floats]:
+    def _source(
+        self, level: float, generator: np.random.Generator
+    ) -> tuple[DataDistribution, Floats]:
         if level >= 1 - self.plain:
-            return self.background.law, self.background.share
+            return self.background.distribution, self.background.share
         signal = min(int(level / (1 - self.plain) * len(self.tilts)), len(self.tilts) - 1)
         tilts, reading = self.tilts[signal], self.background.readings[signal]
         step = generator.integers(len(tilts.cumulants))
@@ -175,16 +182,18 @@ class _HighestSampler:
 
 
 def _draw(
-    law: Law, row: Ints, shares: Floats, generator: np.random.Generator
+    distribution: DataDistribution, row: Ints, shares: Floats, generator: np.random.Generator
 ) -> tuple[Entries, Floats]:
     """A few toys. Events are placed one by one, unless a count has more of them than bins."""
-    size, width = _TOYS_PER_TILT, len(law.means)
+    size, width = _TOYS_PER_TILT, len(distribution.means)
     bins = np.bincount(row, minlength=width)
-    crowded = (law.means > bins) & (bins > 0)
-    counts = generator.poisson(law.means * ~crowded, (size, width))
-    if pooled := int(law.pools.sizes.sum()):
-        counts += law.pools.draw(generator.random((size, pooled)), width)
-    smooth = law.centres + law.widths * generator.standard_normal((size, len(law.centres)))
+    crowded = (distribution.means > bins) & (bins > 0)
+    counts = generator.poisson(distribution.means * ~crowded, (size, width))
+    if pooled := int(distribution.pools.sizes.sum()):
+        counts += distribution.pools.draw(generator.random((size, pooled)), width)
+    smooth = distribution.centres + distribution.widths * generator.standard_normal(
+        (size, len(distribution.centres))
+    )
 
     toy, own = np.divmod(np.repeat(np.arange(counts.size), (counts * (bins > 0)).ravel()), width)
     stops, running = np.cumsum(bins)[own], np.cumsum(shares)
@@ -192,7 +201,7 @@ def _draw(
     place = np.searchsorted(running, running[stops - 1] - generator.random(len(own)))
     place = np.maximum(place, stops - bins[own])
     full = np.flatnonzero(crowded[row])
-    many = generator.poisson(law.means[row[full]] * shares[full], (size, len(full)))
+    many = generator.poisson(distribution.means[row[full]] * shares[full], (size, len(full)))
     entries = (
         np.append(toy, np.repeat(np.arange(size), len(full))),
         np.append(place, np.tile(full, size)),

@@ -31,6 +31,11 @@ _MOST_ROUNDS = 6
 # With more template bins than this, a fit is slow unless most are one column each. To that end,
 # this share of the squared significance is given up.
 _MANY_BINS, _SPARED_SHARE = 48, 0.03
+# Of two neighbouring bins, the difference counts up to this share of the sum, so that an empty one
+# leaves the slope finite.
+_STEEPEST = 0.95
+# A background counts as at least this share of the signal, which bounds an event's weight.
+_LEAST_BACKGROUND = 1e-3
 
 
 class _Stretches(NamedTuple):
@@ -127,7 +132,7 @@ def _along(values: Floats, bins: Ints, noise: Floats, edges: Floats) -> tuple[In
     both = np.maximum(level[1:] + level[:-1], 1e-300)
     low, high = level[:-1] / both, level[1:] / both
     real = np.maximum((high - low) ** 2 - 2 * (low**2 * noise[:-1] + high**2 * noise[1:]), 0)
-    logarithm = 2 * np.sign(high - low) * np.arctanh(np.minimum(np.sqrt(real), 0.95))
+    logarithm = 2 * np.sign(high - low) * np.arctanh(np.minimum(np.sqrt(real), _STEEPEST))
     slope = np.where(joined, 2 * logarithm / (length[1:] + length[:-1]), np.nan)
     before, after = np.append(np.nan, slope), np.append(slope, np.nan)
     before, after = np.nan_to_num(
@@ -236,4 +241,4 @@ def _sigmas(signal: Floats, background: Floats) -> float:
 
 
 def _ratios(signal: Floats, background: Floats) -> Floats:
-    return signal / np.maximum(background, 1e-3 * signal + 1e-300)
+    return signal / np.maximum(background, _LEAST_BACKGROUND * signal + 1e-300)
