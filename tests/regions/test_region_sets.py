@@ -142,3 +142,13 @@ def test_any_region_spec_works_or_gets_one_of_our_errors(regions, binned):
         assert str(error).startswith("regions")
     else:
         assert not np.isnan(hawk_value(hawk, 1.0, events=np.array([[0.5, 0.5], [2.0, 1.5]])))
+
+
+def test_a_cut_finds_an_edge_that_passed_through_single_precision():
+    def model(*edges):
+        return {"observables": {"x": {"edges": np.float32(edges).tolist()}}, "signal": [1, 1]}
+
+    assert spans({"x": [0, 0.3]}, model(0, 0.3, 1)) == [pytest.approx((0, 0.3))]
+    # Far from zero, that much slack would be a tenth of a bin.
+    with pytest.raises(dh.InputError, match="not on a bin edge"):
+        spans({"x": [1e6, 1e6 + 1.05]}, model(1e6, 1e6 + 1, 1e6 + 2))

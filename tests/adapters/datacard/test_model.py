@@ -163,3 +163,10 @@ def test_a_formula_keeps_its_likelihood(desk, lines, background, constraint, tol
 def test_a_held_parameter_may_stand_anywhere_in_a_formula(desk):
     model, _ = load_card(desk, ABCD + "a rateParam A bkg @0*@1/(100+@2) b,c,d", fix={"d": 400})
     assert yields_at(model) == pytest.approx([13, 50, 100, 400])
+
+
+@pytest.mark.parametrize(("ratio", "kept"), [(1.0009, 1), (1.0011, 1.0011)])
+def test_a_shape_line_leaves_out_a_tiny_change_of_the_integral(desk, ratio, kept):
+    write_shapes(desk.folder / "shapes.root", tt_jesUp=(TT * ratio, 0), tt_jesDown=(TT, 0))
+    model, _ = load_card(desk, SHAPES + "jes shape - 1 -")
+    assert yields_at(model, {"jes": 1}) == pytest.approx(SIGNAL + QCD + kept * TT)
