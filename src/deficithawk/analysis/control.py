@@ -48,7 +48,7 @@ def with_control(
     if is_auto and len(free):
         run.warn(
             "No channel has little enough signal to measure "
-            f"{listed(sorted(set(map(model.samples.name_of, free))))}, so what that scales counts "
+            f"{listed(sorted(set(map(model.samples.name_of, free.tolist()))))}, so what that scales counts "
             "as unknown, and the limit may be weak. Name a channel that you trust in `control`, "
             "use `fix`, or confirm with `control: []`."
         )

@@ -8,7 +8,7 @@ from matplotlib.ticker import LogLocator
 from deficithawk.output.columns import Floats, floats, logarithmic, quantiles
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.canvas import NotPlottable
-from deficithawk.output.plots.figure_layout import Sheet, Target
+from deficithawk.output.plots.figure_layout import FigureLayout, Target
 from deficithawk.results.parts import CurvePoint
 from deficithawk.results.summary.content import summarise
 from deficithawk.results.summary.words import uses_cls
@@ -26,17 +26,17 @@ def hawk_curve(
     A POI is excluded where H is below the threshold, that is where p is at most alpha. With
     `cls: true` the lower panel shows CLs. `ax` may be a pair of axes; a single one gets H alone.
     """
-    sheet = Sheet(result, ax, caption, mathtext, most=2)
+    layout = FigureLayout(result, ax, caption, mathtext, most=2)
     if not result.curve:
         raise NotPlottable("This result holds no curve of H against the POI.")
     curve = sorted(result.curve, key=lambda point: point.poi)
     poi = floats(point.poi for point in curve) * result.poi_quantity.scale
-    if not sheet.given:
-        rows = sheet.start(1.1, 1.35).add_gridspec(2, height_ratios=[2.2, 1])
-        sheet.add(rows[1], sharex=sheet.add(rows[0]))
-        sheet.panels[0].tick_params(labelbottom=False)
-        sheet.figure.align_ylabels()
-    top, last = sheet.panels[0], sheet.panels[-1]
+    if not layout.given:
+        rows = layout.start(1.1, 1.35).add_gridspec(2, height_ratios=[2.2, 1])
+        layout.add(rows[1], sharex=layout.add(rows[0]))
+        layout.panels[0].tick_params(labelbottom=False)
+        layout.figure.align_ylabels()
+    top, last = layout.panels[0], layout.panels[-1]
 
     observed = floats(point.statistic for point in curve)
     threshold = floats(point.threshold for point in curve)
@@ -56,11 +56,11 @@ def hawk_curve(
 
     if last is not top:
         _draw_p_values(last, result, poi, curve)
-    last.set_xlabel(sheet.poi_label)
-    for axes in sheet.panels:
+    last.set_xlabel(layout.poi_label)
+    for axes in layout.panels:
         _mark_limits(axes, result)
         _scale_poi_axis(axes, poi)
-    return sheet.finish(_caption(result))
+    return layout.finish(_caption(result))
 
 
 @canvas.plot_of(Limit)
@@ -71,12 +71,12 @@ def cls_curve(
 
     Without `cls: true` it shows the p-value.
     """
-    sheet = Sheet(result, ax, caption, mathtext)
+    layout = FigureLayout(result, ax, caption, mathtext)
     if not any(point.expected_p for point in result.curve):
         raise NotPlottable("This result holds no expected p-values.")
     curve = sorted(result.curve, key=lambda point: point.poi)
     poi = floats(point.poi for point in curve) * result.poi_quantity.scale
-    axes, alpha = sheet.axes(1.1, 1.15), floats(point.alpha for point in curve)
+    axes, alpha = layout.axes(1.1, 1.15), floats(point.alpha for point in curve)
     observed = floats(point.p_value for point in curve)
     axes.plot(poi, observed, ".-", color=canvas.ink(), zorder=3, label="Observed")
     canvas.draw_band(axes, poi, quantiles(point.expected_p for point in curve))
@@ -84,8 +84,8 @@ def cls_curve(
     _label_p_axis(axes, result, alpha)
     _mark_limits(axes, result)
     _scale_poi_axis(axes, poi)
-    axes.set_xlabel(sheet.poi_label)
-    return sheet.finish(_caption(result))
+    axes.set_xlabel(layout.poi_label)
+    return layout.finish(_caption(result))
 
 
 def _caption(result: Limit) -> str:
@@ -140,14 +140,14 @@ def alpha_lower(
 
     The rest of alpha is left for the hawk, which cannot exclude a POI where none is left.
     """
-    sheet = Sheet(result, ax, caption, mathtext)
+    layout = FigureLayout(result, ax, caption, mathtext)
     if not result.alpha_lower:
         raise NotPlottable("This result holds no curve of alpha_LL against the POI.")
     points = sorted(result.alpha_lower, key=lambda point: point.poi)
     poi = floats(point.poi for point in points) * result.poi_quantity.scale
     spent = floats(point.value for point in points)
     errors = floats(point.error or 0 for point in points)
-    axes = sheet.axes(1.1, 1.1)
+    axes = layout.axes(1.1, 1.1)
     axes.plot(poi, spent, "-", color=canvas.ink(), lw=1.3, label=r"$\alpha_\mathrm{LL}$")
     if errors.any():
         ends = spent - errors, spent + errors
@@ -164,9 +164,9 @@ def alpha_lower(
     _mark_limits(axes, result)
     _scale_poi_axis(axes, poi)
     axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
-    axes.set_xlabel(sheet.poi_label)
+    axes.set_xlabel(layout.poi_label)
     axes.set_ylabel("Chance of a false exclusion")
-    return sheet.finish(summarise(result).headline)
+    return layout.finish(summarise(result).headline)
 
 
 def _mark_limits(axes: Axes, result: Limit) -> None:

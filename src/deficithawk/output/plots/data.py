@@ -20,7 +20,7 @@ from deficithawk.output.columns import Floats, floats, logarithmic
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.canvas import NotPlottable
 from deficithawk.output.plots.events import draw_events
-from deficithawk.output.plots.figure_layout import Sheet, Target
+from deficithawk.output.plots.figure_layout import FigureLayout, Target
 from deficithawk.output.plots.spectrum import Spectrum, draw_ratio, draw_spectrum, sample_colours
 from deficithawk.results.parts import Binning, Projection, Region
 from deficithawk.results.summary.words import physical, region_title
@@ -65,7 +65,7 @@ def data_and_model(
     ratio
         Whether to draw the ratio of data and model below each spectrum.
     """
-    sheet = Sheet(result, ax, caption, mathtext, most=2)
+    layout = FigureLayout(result, ax, caption, mathtext, most=2)
     region, projections = None, result.projections
     if isinstance(result, Inspection):
         projections = projections or result.blind_projections
@@ -83,13 +83,13 @@ def data_and_model(
             )
         words += f" Core: {region_title(core)}."
     panels = _panels(projections)
-    shown = _chosen(panels, 0 if panel is None and sheet.given else panel)
+    shown = _chosen(panels, 0 if panel is None and layout.given else panel)
     ratio = ratio and bool(projections[0].observed)
-    places = [sheet.given] if sheet.given else _lay_out(sheet, shown, ratio)
+    places = [layout.given] if layout.given else _lay_out(layout, shown, ratio)
 
     control = (result.frozen or {}).get("control", [])
     painter, drawn = (
-        _Painter(sheet, region, core, sample_colours(projections), ratio, control),
+        _Painter(layout, region, core, sample_colours(projections), ratio, control),
         None,
     )
     for group, place in zip(shown, places, strict=True):
@@ -108,7 +108,7 @@ def data_and_model(
             words += f" Each panel has the region's cuts on the other observables applied{unless}."
     if panel is None and len(shown) < len(panels):
         words += f" {len(shown)} of {len(panels)} panels are shown."
-    return sheet.finish(words, above=drawn if len(shown) == 1 else None)
+    return layout.finish(words, above=drawn if len(shown) == 1 else None)
 
 
 def _own_region(region: Region | None, projection: Projection) -> Region | None:
@@ -155,7 +155,7 @@ def _chosen(panels: list[_Panel], number: int | None) -> list[_Panel]:
     return [panels[number]]
 
 
-def _lay_out(sheet: Sheet, panels: list[_Panel], ratio: bool) -> list[list[Axes]]:
+def _lay_out(layout: FigureLayout, panels: list[_Panel], ratio: bool) -> list[list[Axes]]:
     """The axes of each panel. Channels side by side and maps take a whole row."""
     blind = not panels[0][0].observed
     narrow = [group for group in panels if len(group) == 1 and not _is_map(group)]
@@ -167,15 +167,15 @@ def _lay_out(sheet: Sheet, panels: list[_Panel], ratio: bool) -> list[list[Axes]
     counts = [1] * (len(panels[0]) > 1) + counts
     heights = [1.0 if ratio else 0.8] * len(counts) + [0.8] * maps
     wide = len(narrow) > 1 or (maps and not blind) or len(panels[0]) > 12
-    figure = sheet.start(2.0 if 3 in counts else 1.7 if wide else 1.1, 0.3 + sum(heights))
+    figure = layout.start(2.0 if 3 in counts else 1.7 if wide else 1.1, 0.3 + sum(heights))
     grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
 
     def spectrum(cell: SubplotSpec) -> list[Axes]:
         if not ratio:
-            return [sheet.add(cell)]
+            return [layout.add(cell)]
         rows = cell.subgridspec(2, 1, height_ratios=[3, 1], hspace=0)
-        main = sheet.add(rows[0])
-        return [main, sheet.add(rows[1], sharex=main)]
+        main = layout.add(rows[0])
+        return [main, layout.add(rows[1], sharex=main)]
 
     def across(row: int, count: int) -> list[SubplotSpec]:
         cells = grid[row].subgridspec(1, count)
@@ -183,13 +183,13 @@ def _lay_out(sheet: Sheet, panels: list[_Panel], ratio: bool) -> list[list[Axes]
 
     places = [spectrum(cell) for row, count in enumerate(counts) for cell in across(row, count)]
     for row in range(len(counts), len(heights)):
-        places.append([sheet.add(cell) for cell in across(row, 1 if blind else 2)])
+        places.append([layout.add(cell) for cell in across(row, 1 if blind else 2)])
     return places
 
 
 @dataclass(frozen=True)
 class _Painter:
-    sheet: Sheet
+    layout: FigureLayout
     region: Region | None
     core: Region | None
     colours: dict[str, str]
@@ -225,7 +225,7 @@ class _Painter:
         return drawn
 
     def observable(self, place: list[Axes], projection: Projection) -> Floats:
-        (axis,), lettering = projection.axes, self.sheet.lettering
+        (axis,), lettering = projection.axes, self.layout.lettering
         fine = Spectrum.joining([projection], floats(axis.edges))
         spectrum = fine if axis.labels else fine.coarser()
         for axes in place[: 1 + self.ratio]:
@@ -274,7 +274,7 @@ class _Painter:
         for axes, (title, values) in zip(place, layers.items(), strict=False):
             for axis, binning in zip((axes.xaxis, axes.yaxis), projection.axes, strict=True):
                 self._scale(axis, binning)
-                axis.set_label_text(self.sheet.lettering.label(binning.name, binning.unit))
+                axis.set_label_text(self.layout.lettering.label(binning.name, binning.unit))
             mesh = None
             if as_points and title != model:
                 draw_events(axes, projection)
@@ -323,7 +323,7 @@ class _Painter:
     ) -> tuple[list[Axes], Floats]:
         """The axes that were used, and the top of the drawing."""
         used = place[: 1 + self.ratio]
-        drawn = draw_spectrum(used[0], spectrum, widths, self.colours, self.sheet.lettering)
+        drawn = draw_spectrum(used[0], spectrum, widths, self.colours, self.layout.lettering)
         if len(used) > 1:
             draw_ratio(used[1], spectrum)
             used[0].tick_params(which="both", labelbottom=False)
@@ -350,7 +350,7 @@ class _Painter:
         return widths, per
 
     def _density(self, axis: Binning, edges: Floats) -> tuple[Floats, str]:
-        lettering = self.sheet.lettering
+        lettering = self.layout.lettering
         if axis.labels:
             return np.ones(len(axis.labels)), ""
         if logarithmic(floats(axis.edges)):
@@ -370,7 +370,7 @@ class _Painter:
             axis.set_major_locator(MaxNLocator(integer=True))
 
     def _name_bins(self, axis: Axis, edges: np.ndarray, names: Sequence[str]) -> None:
-        labels = [self.sheet.lettering.text(name, 28) for name in names]
+        labels = [self.layout.lettering.text(name, 28) for name in names]
         crowded = max(map(len, labels)) * np.ptp(edges) / np.diff(edges).min() > 55
         style: dict[str, Any] = {"fontsize": canvas.small_font() * (0.7 if len(names) > 30 else 1)}
         if crowded and axis is axis.axes.xaxis:
@@ -390,7 +390,7 @@ class _Painter:
 
     def _title(self, axes: Axes, *parts: str | None) -> None:
         if text := ": ".join(filter(None, parts)):
-            title = self.sheet.lettering.text(text, 60)
+            title = self.layout.lettering.text(text, 60)
             axes.set_title(title, loc="right", fontsize=canvas.small_font())
 
 

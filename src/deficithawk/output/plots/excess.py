@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from deficithawk.output.columns import Columns, Floats, floats, logarithmic
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.canvas import NotPlottable
-from deficithawk.output.plots.figure_layout import Sheet, Target
+from deficithawk.output.plots.figure_layout import FigureLayout, Target
 from deficithawk.results.points import has_significances, sorted_points
 from deficithawk.results.summary.excess import sigmas
 from deficithawk.results.summary.words import counted, number
@@ -26,13 +26,13 @@ def significance(
     With one numeric parameter this is a curve, and with two a map. Otherwise the points are
     listed by name.
     """
-    sheet, columns = Sheet(scan, ax, caption, mathtext), Columns.of(scan)
+    layout, columns = FigureLayout(scan, ax, caption, mathtext), Columns.of(scan)
     if not has_significances(scan):
         raise NotPlottable("Only a scan of the data with a `discovery` block has significances.")
     local = floats(point.significance for point in sorted_points(scan))
     parameters, rows = columns.parameters, np.arange(len(local), dtype=float)
     height = 1.0 if parameters else canvas.height_for(min(len(rows), _MOST_NAMED) + 2)
-    axes, top, drawn = sheet.axes(1.15, height), max(1.1 * np.nanmax(local), 3.2), None
+    axes, top, drawn = layout.axes(1.15, height), max(1.1 * np.nanmax(local), 3.2), None
     if len(parameters) == 2:
         x, y = (parameter.values for parameter in parameters)
         dots = axes.scatter(x, y, 70, local, cmap="Blues", vmin=0, vmax=top, edgecolors="0.4")
@@ -48,14 +48,14 @@ def significance(
         x, y = local, rows
         axes.plot(x, y, "o", color=canvas.ink(), clip_on=False, label="Observed")
         if len(rows) <= _MOST_NAMED:
-            canvas.name_rows(axes, columns.names, sheet.lettering)
+            canvas.name_rows(axes, columns.names, layout.lettering)
         else:
             axes.set(ylim=(len(rows), -1), ylabel="Signals, in the order of the table")
         axes.set(xlim=(0, top), xlabel=_LOCAL)
     for axis, parameter in zip((axes.xaxis, axes.yaxis), parameters, strict=False):
         if logarithmic(parameter.values, ratio=5):
             canvas.use_log(axis, parameter.values)
-        axis.set_label_text(sheet.lettering.label(parameter.name, parameter.unit))
+        axis.set_label_text(layout.lettering.label(parameter.name, parameter.unit))
 
     words = "Each significance is for its own signal, and does not allow for looking elsewhere."
     if scan.global_significance is not None and scan.largest_excess in columns.names:
@@ -74,7 +74,7 @@ def significance(
             label=label,
         )
         words = f"The global significance allows for the search over {counted(len(x), 'signal')}."
-    return sheet.finish(words, above=drawn)
+    return layout.finish(words, above=drawn)
 
 
 @canvas.plot_of(Sensitivity)
@@ -85,27 +85,27 @@ def power(
 
     The median significance goes in a second panel, or in a second axes in `ax`.
     """
-    sheet = Sheet(result, ax, caption, mathtext, most=2)
+    layout = FigureLayout(result, ax, caption, mathtext, most=2)
     points = sorted(result.points, key=lambda point: point.poi)
     if result.threshold is None or not points:
         raise NotPlottable("Only a study with a `discovery` block has a power.")
-    if not sheet.given:
-        rows = sheet.start(1.1, 1.35).add_gridspec(2, 1, height_ratios=[3, 2])
-        sheet.add(rows[1], sharex=sheet.add(rows[0]))
-        sheet.panels[0].tick_params(labelbottom=False)
+    if not layout.given:
+        rows = layout.start(1.1, 1.35).add_gridspec(2, 1, height_ratios=[3, 2])
+        layout.add(rows[1], sharex=layout.add(rows[0]))
+        layout.panels[0].tick_params(labelbottom=False)
     x = floats(point.poi for point in points) * result.poi_quantity.scale
     chances, errors = floats(p.power for p in points), floats(p.power_error for p in points)
-    axes, level = sheet.panels[0], rf"{number(result.threshold)}$\sigma$"
+    axes, level = layout.panels[0], rf"{number(result.threshold)}$\sigma$"
     axes.errorbar(x, chances, errors, fmt="o-", color=canvas.BLUE, clip_on=False, label="Power")
     axes.set(ylim=(0, 1), ylabel=f"Power at {level}")
     axes.grid(axis="y", linestyle=":")
-    for axes in sheet.panels[1:]:
+    for axes in layout.panels[1:]:
         medians = floats(point.median_significance for point in points)
         _draw_medians(axes, x, medians, result.threshold, level)
-    for axes in sheet.panels if logarithmic(x) else []:
+    for axes in layout.panels if logarithmic(x) else []:
         canvas.use_log(axes.xaxis, x)
-    sheet.panels[-1].set_xlabel(f"True {sheet.poi_label}")
-    return sheet.finish(
+    layout.panels[-1].set_xlabel(f"True {layout.poi_label}")
+    return layout.finish(
         f"The power is the share of {counted(result.trials, 'simulated experiment')} whose core "
         f"has a local significance above {number(result.threshold)} sigma."
     )

@@ -12,7 +12,7 @@ from deficithawk.errors import InputError
 from deficithawk.output.columns import Columns, Floats, logarithmic, spans
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.canvas import NotPlottable
-from deficithawk.output.plots.figure_layout import Sheet, Target
+from deficithawk.output.plots.figure_layout import FigureLayout, Target
 from deficithawk.output.plots.marks import mark
 from deficithawk.output.plots.plane import draw_plane
 from deficithawk.results.summary.excess import looking_elsewhere
@@ -56,7 +56,7 @@ def exclusion_curve(
         For two parameters: True, or the name of a matplotlib colour map, shows the limit in
         colour. By default that is done only where there is no contour to show.
     """
-    sheet, columns = Sheet(scan, ax, caption, mathtext), Columns.of(scan)
+    layout, columns = FigureLayout(scan, ax, caption, mathtext), Columns.of(scan)
     if all(columns.status == "failed"):
         raise NotPlottable("No point of this scan has a limit.")
     curves, parameters = _published_curves(published), columns.parameters
@@ -68,18 +68,18 @@ def exclusion_curve(
     if colour_map and len(parameters) < 2:
         raise NotPlottable("A colour map needs a scan over two numeric parameters.")
     rows = min(len(scan.points), _MOST_NAMED)
-    axes = sheet.axes(1.15, 1.2 if parameters else canvas.height_for(rows + 2))
+    axes = layout.axes(1.15, 1.2 if parameters else canvas.height_for(rows + 2))
     words, drawn = "", None
     if len(parameters) == 2:
-        words, drawn = draw_plane(sheet, scan, columns, theory, colour_map)
+        words, drawn = draw_plane(layout, scan, columns, theory, colour_map)
     elif parameters:
-        drawn = _draw_curve(sheet, scan, columns, theory)
+        drawn = _draw_curve(layout, scan, columns, theory)
     else:
-        _draw_list(sheet, scan, columns, theory)
+        _draw_list(layout, scan, columns, theory)
 
     for index, (label, (x, y)) in enumerate(curves.items()):
         colour = _PUBLISHED_COLOURS[index % len(_PUBLISHED_COLOURS)]
-        name = sheet.lettering.text(label, 50)
+        name = layout.lettering.text(label, 50)
         # Only the part beside the scan may stretch the axes; published curves go much further.
         axes.add_artist(Line2D(x, y, linestyle="-.", color=colour, linewidth=1.8, label=name))
         beside = (parameters[0].values.min() <= x) & (x <= parameters[0].values.max())
@@ -90,7 +90,7 @@ def exclusion_curve(
         words += f" {band_caution(scan)}"
     if (columns.band[1 if len(parameters) == 2 else 0] == 0).any():
         words += " Its strong side is left out where the expected intervals are empty."
-    return sheet.finish(words.strip(), above=drawn)
+    return layout.finish(words.strip(), above=drawn)
 
 
 def _published_curves(published: Curve | Mapping[str, Curve] | None) -> dict[str, Floats]:
@@ -150,9 +150,11 @@ def _positive(columns: Columns, theory: Floats | None) -> Floats:
     return joined[joined > 0]
 
 
-def _draw_curve(sheet: Sheet, scan: Scan, columns: Columns, theory: Floats | None) -> Floats:
+def _draw_curve(
+    layout: FigureLayout, scan: Scan, columns: Columns, theory: Floats | None
+) -> Floats:
     """Return the top of what was drawn, as rows of (x, y)."""
-    axes, (parameter,) = sheet.panels[0], columns.parameters
+    axes, (parameter,) = layout.panels[0], columns.parameters
     x, band = parameter.values, canvas.drawable_band(columns.band)
     tops = [columns.upper, *band]
     if np.isfinite(columns.upper).any():
@@ -168,7 +170,7 @@ def _draw_curve(sheet: Sheet, scan: Scan, columns: Columns, theory: Floats | Non
         low, high = columns.scale * (1 - theory), columns.scale * (1 + theory)
         (line,) = axes.plot(x, columns.scale, color=canvas.RED, lw=1.4, label="Prediction")
         area = axes.fill_between(x, low, high, color=canvas.RED, alpha=0.25, lw=0, zorder=1.5)
-        sheet.handles["Prediction"] = area, line
+        layout.handles["Prediction"] = area, line
         tops.append(high)
     capped = columns.status == "power-constrained"
     mark(axes, "power-constrained", x[capped], columns.upper[capped])
@@ -187,16 +189,16 @@ def _draw_curve(sheet: Sheet, scan: Scan, columns: Columns, theory: Floats | Non
     places = scale.transform(x)
     margin = 0 if all(np.isin(columns.status[[0, -1]], ("ok", "blind"))) else 0.02 * np.ptp(places)
     axes.set_xlim(*scale.inverted().transform(places[[0, -1]] + np.array([-margin, margin])))
-    axes.set_xlabel(sheet.lettering.label(parameter.name, parameter.unit))
-    axes.set_ylabel(sheet.poi_label)
+    axes.set_xlabel(layout.lettering.label(parameter.name, parameter.unit))
+    axes.set_ylabel(layout.poi_label)
     fine = np.linspace(places[0], places[-1], 100)
     return np.column_stack(
         [scale.inverted().transform(fine), np.interp(fine, places, np.fmax.reduce(tops))]
     )
 
 
-def _draw_list(sheet: Sheet, scan: Scan, columns: Columns, theory: Floats | None) -> None:
-    axes, rows = sheet.panels[0], np.arange(len(columns.names), dtype=float)
+def _draw_list(layout: FigureLayout, scan: Scan, columns: Columns, theory: Floats | None) -> None:
+    axes, rows = layout.panels[0], np.arange(len(columns.names), dtype=float)
     if np.isfinite(columns.upper).any():
         label = _limit_label(scan, "Observed")
         axes.plot(columns.upper, rows, "o", color=canvas.ink(), zorder=4, label=label)
@@ -215,7 +217,7 @@ def _draw_list(sheet: Sheet, scan: Scan, columns: Columns, theory: Floats | None
         at = rows[columns.status == status]
         mark(axes, status, np.zeros(len(at)), at, transform=axes.get_yaxis_transform())
     if len(rows) <= _MOST_NAMED:
-        canvas.name_rows(axes, columns.names, sheet.lettering)
+        canvas.name_rows(axes, columns.names, layout.lettering)
     else:
         axes.set_ylim(len(rows), -1)
         axes.set_ylabel("Signals, in the order of the table")
@@ -223,4 +225,4 @@ def _draw_list(sheet: Sheet, scan: Scan, columns: Columns, theory: Floats | None
         canvas.use_log(axes.xaxis, positive)
     else:
         axes.set_xlim(left=0)
-    axes.set_xlabel(sheet.poi_label)
+    axes.set_xlabel(layout.poi_label)

@@ -47,7 +47,7 @@ def render(figure: Figure, kind: str, dpi: float = 150) -> bytes:
     return content.getvalue()
 
 
-class Sheet:
+class FigureLayout:
     """One plot in the making. `given` holds the user's axes, of which a plot may take `most`.
 
     `handles` overrides what stands for a label in the legend.

@@ -14,7 +14,7 @@ from deficithawk.errors import InputError
 from deficithawk.output.columns import Columns, Floats, logarithmic
 from deficithawk.output.contours import Plane
 from deficithawk.output.plots import canvas
-from deficithawk.output.plots.figure_layout import Sheet
+from deficithawk.output.plots.figure_layout import FigureLayout
 from deficithawk.output.plots.marks import MARKS, mark
 from deficithawk.results.points import is_blind
 from deficithawk.results.summary.limits import at_level
@@ -26,10 +26,14 @@ _ONE_SIGMA = r"$\mathdefault{\pm 1}\sigma$"
 
 
 def draw_plane(
-    sheet: Sheet, scan: Scan, columns: Columns, theory: Floats | None, colour_map: bool | str | None
+    layout: FigureLayout,
+    scan: Scan,
+    columns: Columns,
+    theory: Floats | None,
+    colour_map: bool | str | None,
 ) -> tuple[str, Floats]:
-    """Draw on the sheet's panel; return the caption, and points that the legend must not hide."""
-    axes, (first, second) = sheet.panels[0], columns.parameters
+    """Draw on the layout's panel; return the caption, and points that the legend must not hide."""
+    axes, (first, second) = layout.panels[0], columns.parameters
     x, y, plane = first.values, second.values, Plane(first, second, columns)
     for axis, values in ((axes.xaxis, x), (axes.yaxis, y)):
         if logarithmic(values):
@@ -42,7 +46,7 @@ def draw_plane(
     crosses = bool(plane.contour(observed) or contours.get(0))
     coloured = not crosses if colour_map is None else bool(colour_map)
     if coloured:
-        _draw_colours(sheet, scan, plane, border, colour_map)
+        _draw_colours(layout, scan, plane, border, colour_map)
     elif observed is not None:
         _fill(axes, plane, observed, border, colors=[_OBSERVED], alpha=0.08, zorder=0.4)
 
@@ -73,7 +77,7 @@ def draw_plane(
         _fill(axes, plane, between, border, colors=[canvas.TWO_SIGMA], zorder=0.5)
         label = f"Expected {_ONE_SIGMA}{level}"
         line(contours[0] or [np.full((1, 2), np.nan)], label, **dashed)
-        sheet.handles[label] = Patch(color=canvas.TWO_SIGMA), Line2D([], [], **dashed)
+        layout.handles[label] = Patch(color=canvas.TWO_SIGMA), Line2D([], [], **dashed)
     for limits, label, style in columns.pyhf_curves():
         line(plane.contour(plane.surface(limits)), label, color=canvas.PURPLE, lw=1.2, ls=style)
 
@@ -83,8 +87,8 @@ def draw_plane(
         mark(axes, status, x[columns.status == status], y[columns.status == status])
     axes.use_sticky_edges = False
     axes.margins(0.02)
-    axes.set_xlabel(sheet.lettering.label(first.name, first.unit))
-    axes.set_ylabel(sheet.lettering.label(second.name, second.unit))
+    axes.set_xlabel(layout.lettering.label(first.name, first.unit))
+    axes.set_ylabel(layout.lettering.label(second.name, second.unit))
     corners = plane.border
     outline = np.linspace(corners, np.roll(corners, 1, axis=0), 30).reshape(-1, 2)
     return _caption(scan, columns, crosses), outline
@@ -112,12 +116,12 @@ def _fill(axes: Axes, plane: Plane, surface: Floats, border: Polygon, **style: A
 
 
 def _draw_colours(
-    sheet: Sheet, scan: Scan, plane: Plane, border: Polygon, choice: bool | str | None
+    layout: FigureLayout, scan: Scan, plane: Plane, border: Polygon, choice: bool | str | None
 ) -> None:
     name = choice if isinstance(choice, str) else "viridis"
     if name not in mpl.colormaps:
         raise InputError(f"colour_map: matplotlib has no colour map {name!r}.")
-    axes, columns, blind = sheet.panels[0], plane.columns, is_blind(scan)
+    axes, columns, blind = layout.panels[0], plane.columns, is_blind(scan)
     values = np.where(columns.band[2] > 0, columns.band[2], np.nan) if blind else columns.upper
     limits = plane.limits(values)
     if limits is None:
@@ -129,5 +133,5 @@ def _draw_colours(
     mesh.set_clip_path(border)
     kind = f"{'Expected' if blind else 'Observed'} {confidence(scan.settings)}".strip()
     bar = axes.figure.colorbar(mesh, ax=axes, pad=0.02)
-    bar.set_label(f"{kind} upper limit on {sheet.poi_label}", fontsize=1.1 * canvas.small_font())
+    bar.set_label(f"{kind} upper limit on {layout.poi_label}", fontsize=1.1 * canvas.small_font())
     canvas.use_log(bar.ax.yaxis, values)

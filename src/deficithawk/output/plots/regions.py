@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from deficithawk.output.columns import Floats, floats, logarithmic
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.canvas import NotPlottable
-from deficithawk.output.plots.figure_layout import Sheet, Target
+from deficithawk.output.plots.figure_layout import FigureLayout, Target
 from deficithawk.output.plots.lettering import Lettering
 from deficithawk.results.parts import Region
 from deficithawk.results.summary.words import counted, is_known, region_title
@@ -41,7 +41,7 @@ def statistic_by_region(
     A few regions are listed by name. Many are drawn against the cut that varies, as a map if
     two cuts vary (both ends of an interval, say), and otherwise against their signal fraction.
     """
-    sheet = Sheet(result, ax, caption, mathtext)
+    layout = FigureLayout(result, ax, caption, mathtext)
     regions = [region for region in result.regions if is_known(region.statistic)]
     if not regions:
         raise NotPlottable(
@@ -55,22 +55,22 @@ def statistic_by_region(
     if winner and result.region and result.region.parts:
         best = [k for k, title in enumerate(titles) if f"; {title}; " in f"; {winner}; "]
         legend, note = "In the winning region", " Each is scored alone; H joins the starred ones."
-    label = sheet.lettering.text(f"Statistic {result.settings.get('statistic', '')}".strip())
+    label = layout.lettering.text(f"Statistic {result.settings.get('statistic', '')}".strip())
 
     named = len(regions) <= _MOST_NAMED
-    axes = sheet.axes(1.2, canvas.height_for(len(regions)) if named else 1.15)
+    axes = layout.axes(1.2, canvas.height_for(len(regions)) if named else 1.15)
     if named:
         rows = np.arange(len(regions))
         axes.plot(values, rows, "o", color=canvas.BLUE)
         canvas.name_rows(
-            axes, [region.name or region.description for region in regions], sheet.lettering
+            axes, [region.name or region.description for region in regions], layout.lettering
         )
         axes.grid(axis="y", linestyle=":")
         axes.set_xlabel(label)
         star = values[best], floats(best)
     else:
         x, y = _draw_many(
-            axes, _varying_cuts(regions, result, sheet.lettering), regions, values, label
+            axes, _varying_cuts(regions, result, layout.lettering), regions, values, label
         )
         star = x[best], y[best]
     axes.plot(
@@ -81,10 +81,10 @@ def statistic_by_region(
         markersize=1.6 * canvas.small_font(),
         clip_on=False,
         zorder=5,
-        label=sheet.lettering.text(legend),
+        label=layout.lettering.text(legend),
     )
     words = f"{counted(len(regions), 'region')} {canvas.shown_at(result)}."
-    return sheet.finish(words + " Lower means a stronger deficit." + note)
+    return layout.finish(words + " Lower means a stronger deficit." + note)
 
 
 def _varying_cuts(

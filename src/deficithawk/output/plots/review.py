@@ -11,7 +11,7 @@ from matplotlib.ticker import NullLocator, PercentFormatter
 from deficithawk.output.columns import Floats, floats, spans
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.canvas import NotPlottable
-from deficithawk.output.plots.figure_layout import Sheet, Target
+from deficithawk.output.plots.figure_layout import FigureLayout, Target
 from deficithawk.results.parts import ControlFit, FittedChannel
 from deficithawk.results.summary.review import goodness
 from deficithawk.results.summary.words import listed
@@ -43,22 +43,22 @@ def pulls(
     result: Result, *, ax: Target = None, caption: bool | None = None, mathtext: bool = False
 ) -> Figure:
     """How far the control fit moves each constrained parameter, and the error that it leaves."""
-    sheet, fit = Sheet(result, ax, caption, mathtext), _fit_of(result)
+    layout, fit = FigureLayout(result, ax, caption, mathtext), _fit_of(result)
     if not fit.pulls:
         raise NotPlottable("The control fit has no constrained parameter to pull.")
     # A parameter that the fit narrows is of as much interest as one that it moves.
     ranked = sorted(fit.pulls, key=lambda name: fit.pull_errors[name] - abs(fit.pulls[name]))
     names = ranked[:_MOST_ROWS]
-    axes = sheet.axes(1.15, canvas.height_for(len(names) + 2))
+    axes = layout.axes(1.15, canvas.height_for(len(names) + 2))
     for sigmas, colour in ((2, canvas.TWO_SIGMA), (1, canvas.ONE_SIGMA)):
         axes.axvspan(-sigmas, sigmas, color=colour, lw=0)
     axes.axvline(0, color=canvas.ink(), linestyle=":", linewidth=1)
     _draw_pulls(axes, fit, names)
-    canvas.name_rows(axes, names, sheet.lettering)
+    canvas.name_rows(axes, names, layout.lettering)
     words = f"The fit of {listed(fit.channels)}: {goodness(fit)}."
     if len(names) < len(ranked):
         words += f" Shown are the {len(names)} of {len(ranked)} that it changes most."
-    return sheet.finish(words)
+    return layout.finish(words)
 
 
 @canvas.plot_of(Result)
@@ -66,16 +66,16 @@ def correlations(
     result: Result, *, ax: Target = None, caption: bool | None = None, mathtext: bool = False
 ) -> Figure:
     """The correlations after the control fit, of its factors and its most correlated parameters."""
-    sheet, fit = Sheet(result, ax, caption, mathtext), _fit_of(result)
+    layout, fit = FigureLayout(result, ax, caption, mathtext), _fit_of(result)
     if len(fit.correlations) < 2:
         raise NotPlottable("The control fit has fewer than two parameters.")
     names = list(fit.correlations)
     matrix = np.array([[fit.correlations[row][column] for column in names] for row in names])
     height = canvas.height_for(len(names) + max(map(len, names)) // 3 + 2)
-    axes = sheet.axes(max(height * 0.9, 1.0), height)
+    axes = layout.axes(max(height * 0.9, 1.0), height)
     image = axes.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
     axes.figure.colorbar(image, ax=axes, pad=0.02, label="Correlation")
-    canvas.name_rows(axes, names, sheet.lettering)
+    canvas.name_rows(axes, names, layout.lettering)
     labels = [label.get_text() for label in axes.get_yticklabels()]
     _name_columns(axes, np.arange(len(names), dtype=float), labels)
     axes.tick_params(length=0)
@@ -85,7 +85,7 @@ def correlations(
             "size": 0.7 * canvas.small_font(),
         }
         axes.text(column, row, f"{round(value, 2) + 0:.2f}", style, ha="center", va="center")
-    return sheet.finish(f"After the fit of {listed(fit.channels)}.")
+    return layout.finish(f"After the fit of {listed(fit.channels)}.")
 
 
 def _name_columns(axes: Axes, places: Floats, labels: Sequence[str]) -> None:
@@ -99,23 +99,23 @@ def ranking(
     result: Result, *, ax: Target = None, caption: bool | None = None, mathtext: bool = False
 ) -> Figure:
     """The uncertainties by what they cost the limit, with their pulls in the control fit."""
-    sheet = Sheet(result, ax, caption, mathtext)
+    layout = FigureLayout(result, ax, caption, mathtext)
     if not (impacts := (result.frozen or {}).get("impacts")):
         raise NotPlottable("This result ranks no uncertainties.")
     names = [item["name"] for item in impacts]
-    axes = sheet.axes(1.15, canvas.height_for(len(names) + 5))
+    axes = layout.axes(1.15, canvas.height_for(len(names) + 5))
     costs = [item["cost"] for item in impacts]
     axes.barh(range(len(names)), costs, color=canvas.BLUE, alpha=0.6, label="Cost")
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.set_xlabel("Share by which the limit would fall without it")
     if result.control_fit is not None and set(names) & set(result.control_fit.pulls):
         axes.tick_params(which="both", top=False)
-        sheet.panels.append(upper := axes.twiny())
+        layout.panels.append(upper := axes.twiny())
         for edge in (-1, 1):
             upper.axvline(edge, color=canvas.GREY, linestyle="--", linewidth=0.8)
         _draw_pulls(upper, result.control_fit, names)
-    canvas.name_rows(axes, names, sheet.lettering)
-    return sheet.finish("Costs are estimated from the noise in the winning region.")
+    canvas.name_rows(axes, names, layout.lettering)
+    return layout.finish("Costs are estimated from the noise in the winning region.")
 
 
 @canvas.plot_of(Result)
@@ -126,16 +126,16 @@ def fitted_yields(
 
     `ax` may be a pair of axes; a single one gets the yields alone.
     """
-    sheet, fit = Sheet(result, ax, caption, mathtext, most=2), _fit_of(result)
+    layout, fit = FigureLayout(result, ax, caption, mathtext, most=2), _fit_of(result)
     channels = fit.yields
     ends = np.cumsum([0, *(len(channel.after.bins) for channel in channels)])
-    if not sheet.given:
+    if not layout.given:
         width = float(np.clip(len(channels) / 18, 1.2, 2.4))
-        rows = sheet.start(width, 1.6).add_gridspec(2, height_ratios=[2.6, 1])
-        sheet.add(rows[1], sharex=sheet.add(rows[0]))
-        sheet.panels[0].tick_params(labelbottom=False)
-        sheet.figure.align_ylabels()
-    top, last = sheet.panels[0], sheet.panels[-1]
+        rows = layout.start(width, 1.6).add_gridspec(2, height_ratios=[2.6, 1])
+        layout.add(rows[1], sharex=layout.add(rows[0]))
+        layout.panels[0].tick_params(labelbottom=False)
+        layout.figure.align_ylabels()
+    top, last = layout.panels[0], layout.panels[-1]
     _draw_yields(top, channels)
     if last is not top:
         sigmas = _joined([channel.significance for channel in channels], channels)
@@ -145,7 +145,7 @@ def fitted_yields(
         known = np.append(sigmas[np.isfinite(sigmas)], [-2.5, 2.5])
         last.set(ylabel=r"Excess [$\sigma$]", ylim=1.1 * np.clip([known.min(), known.max()], -9, 9))
     trusted = ends[sum(channel.control for channel in channels)]
-    for axes in sheet.panels:
+    for axes in layout.panels:
         axes.axvspan(
             0, trusted, color=canvas.ONE_SIGMA, alpha=0.22, lw=0, zorder=0, label="Control"
         )
@@ -153,12 +153,12 @@ def fitted_yields(
             axes.axvline(end, color=canvas.GREY, linewidth=0.5)
         axes.set_xlim(0, ends[-1])
     if len(channels) <= _MOST_NAMED_CHANNELS:
-        names = [sheet.lettering.text(channel.channel, 30) for channel in channels]
+        names = [layout.lettering.text(channel.channel, 30) for channel in channels]
         _name_columns(last, (ends[:-1] + ends[1:]) / 2, names)
         top.tick_params(axis="x", which="both", length=0)
         last.tick_params(axis="x", which="both", length=0)
     last.set_xlabel("Bins, channel by channel")
-    return sheet.finish("Only the control channels are fitted, and without signal.")
+    return layout.finish("Only the control channels are fitted, and without signal.")
 
 
 def _joined(values: Sequence[list[float] | None], channels: list[FittedChannel]) -> Floats:
