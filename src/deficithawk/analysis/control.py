@@ -45,12 +45,11 @@ def with_control(
         note = f"The core's {listed(list(chosen))} measures the free factors, as `control` would."
         return replace(_trusting(model, chosen, inputs), notes=(*model.notes, note))
     free = np.flatnonzero(model.samples.free & model.samples.acting)
-    if is_auto and len(free):
+    if is_auto and (names := sorted({model.samples.name_of(int(k)) for k in free})):
         run.warn(
-            "No channel has little enough signal to measure "
-            f"{listed(sorted(set(map(model.samples.name_of, free.tolist()))))}, so what that scales counts "
-            "as unknown, and the limit may be weak. Name a channel that you trust in `control`, "
-            "use `fix`, or confirm with `control: []`."
+            f"No channel has little enough signal to measure {listed(names)}, so what that scales "
+            "counts as unknown, and the limit may be weak. Name a channel that you trust in "
+            "`control`, use `fix`, or confirm with `control: []`."
         )
     return model
 
