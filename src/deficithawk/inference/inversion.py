@@ -298,7 +298,15 @@ class _Walk:
         # p jumps where another outcome passes the data's. Such an outcome lies, at one end or the
         # other, within the distance that the data's own statistic moves.
         reach = abs(values[1] - values[0])
-        return of_level + max(each.largest_jump(value, reach, first) for each, value in pairs)
+        jump = max(each.largest_jump(value, reach, first) for each, value in pairs)
+        if self.study:
+            return of_level + jump
+        # Where the winning region changes, the statistic has a kink, and p with it. That too puts
+        # the middle off the chord by at least half its size.
+        off_chord = float(self._values_at(middle)[weakest]) - sum(values) / 2
+        z = [sigmas_of(each.p_value(v + shift)) for each, v in pairs for shift in (0, off_chord)]
+        kink = max(abs(z[1] - z[0]), abs(z[3] - z[2])) * _density(first)
+        return of_level + max(jump, 2 * kink)
 
     def _record(self, step: _Step, ends: list[Test], jump: float) -> None:
         """The normal quantile of p is nearly linear in the root of the strength."""

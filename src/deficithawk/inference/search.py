@@ -32,7 +32,7 @@ from deficithawk.statistic.hawk import Hawk
 from deficithawk.statistic.kernels.counting import YELLIN
 
 # The relative precision of a limit that needs no toys.
-_EXACT_PRECISION = 1e-8
+EXACT_PRECISION = 1e-8
 # The share of a strength over which two regions tie as they swap: compiled, and with iminuit.
 _TIE_WIDTH, _MINUIT_TIE_WIDTH = 1e-6, 1e-3
 # With uncertainties, H and p level off as the signal grows. They have done so once the signal is
@@ -109,7 +109,7 @@ def one_limit(
     def values(strength: float, _: object) -> np.ndarray:
         return np.array([statistic(strength)])
 
-    found = first_accepted(values, 1, calibration, level, span, precision or _EXACT_PRECISION)
+    found = first_accepted(values, 1, calibration, level, span, precision or EXACT_PRECISION)
     strength, *shifted = np.nan_to_num(found.strengths[:, 0]).tolist()
     noise = max(abs(each - strength) for each in shifted) / SHIFTS.max()
     step = float(found.step_errors[0])

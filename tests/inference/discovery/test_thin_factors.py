@@ -77,7 +77,7 @@ def test_toys_have_the_true_bias_where_no_test_is_exact(known, poi):
             fits = core.fits
             mixture = fits._both_tails(poi * fits.events_per_poi, 1.0)
             plain = type(mixture)(mixture.layout, mixture.distribution, mixture.tilts[:1], [0])
-            toys.append(plain.toys(poi, trial, 0, 100)[0])
+            toys.append(plain.toys(poi, trial, 0, 100)[:, 0, 0])
     counts = np.hstack([control, seen] if fits.model.control_cells[0] else [seen, control])
     true = fits.likelihood.signed_roots(poi, counts.astype(float), np.empty((1500, 0)))
     assert np.quantile(toys, 0.75) == pytest.approx(np.quantile(true, 0.75), abs=0.15)

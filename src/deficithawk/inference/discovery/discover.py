@@ -11,6 +11,7 @@ from deficithawk.inference.discovery.pictures import with_core
 from deficithawk.inference.level import just_below
 from deficithawk.inference.limit import upper_limit
 from deficithawk.inference.run import Run
+from deficithawk.inference.search import EXACT_PRECISION
 from deficithawk.model.data import Data
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.members import members_of
@@ -42,8 +43,8 @@ def discover(
         Estimate(poi=s / per_poi, value=core.alpha_lower(s), error=core.error(s))
         for s in (core.curve_strengths(reach) if pictures else [])
     ]
-    # An exact limit lies within 2e-9 above the tooth that holds it up; one from toys, within 2e-3.
-    inside = just_below(upper) * (1 - (4e-9 if core.exact else 2e-3))
+    # An exact limit lies within its precision of the tooth that holds it up; toys', within 2e-3.
+    inside = just_below(upper) * (1 - (2 * EXACT_PRECISION if core.exact else 2e-3))
     saturated = bool(upper) and not limit.power_constrained and core.at(inside) < run.alpha / 10
     if saturated:
         run.warn(
