@@ -258,6 +258,26 @@ def is_invariant(hearing):
         raise Fault(f"restated, p = {before.p_value:.4f} became {after.p_value:.4f}")
 
 
+def has_true_tables(hearing):
+    """Where a shipped table serves an unbinned analysis, its p-value at the limit is the toys'."""
+    analysis, rng = hearing.analysis, hearing.analysis.rng("tables")
+    if len(analysis.parts) > 1 or "unbinned" not in analysis.features:
+        return
+    statistic, cut = pick(rng, [("t", "auto"), ("t", "all"), ("yellin", "all"), ("poisson", "all")])
+    keys = {"regions": {"x": cut}, "statistic": statistic, "backgrounds": None, "cls": False}
+    keys = {k: v for k, v in analysis.keys(hearing.observed, **keys).items() if v is not None}
+    with hearing.judged():
+        limit = dh.upper_limit(None, keys, nuisances="nominal", **_QUICK)
+        if limit.method != "table":
+            raise Fault(f"{statistic} on {cut} had no table")
+        table, toys = (
+            dh.hypotest(0.97 * limit.upper_limit, None, keys, nuisances="nominal", **how, **_QUICK)
+            for how in ({}, {"toys": 4000})
+        )
+    if abs(table.p_value - toys.p_value) > 5 * math.hypot(table.p_value_error, toys.p_value_error):
+        raise Fault(f"the table gives p = {table.p_value:.4f}, and toys {toys.p_value:.4f}")
+
+
 def reads_as_a_card(hearing):
     """Workspaces that are written as Combine datacards give the same limit.
 
@@ -367,6 +387,7 @@ CHECKS = [
     looks_elsewhere,
     is_countlike,
     is_invariant,
+    has_true_tables,
     reads_as_a_card,
     is_near_pyhf,
     finds_the_minimum,
