@@ -45,7 +45,7 @@ NO_RESULT = {
     """,
     "warnings, wording or pictures": """
         adapters/densities/fine_grid.py _COARSE_CELLS
-        adapters/sources/source.py _NOTABLE_CHANGE
+        adapters/sources/source.py _NOTABLE_CHANGE _NEARLY_ALL
         inference/bins.py _MOST_NAMED _KEY_SHARE _ALIKE _CLEAR_EXCESS
         inference/cautions.py _FAR_BELOW _NOTABLE_VARIANCE
         inference/curve.py _IN_TAIL _TRIALS _HIGHEST_CLS _MOST_POINTS

@@ -7,7 +7,6 @@ both signals. CRESST-III's response is a rough stand-in, so this shows the metho
 """
 
 import argparse
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -57,7 +56,7 @@ def main():
     parser.add_argument("--workers", type=int, help="cores to use; all by default")
     parser.add_argument("--quick", action="store_true", help="three masses and few toys")
     args = parser.parse_args()
-    masses, effort = ([2, 2.8, 4], {"toys": 300}) if args.quick else (MASSES, {"precision": 0.05})
+    masses, effort = ([2, 2.8, 4], {"toys": 1000}) if args.quick else (MASSES, {"precision": 0.05})
 
     parts = {
         "XENON1T": search(args.xenon1t, masses),
@@ -65,9 +64,7 @@ def main():
     }
     both = dh.Analysis({"name": "XENON1T and CRESST-III", "combine": parts})
     scan = both.scan(workers=args.workers, progress=True, **effort)
-    # The combination has already warned of the masses that XENON1T cannot see.
-    with warnings.catch_warnings(action="ignore", category=dh.DeficitHawkWarning):
-        alone = {name: part.scan(workers=args.workers, **effort) for name, part in parts.items()}
+    alone = {name: part.scan(workers=args.workers, **effort) for name, part in parts.items()}
 
     print(f"{'GeV':>5}{'XENON1T':>11}{'CRESST-III':>11}{'combined':>11}  winning region")
     rows = zip(*(each.points for each in (*alone.values(), scan)), strict=True)

@@ -151,3 +151,15 @@ def test_a_scan_has_the_ordinary_limits_in_the_physical_unit():
     assert "pyhf, observed" in [line.get_label() for line in scan.plot().axes[0].lines]
     with pytest.raises(dh.InputError, match="rest on a fit to the data"):
         dh.scan([22, 28], scan={"signals": signals}, blind=True, **keys)
+
+
+def test_events_outside_the_range_get_a_warning_only_if_nearly_all_are():
+    keys = {"observables": {"x": {"range": [0, 1]}}, "regions": "full"}
+    signals = {"signals": [{"signal": {"pdf": f"{k}"}} for k in (1, 2)]}
+    cut = dh.scan(np.linspace(0.01, 5, 50) ** 1.1, scan=signals, workers=1, **keys)
+    assert not cut.warnings and cut.outside == {"data": 40}
+    part = keys | {"data": {"events": np.linspace(2, 5000, 50)}, "scan": signals}
+    with pytest.warns(dh.DeficitHawkWarning, match="100% of its events lie outside"):
+        lost = dh.scan(combine={"run": part}, workers=1)
+    assert len(lost.warnings) == 1
+    assert not any(point.warnings for point in lost.points)

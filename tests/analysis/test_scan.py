@@ -24,7 +24,8 @@ UNKNOWN = {"wall": {"values": [3, 0, 9]}}
 
 def points(spec, base, **keywords):
     with Resources(workers=1, cache=False).run(spec) as run:
-        return scan.scan(spec, Inputs(spec, base), run, None, 200, None, **keywords)[0].points
+        asked = scan.Asked(200, **keywords)
+        return scan.scan(spec, Inputs(spec, base), run, None, None, asked)[0].points
 
 
 def plane(**block):

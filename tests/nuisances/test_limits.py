@@ -66,7 +66,11 @@ def test_control_channels_that_the_regions_name_are_not_counted_twice(nuisances)
     apart = limit(spec, control=["CR"], channels=["SR"], nuisances=nuisances, toys=2000)
     assert both.region.channels == ["SR"]
     assert both.region.observed == 5
-    assert both.upper_limit == pytest.approx(apart.upper_limit, rel=3e-3)
+    # The two searches interpolate between different strengths, but each test is the same.
+    assert both.upper_limit == pytest.approx(apart.upper_limit, abs=both.upper_limit_error + 1e-6)
+    keys = {"control": ["CR"], "regions": "full", "nuisances": nuisances, "toys": 2000}
+    tests = (dh.hypotest(7.3, None, spec, channels=used, **keys) for used in (None, ["SR"]))
+    assert next(tests).p_value == pytest.approx(next(tests).p_value, rel=1e-9)
 
 
 @pytest.mark.parametrize("pull", [0, -1.5, 1.5])

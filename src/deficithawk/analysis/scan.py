@@ -138,6 +138,10 @@ def scan(
         if "discovery" in spec and is_whole and not blind:
             overall = significance_over(everything, spec, inputs, resources, run)
 
+    # What holds for the whole scan is said once, and not again for each point.
+    said = {*inputs.ledger.warnings, *([] if blind else inputs.data_ledger.warnings)}
+    for outcome in done.values():
+        outcome.point.warnings[:] = [text for text in outcome.point.warnings if text not in said]
     unfinished = "The scan stopped before this signal was finished."
     ordered = [
         done[number].point if number in done else hypothesis.point(error=unfinished)

@@ -23,6 +23,8 @@ from deficithawk.errors import InputError, suggest
 
 # Twice the Monte Carlo error of a limit at the default precision.
 _NOTABLE_CHANGE = 0.02
+# A range may leave out most events on purpose. A wrong unit leaves out nearly all.
+_NEARLY_ALL = 0.95
 
 
 @dataclass(frozen=True)
@@ -186,7 +188,7 @@ class Source:
     def report_outside(self, outside: float, inside: float) -> None:
         if outside:
             self.ledger.outside[self.label] = outside
-        if outside > inside:
+        if outside > _NEARLY_ALL * (outside + inside):
             self.warn(
                 f"{outside / (outside + inside):.0%} of its events lie outside the observables' "
                 "range and are left out. Check the range, and its unit."

@@ -67,8 +67,8 @@ def allocate_parts(m: Tables) -> Parts:
 
 
 @inner
-def sum_yields(m: Tables, parts: Parts, x: Floats, sums: Floats) -> None:
-    """Set `sums` and `parts` for the parameters `x`."""
+def interpolate(m: Tables, parts: Parts, x: Floats) -> None:
+    """Set the `parts` of each parameter and each group, for the parameters `x`."""
     for j in range(m.front):
         alpha, size, side = x[j], abs(x[j]), math.copysign(1.0, x[j])
         y = size * size
@@ -99,6 +99,11 @@ def sum_yields(m: Tables, parts: Parts, x: Floats, sums: Floats) -> None:
         exponent = total(exponents)
         parts.normsys[group] = product(polynomials) * (math.exp(exponent) if exponent else 1.0)
 
+
+@inner
+def sum_yields(m: Tables, parts: Parts, x: Floats, sums: Floats) -> None:
+    """Set `sums` and `parts` for the parameters `x`."""
+    interpolate(m, parts, x)
     for i in range(m.sums):
         whole = 0.0
         for e in range(m.entry_start[i], m.entry_start[i + 1]):
