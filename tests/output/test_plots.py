@@ -211,9 +211,12 @@ def test_every_plot_draws_on_given_axes_and_keeps_latex_from_users_text(name):
         other, axes = figure.subplots(2)
         assert TAKES[name](samples.HOSTILE).plot(name, ax=axes) is figure
     assert axes.has_data()
-    # A matrix has a colour bar and named columns instead.
-    assert name == "correlations" or (axes.get_legend() and axes.get_xlabel())
-    assert not (other.has_data() or figure.legends or axes.texts or axes.xaxis.label.get_usetex())
+    assert not (other.has_data() or figure.legends or axes.xaxis.label.get_usetex())
+    if name == "correlations":
+        # A matrix has a colour bar and named columns, and its numbers are its only text.
+        assert [text.get_text() for text in axes.texts] == ["1.00", "-0.30", "-0.30", "1.00"]
+    else:
+        assert axes.get_legend() and axes.get_xlabel() and not axes.texts
 
 
 @pytest.mark.parametrize(
