@@ -106,7 +106,7 @@ class _Linearised:
         free, self.free_column = np.unique(self.free_terms.parameter, return_inverse=True)
         self.free_count = len(free)
         slopes = background_slopes(samples, centre)
-        shared = np.union1d(samples.histosys.parameter, samples.normsys.parameter)
+        shared = samples.interpolated
         others = np.setdiff1d(np.arange(len(centre)), np.append(free, shared))
         self.slopes: Floats = slopes[:, np.append(free, shared)].toarray()
         self.rates = np.maximum(background + self.signal, 1e-100)

@@ -24,7 +24,7 @@ def control_signal(model: Model, varied: bool) -> ControlSignal | None:
     values = distributions.stratified(_DRAWS)
     # No draw exceeds the unvaried yield, so that lopsided variations cannot raise it.
     unvaried = distributions.means.copy()
-    interpolated = np.union1d(samples.histosys.parameter, samples.normsys.parameter)
+    interpolated = samples.interpolated
     unvaried[interpolated[distributions.varied[interpolated]]] = 0
     values[samples.poi] = unvaried[samples.poi] = 1
     draws = np.fmax(np.minimum(signal(values), signal(unvaried[:, None])), 0).T

@@ -64,7 +64,7 @@ class Layout:
         too little of that, so a datum that is compatible with 0 is taken as 0.
         """
         likelihood, model = self.likelihood, self.likelihood.model
-        interpolated = np.union1d(model.histosys.parameter, model.normsys.parameter)
+        interpolated = model.interpolated
         data = self.gaussian[np.isin(model.constrained[self.gaussian], interpolated)]
         data = data[(auxdata[data] != 0) & (np.abs(auxdata[data]) < COMPATIBLE_SIGMAS)]
         if not len(data) or not model.linear:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from deficithawk.adapters.datacard.card import POI
+from deficithawk.adapters.workspace.convert import terms_of
 from deficithawk.model.arrays import Floats, Mask
-from deficithawk.model.histfactory import HistFactory, Terms
+from deficithawk.model.histfactory import HistFactory
 
 
 class Parameter(NamedTuple):
@@ -108,9 +109,9 @@ def assemble(samples: list[Sample], sizes: dict[str, int], parameters: Parameter
     return HistFactory(
         samples=tuple(rows),
         nominal=nominal,
-        histosys=_terms(histosys),
-        normsys=_terms(normsys),
-        factors=_terms(factors),
+        histosys=terms_of(np.hstack(histosys).T),
+        normsys=terms_of(np.hstack(normsys).T),
+        factors=terms_of(np.hstack(factors).T),
         histosys_code="code4p",
         normsys_code="combine",
         groups=groups,
@@ -124,8 +125,3 @@ def assemble(samples: list[Sample], sizes: dict[str, int], parameters: Parameter
         auxdata=data[constrained],
         true_parameters=starts,
     )
-
-
-def _terms(parts: list[Floats]) -> Terms:
-    entry, parameter, low, high = np.ascontiguousarray(np.hstack(parts))
-    return Terms(entry.astype(np.int64), parameter.astype(np.int64), low, high)

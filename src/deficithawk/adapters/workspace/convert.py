@@ -260,7 +260,7 @@ def _read_samples(
                     factors += [(entry, first + k, -1, 1) for k, entry in enumerate(entries)]
         for name in modifier_names([channel], "staterror"):
             staterror_used[name] = staterror_used.get(name, 0) + size
-    return nominal, _terms(histosys), _terms(normsys), _terms(factors)
+    return nominal, terms_of(histosys), terms_of(normsys), terms_of(factors)
 
 
 def _numbers(values: Any, place: str) -> list[float]:
@@ -273,6 +273,7 @@ def _numbers(values: Any, place: str) -> list[float]:
     return numbers
 
 
-def _terms(rows: list[Row]) -> Terms:
+def terms_of(rows: list[Row] | Floats) -> Terms:
+    """Each row is an entry, a parameter, and its low and high effect."""
     entry, parameter, low, high = np.array(rows, dtype=float).reshape(-1, 4).T
     return Terms(entry.astype(np.int64), parameter.astype(np.int64), low.copy(), high.copy())
