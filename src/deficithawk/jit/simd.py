@@ -2,8 +2,7 @@
 
 The compiler will not vectorise a sum by itself, as that changes its rounding. With explicit
 lanes the order of each sum is fixed here, whatever vector width the processor has. The plain
-functions say what their compiled forms do. With one number at a time, fits of published workspaces
-take up to twice as long.
+functions say what their compiled forms do. docs/performance.md compares them with plain loops.
 """
 
 import operator
@@ -45,6 +44,11 @@ def spread(value: float) -> Floats:
 
 def maximum(left: Floats, right: Floats) -> Floats:
     return np.where(left > right, left, right)
+
+
+def exceeds(left: Floats, right: Floats) -> bool:
+    """In any lane."""
+    return bool((left > right).any())
 
 
 def total(lanes: Floats) -> float:
@@ -191,6 +195,12 @@ def _spread(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 @_define(maximum, lambda left, right: _LANES, _Lanes, _Lanes)
 def _maximum(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
+
+
+@_define(exceeds, lambda left, right: types.boolean, _Lanes, _Lanes)
+def _exceeds(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    bits = builder.bitcast(builder.fcmp_ordered(">", *arguments), ir.IntType(WIDTH))
+    return cgutils.is_true(builder, bits)
 
 
 @_define(pointer, lambda array, start: _pointer_type(array), types.Any, types.Integer)
