@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+import plain
 
 from deficithawk.adapters.expressions.expression import Expression
 from deficithawk.model.builder import SampleBuilder
@@ -14,7 +15,6 @@ from deficithawk.model.space import Axis, Space
 from deficithawk.nuisances.treatment import Treatment, assumed_yields
 from deficithawk.regions.parse import parse_regions
 from deficithawk.regions.resolve import aligned, resolve, without_quantiles
-from deficithawk.statistic import plain
 from deficithawk.statistic.hawk import Hawk
 from deficithawk.statistic.method import Method
 

@@ -4,13 +4,13 @@ import itertools
 import math
 
 import numpy as np
+import plain
 import pytest
 from problems import FLAT, region_value
 from scipy import optimize, stats
 
 import deficithawk as dh
 from deficithawk.calibration.exact.crossing import gap_probability
-from deficithawk.statistic import plain
 
 SIGNAL, KNOWN = np.array([0.5, 0.3, 0.2]), np.array([0.2, 1.0, 0.6])
 

@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+import plain
 import pytest
 from problems import grid_model, hawk_value, intervals, make_hawk, random_bins, region_value
 from scipy import stats
@@ -12,7 +13,6 @@ from deficithawk.calibration.draw import Drawer
 from deficithawk.calibration.streams import stream_key
 from deficithawk.model.yields import Rates
 from deficithawk.regions.members import members_of
-from deficithawk.statistic import plain
 from deficithawk.statistic.kernels.counting import YELLIN, counting_value, poisson_cdf
 from deficithawk.statistic.method import Constraint
 

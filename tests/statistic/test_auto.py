@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import boost_histogram as bh
 import numpy as np
+import plain
 import pytest
 from problems import FLAT, random_bins
 
@@ -18,7 +19,6 @@ from deficithawk.calibration.reduce import reduced
 from deficithawk.model.data import Data
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.prices import channel_price
-from deficithawk.statistic import plain
 from deficithawk.statistic.combination_scoring import CombinedAt
 from deficithawk.statistic.priced_scoring import fit_values
 from deficithawk.statistic.scoring import HawkAt

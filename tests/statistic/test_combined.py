@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 
 import numpy as np
+import plain
 import pytest
 from problems import intervals, random_bins, region_value
 
@@ -16,7 +17,6 @@ from deficithawk.model.data import Data
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions import resolve
 from deficithawk.regions.members import family_members
-from deficithawk.statistic import plain
 
 METHODS = [
     {},

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import plain
 import pytest
 from problems import hawk_value, make_hawk, random_bins
 
@@ -12,7 +13,6 @@ from deficithawk.model.datasets import Datasets
 from deficithawk.model.model import Model
 from deficithawk.model.space import Axis, Space
 from deficithawk.regions.sets import Place
-from deficithawk.statistic import plain
 
 
 def uncertain_model(rng, shape, binned=True):
