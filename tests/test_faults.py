@@ -11,7 +11,8 @@ from scipy import stats
 from workspace_specs import sample, signal, workspace
 
 import deficithawk as dh
-from deficithawk.adapters.root.branches import Branches
+from deficithawk.adapters.ledger import Ledger
+from deficithawk.adapters.root.trees import Tree
 from deficithawk.calibration.exact import calibrations
 
 HISTOGRAMS = str(Path(__file__).parent / "adapters/files/histograms.root")
@@ -73,8 +74,8 @@ def test_one_field_of_a_wide_rntuple_takes_about_the_work_that_uproot_does(tmp_p
 
     def calls(read):
         with cProfile.Profile() as profile, uproot.open(tmp_path / "a.root") as file:
-            assert read(file["t"]).tolist() == [150, 0.5]
+            assert read(file).tolist() == [150, 0.5]
         return sum(entry.callcount for entry in profile.getstats())
 
-    theirs = min(calls(lambda tree: tree["f150"].array()) for _ in range(2))
-    assert calls(lambda tree: Branches(tree, "data").reader("f150")(0, 2)) < 1.5 * theirs
+    theirs = min(calls(lambda file: file["t"]["f150"].array()) for _ in range(2))
+    assert calls(lambda file: Tree(file, "t", "data", Ledger()).key("f150")(0, 2)) < 1.5 * theirs

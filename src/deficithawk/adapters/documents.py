@@ -2,16 +2,16 @@
 
 import gc
 import json
+import re
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from deficithawk import ceilings
-from deficithawk.adapters.foreign import refuse_foreign_document, refuse_foreign_text
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.text import read_text
 from deficithawk.errors import InputError
@@ -31,17 +31,23 @@ def read_document(
     label = str(path)
     if not text or text.isspace():
         raise InputError(f"{label} is empty. Check that it was saved or copied in full.")
-    try:
-        named_json = path.name.lower().removesuffix(".gz").endswith(".json")
-        document = _parse(text, label, named_json, several)
-    except InputError:
-        refuse_foreign_text(text, label)
-        raise
-    # YAML takes lines without a colon for one long string.
-    if isinstance(document, str):
-        refuse_foreign_text(text, label)
-    refuse_foreign_document(document, label)
+    if re.match(r"\s*(<\?xml|<!--|<!DOCTYPE|<Combination|<Channel)", text):
+        raise InputError(f"{label} is XML. If it is HistFactory's, end its name in .xml.")
+    named_json = path.name.lower().removesuffix(".gz").endswith(".json")
+    document = _parse(text, label, named_json, several)
+    if isinstance(document, dict) and "channels" not in document and _is_hs3(document):
+        raise InputError(
+            f"{label} is in HS3, the HEP Statistics Serialization Standard, and is not a pyhf "
+            "workspace. Give the HistFactory XML or pyhf JSON of the same model. Or copy the "
+            "`contents` of its data and of each sample into `values`, as `data`, `signal` and "
+            "`backgrounds` in an analysis file."
+        )
     return document
+
+
+def _is_hs3(document: dict[str, Any]) -> bool:
+    metadata = document.get("metadata")
+    return "distributions" in document or (isinstance(metadata, dict) and "hs3_version" in metadata)
 
 
 def _parse(text: str, label: str, named_json: bool, several: bool) -> Any:
@@ -84,11 +90,6 @@ def _enforce_nesting(depth: int, label: str) -> None:
     ceilings.enforce(depth, ceilings.DOCUMENT_NESTING, what, "Check its brackets and indentation.")
 
 
-def _enforce_values(count: int, label: str) -> None:
-    what = f"{label}, number of values"
-    ceilings.enforce(count, ceilings.DOCUMENT_VALUES, what, "Split the document.")
-
-
 def _parse_json(text: str, label: str) -> Any:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         mapping = dict(pairs)
@@ -114,13 +115,14 @@ def _parse_json(text: str, label: str) -> Any:
 
 def _check_json_size(text: str, label: str) -> None:
     """Measure a document from its punctuation, before any of it is built."""
-    _enforce_values(text.count(","), label)
+    what, remedy = f"{label}, number of values", "Split the document."
+    ceilings.enforce(text.count(","), ceilings.DOCUMENT_VALUES, what, remedy)
     if "\\" in text:
         text = text.replace("\\\\", "").replace('\\"', "")
     marks = np.frombuffer(text.encode().translate(None, _NOT_JSON_STRUCTURE), np.uint8)
     quotes = marks == ord('"')
     brackets = marks[~(np.logical_xor.accumulate(quotes) | quotes)]
-    _enforce_values(len(brackets) // 2, label)
+    ceilings.enforce(len(brackets) // 2, ceilings.DOCUMENT_VALUES, what, remedy)
     opening = (brackets == ord("[")) | (brackets == ord("{"))
     depth = np.cumsum(opening.astype(np.int8) * 2 - 1, dtype=np.int32)
     _enforce_nesting(int(depth.max(initial=0)), label)
@@ -149,60 +151,48 @@ def _yaml_complaint(error: Exception, label: str) -> str:
     )
 
 
-@dataclass
-class _Collection:
-    """A YAML list or mapping being read; `size` and `height` are with aliases expanded."""
-
-    anchor: str | None = None
-    is_mapping: bool = False
-    children: int = 0
-    size: int = 1
-    height: int = 0
-    keys: set[str] = field(default_factory=set)
-
-
-def _check_yaml(stream: Iterable[Any], label: str) -> None:
+def _check_yaml(stream: Iterator[Any], label: str) -> None:
     """Refuse tags, repeated keys and runaway size from the parser's events alone."""
     from ruamel.yaml import events
 
-    stack = [_Collection()]
-    anchored: dict[str | None, _Collection] = {}
-    aliases = 0
-    for event in stream:
-        where = f"{label}, line {event.start_mark.line + 1}"
-        # YAML reads `where: ! vetoed` as a tagged "vetoed", which would invert the cut.
-        if getattr(event, "tag", None) not in (None, *_PLAIN_TAGS):
-            raise InputError(f"{where}: YAML takes a leading '!' for a tag. Quote the value.")
-        if isinstance(event, events.CollectionStartEvent):
-            anchored.pop(event.anchor, None)
-            stack.append(_Collection(event.anchor, isinstance(event, events.MappingStartEvent)))
-            _enforce_nesting(len(stack) - 1, label)
-            continue
-        if isinstance(event, events.CollectionEndEvent):
-            node = stack.pop()
-            node.height += 1
-        elif isinstance(event, events.AliasEvent):
-            aliases += 1
-            ceilings.enforce(aliases, ceilings.YAML_ALIASES, f"{label}, aliases", "Use fewer.")
+    anchored: dict[str | None, tuple[int, int]] = {}
+    aliases = count(1)
+
+    def fault(event: Any, complaint: str) -> InputError:
+        return InputError(f"{label}, line {event.start_mark.line + 1}: {complaint}")
+
+    def measure(event: Any, depth: int) -> tuple[int, int]:
+        """The values and the levels of the node that starts here, with aliases expanded."""
+        if isinstance(event, events.AliasEvent):
+            ceilings.enforce(
+                next(aliases), ceilings.YAML_ALIASES, f"{label}, aliases", "Use fewer."
+            )
             if event.anchor not in anchored:
-                raise InputError(
-                    f"{where}: *{event.anchor} refers to no finished anchor. "
-                    "Quote a value that begins with '*'."
-                )
-            node = anchored[event.anchor]
-        elif isinstance(event, events.ScalarEvent):
-            node = _Collection(event.anchor)
-            if stack[-1].is_mapping and stack[-1].children % 2 == 0:
-                if event.value in stack[-1].keys:
-                    raise InputError(f"{where}: the key {event.value!r} appears twice. Keep one.")
-                stack[-1].keys.add(event.value)
-        else:
-            continue
-        anchored[node.anchor] = node
-        parent = stack[-1]
-        parent.children += 1
-        parent.size += node.size
-        parent.height = max(parent.height, node.height)
-        _enforce_nesting(parent.height, label)
+                remedy = "Quote a value that begins with '*'."
+                raise fault(event, f"*{event.anchor} refers to no finished anchor. {remedy}")
+            return anchored[event.anchor]
+        # YAML reads `where: ! vetoed` as a tagged "vetoed", which would invert the cut.
+        if event.tag not in (None, *_PLAIN_TAGS):
+            raise fault(event, "YAML takes a leading '!' for a tag. Quote the value.")
+        anchored.pop(event.anchor, None)
+        size, height, keys = 1, 0, set()
+        if isinstance(event, events.CollectionStartEvent):
+            _enforce_nesting(depth + 1, label)
+            children = takewhile(lambda own: not isinstance(own, events.CollectionEndEvent), stream)
+            for k, child in enumerate(children):
+                is_key = isinstance(event, events.MappingStartEvent) and k % 2 == 0
+                if is_key and isinstance(child, events.ScalarEvent):
+                    if child.value in keys:
+                        raise fault(child, f"the key {child.value!r} appears twice. Keep one.")
+                    keys.add(child.value)
+                values, levels = measure(child, depth + 1)
+                size, height = size + values, max(height, levels + 1)
+        _enforce_nesting(height, label)
         what = f"{label}, values once aliases are expanded"
-        ceilings.enforce(parent.size, ceilings.YAML_CHARACTERS, what, "Use fewer aliases.")
+        ceilings.enforce(size, ceilings.YAML_CHARACTERS, what, "Use fewer aliases.")
+        anchored[event.anchor] = size, height
+        return size, height
+
+    for event in stream:
+        if isinstance(event, events.NodeEvent):
+            measure(event, 0)

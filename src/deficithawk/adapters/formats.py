@@ -1,4 +1,4 @@
-"""The one place where a file's format is recognised."""
+"""The one place where formats are recognised, with a way to convert each that is not read."""
 
 import re
 import zlib
@@ -46,6 +46,34 @@ _UNUSABLE = {
     rb"(?:#.*\n|\s)*(# )?BEGIN YODA_": "in YODA's format. From HEPData, download the YAML instead.",
     rb"CDF[\x01\x02\x05]": "in netCDF's classic format. Convert it with `nccopy -k nc4`.",
 }
+_FROM_WORKSPACE = (
+    "If HistFactory made it, give its top-level XML file as the workspace: the file that holds "
+    "the RooWorkspace usually holds a Measurement too, whose PrintXML() writes one. Otherwise "
+    "save each sample with createHistogram(), and name these as `signal` and `backgrounds`."
+)
+WORKSPACE_COMPLAINT = f"holds a RooWorkspace, which only ROOT can read. {_FROM_WORKSPACE}"
+# By the start of the class name; the first match counts.
+_ROOT_CLASSES = {
+    "TH2Poly": (
+        "Its bins are polygons, which lie on no grid. Copy GetBinContent(i), for i from 1 to "
+        "GetNumberOfBins(), into a TH1 or into `values`, in the order that regions should follow."
+    ),
+    "TProfile": (
+        'A profile holds means, not counts. ProjectionX("counts", "B") gives the entries of a '
+        "TProfile as a TH1."
+    ),
+    "TEfficiency": "It holds ratios, not counts. Save its GetPassedHistogram().",
+    "TGraph": "Give its points as a `spectrum`, or as `values` if it has one for each bin.",
+    "THStack": "Save each of its GetHists(), and give each as a background.",
+    "THn": "Project it onto a TH1, TH2 or TH3 with Projection(), and save that.",
+    "TF": "Write its formula as a `pdf`, or save its GetHistogram().",
+    "TCanvas": "Take the histogram from it with GetPrimitive(), and save that.",
+    "TChain": "List the chain's files under `path`.",
+    "RooWorkspace": _FROM_WORKSPACE,
+    "RooStats::HistFactory::Measurement": "Its PrintXML() writes XML, which is a workspace here.",
+    "RooDataSet": "Save its GetClonedTree(), and name that with `tree`.",
+    "Roo": "Save its createHistogram(), and name that with `histogram`.",
+}
 
 
 def recognise(path: Path) -> Format:
@@ -82,3 +110,8 @@ def _unpacked(head: bytes) -> bytes:
     with suppress(zlib.error):  # It is not gzipped.
         return zlib.decompressobj(wbits=31).decompress(head, HEAD_BYTES)
     return head
+
+
+def root_class_remedy(kind: str) -> str:
+    """How to get counts out of an object of this ROOT class; empty if there is no known way."""
+    return next((text for start, text in _ROOT_CLASSES.items() if kind.startswith(start)), "")

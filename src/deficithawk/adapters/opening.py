@@ -3,7 +3,7 @@
 import importlib
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from deficithawk.adapters import formats
@@ -11,7 +11,7 @@ from deficithawk.adapters.columnar import arrow, hdf5, numpy_files
 from deficithawk.adapters.columnar.arrays import ArrayTable
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.paths import File, Url
-from deficithawk.adapters.root.files import open_root
+from deficithawk.adapters.root.files import open_local, open_remote
 from deficithawk.adapters.root.trees import Tree
 from deficithawk.adapters.tables.delimited import OPTIONS as TEXT_OPTIONS
 from deficithawk.adapters.tables.delimited import TextTable
@@ -19,6 +19,12 @@ from deficithawk.adapters.tables.hepdata import read_hepdata
 from deficithawk.adapters.tables.table import Table
 from deficithawk.errors import InputError
 
+_OPENERS: dict[str, Any] = {
+    "uproot": open_local,
+    "pyarrow": arrow.open_table,
+    "h5py": hdf5.open_arrays,
+    "numpy": numpy_files.open_arrays,
+}
 # What uproot raises for a valid branch of a class that it cannot unpack.
 _UNKNOWN_TYPE = ("UnknownInterpretation", "CannotBeAwkward")
 
@@ -43,17 +49,17 @@ def open_file(
     if kind in formats.HEPDATA:
         yield read_hepdata(file, inside, label, ledger)
         return
-    opener: AbstractContextManager[Any]
-    if kind is formats.ROOT:
-        opener = open_root(file, label, ledger)
-    elif kind in formats.OF_ARRAYS:
-        opener = (hdf5 if kind is formats.HDF5 else numpy_files).open_arrays(file.path, label)
-    else:
-        opener = arrow.open_table(file, label)
-        if inside is not None:
-            ledger.warn(f"{label} holds one table, without a name. {inside!r} is not used.")
-    recorded = nullcontext() if isinstance(file.path, Url) else _recorded(file, ledger)
-    with _explained(kind, label), recorded, opener as content:
+    if isinstance(file.path, Url):
+        with _explained(kind, label), open_remote(file, label, ledger) as directory:
+            yield directory
+        return
+    if kind.library == "pyarrow" and inside is not None:
+        ledger.warn(f"{label} holds one table, without a name. {inside!r} is not used.")
+    with (
+        _explained(kind, label),
+        _recorded(file, ledger),
+        _OPENERS[kind.library](file, label) as content,
+    ):
         yield content
 
 

@@ -9,7 +9,6 @@ from pathlib import Path
 
 from deficithawk import ceilings
 from deficithawk.adapters import formats
-from deficithawk.adapters.foreign import workspace_complaint
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.errors import InputError, suggest
 
@@ -59,7 +58,7 @@ def read_text(
     if (kind := formats.binary_format(content[: formats.HEAD_BYTES], str(path))) is not None:
         # Class names stand uncompressed in a ROOT file's keys, after their length.
         if kind is formats.ROOT and b"\x0cRooWorkspace" in content:
-            raise InputError(workspace_complaint(str(path)))
+            raise InputError(f"{path} {formats.WORKSPACE_COMPLAINT}")
         remedy = _ROOT_REMEDY if kind is formats.ROOT else "Export it as text."
         raise InputError(f"{path} is {kind.name}, but plain text is needed here. {remedy}")
     ledger.record(path, content, name=name)

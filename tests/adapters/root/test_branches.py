@@ -101,9 +101,9 @@ def test_rntuple_fields(desk):
 
 
 def test_a_branch_with_too_few_entries(desk):
-    from deficithawk.adapters.root.branches import Branches
+    from deficithawk.adapters.root.trees import Tree
 
     with uproot.open(FILES / "formula.root") as file:
-        reader = Branches(file["t"], "data").reader("x")
+        reader = Tree(file, "t", "data", desk.ledger).key("x")
         with pytest.raises(InputError, match="an entry for every event"):
             reader(0, 6)

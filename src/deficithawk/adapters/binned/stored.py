@@ -15,12 +15,11 @@ from deficithawk.adapters.binned.rows import Layout, find_layout, from_rows
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.opening import open_file, open_table
 from deficithawk.adapters.paths import File
-from deficithawk.adapters.root.trees import get_object
+from deficithawk.adapters.root.files import get_object
 from deficithawk.adapters.tables.headers import split_unit
-from deficithawk.adapters.tables.hepdata import HepTable, in_quadrature
+from deficithawk.adapters.tables.hepdata import Error, HepTable, in_quadrature
 from deficithawk.adapters.tables.table import Table
 from deficithawk.errors import InputError
-from deficithawk.model.arrays import Floats
 
 
 def stored_histogram(
@@ -60,17 +59,18 @@ def _from_root(directory: Any, name: str, errors: Any, label: str) -> tuple[Hist
         return histogram, ""
     # HEPData's export keeps each error in histograms of its own, and their names on the next axis.
     axis = f"f{'XYZZ'[len(histogram.axes)]}axis"
-    shifts: dict[str, tuple[str, list[Floats]]] = {}
+    found: dict[str, Error] = {}
     for key in directory.keys(cycle=False):
         if side := re.fullmatch(rf"{re.escape(name.strip('/'))}_e(\d+)(plus|minus)?", key):
             title = re.sub("_(plus|minus)$", "", directory[key].member(axis).member("fTitle"))
-            shift = directory[key].values()
-            shifts.setdefault(side[1], (title, []))[1].extend(
-                [shift] if side[2] else [shift, -shift]
+            sides, shift = (
+                found.setdefault(side[1], Error(title, ..., [])).sides,
+                directory[key].values(),
             )
-    variances = in_quadrature(list(shifts.values()), errors, f"{label}, {name}")
-    found = replace(histogram, variances=variances, stated_errors=True, names_bind=True)
-    return found, stored.member(axis).member("fTitle")
+            sides += [shift] if side[2] else [shift, -shift]
+    variances = in_quadrature([*found.values()], histogram.values.shape, errors, f"{label}, {name}")
+    histogram = replace(histogram, variances=variances, stated_errors=True, names_bind=True)
+    return histogram, stored.member(axis).member("fTitle")
 
 
 def _from_table(

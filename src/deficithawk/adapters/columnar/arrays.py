@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -23,33 +22,51 @@ UNREADABLE = "<unreadable>"
 _ANONYMOUS = ("", "arr_0", "data", "events")
 
 
-@dataclass(frozen=True)
 class Column:
-    """A column that is read, and passed through `convert`, one slice at a time."""
+    """An array that is `read` one slice at a time, from the array that is `stored` in a file.
 
-    array: Any
-    shape: tuple[int, ...]
-    convert: Callable[[Any], Any]
-    dtype = np.dtype(float)  # Only says that it has no fields of its own.
+    Its `dtype` only has to tell its fields. The last slice is kept, so that columns which are cut
+    from the same rows read them once.
+    """
+
+    def __init__(
+        self,
+        read: Callable[[slice], Any],
+        shape: tuple[int, ...],
+        dtype: Any = float,
+        stored: Any = None,
+    ) -> None:
+        self.read, self.shape, self.dtype, self.stored = read, shape, np.dtype(dtype), stored
+        self._last: tuple[slice | None, Any] = (None, None)
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, span: slice) -> Any:
-        return self.convert(self.array[span])
-
-
-class SharedRows:
-    """Rows that several columns are cut from. The last slice is kept, so each is read once."""
-
-    def __init__(self, array: Any) -> None:
-        self.array = array
-        self._last: tuple[slice | None, Any] = (None, None)
-
-    def __getitem__(self, span: slice) -> Any:
         if self._last[0] != span:
-            self._last = span, self.array[span]
+            self._last = span, self.read(span)
         return self._last[1]
+
+
+def converted(
+    array: Any, convert: Callable[[Any], Any], shape: tuple[int, ...] = (), dtype: Any = float
+) -> Column:
+    """Each slice of `array` through `convert`, which gives one number a row unless `shape` says."""
+    return Column(lambda span: convert(array[span]), shape or (len(array),), dtype, original(array))
+
+
+def shared(array: Any) -> Column:
+    """Rows that several columns are cut from."""
+    return converted(array, lambda rows: rows, array.shape, array.dtype)
+
+
+def refused(message: str, shape: tuple[int, ...] = (1,), dtype: Any = float) -> Column:
+    """Stands for an array that cannot be read, and says why only if it is needed."""
+
+    def read(_: slice) -> NoReturn:
+        raise InputError(message)
+
+    return Column(read, shape, dtype)
 
 
 def from_objects(values: Any) -> Any:
@@ -72,40 +89,27 @@ def from_objects(values: Any) -> Any:
     return values
 
 
-def fields_of(array: Any) -> dict[str, Column]:
+def fields_of(array: Any, prefix: str = "") -> dict[str, Any]:
     """The columns of a record array, nested ones by their dotted names."""
-    rows = SharedRows(array)
-    columns: dict[str, Column] = {}
+    rows = shared(array)
+    columns: dict[str, Any] = {}
     for name in array.dtype.names:
         kind = array.dtype[name]
-        column = Column(rows, (*array.shape, *kind.shape), itemgetter(name))
-        if kind.base.names:
-            nested = fields_of(_Records(column, kind.base))
-            columns |= {f"{name}.{inner}": member for inner, member in nested.items()}
-        else:
-            columns[name] = column
+        column = converted(rows, itemgetter(name), (*array.shape, *kind.shape), kind.base)
+        columns |= _named(column, prefix + name)
     return columns
 
 
-class _Records:
-    def __init__(self, column: Column, dtype: np.dtype) -> None:
-        self.array, self.shape, self.dtype = column, column.shape, dtype
-
-    def __getitem__(self, span: slice) -> Any:
-        return self.array[span]
+def _named(array: Any, name: str) -> dict[str, Any]:
+    return fields_of(array, f"{name}.") if array.dtype.names else {name: array}
 
 
 def columns_under(arrays: Arrays, group: str) -> dict[str, Any]:
     """Every column in a group and below it, with dots between the levels."""
-    columns: dict[str, Any] = {}
     prefix = f"{group}/" if group else ""
-    for path, array in arrays.items():
-        if path.startswith(prefix):
-            name = path.removeprefix(prefix).replace("/", ".")
-            if array.dtype.names:
-                columns |= {f"{name}.{field}": own for field, own in fields_of(array).items()}
-            else:
-                columns[name] = array
+    columns: dict[str, Any] = {}
+    for path in (path for path in arrays if path.startswith(prefix)):
+        columns |= _named(arrays[path], path.removeprefix(prefix).replace("/", "."))
     return columns
 
 
@@ -163,7 +167,7 @@ class ArrayTable(Table):
 
 def original(column: Any) -> Any:
     """The array in the file that a column is taken from."""
-    return original(column.array) if hasattr(column, "array") else column
+    return column.stored if getattr(column, "stored", None) is not None else column
 
 
 def attribute(column: Any, *names: str) -> str:
@@ -186,14 +190,13 @@ def _columns_at(arrays: Arrays, path: str, label: str) -> dict[str, Any]:
         return columns_under(arrays, path)
     array = arrays[path]
     if array.dtype.names:
-        return dict(fields_of(array))
+        return fields_of(array)
     if len(array.shape) != 2:
         own = path.rpartition("/")[2]
         return {"col0": array} | ({own: array, **columns_under(arrays, path)} if own else {})
-    rows, width = array.shape
-    _enforce_width(width, label)
-    shared = SharedRows(array)
-    return {f"col{k}": Column(shared, (rows,), itemgetter((..., k))) for k in range(width)}
+    _enforce_width(array.shape[1], label)
+    rows = shared(array)
+    return {f"col{k}": converted(rows, itemgetter((..., k))) for k in range(array.shape[1])}
 
 
 def _tables(arrays: Arrays) -> list[str]:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from deficithawk.adapters import formats
 from deficithawk.adapters.paths import File
-from deficithawk.adapters.tables.table import Chunk, Table
+from deficithawk.adapters.tables.table import Chunk, Table, prefetched
 from deficithawk.errors import InputError
 
 _BATCH_ROWS = 262_144
@@ -37,11 +36,7 @@ def leaf_names(fields: Any) -> dict[str, tuple[str, ...]]:
 
 
 def _is_list(kind: Any) -> bool:
-    import pyarrow as pa
-
-    return any(
-        f(kind) for f in (pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list)
-    )
+    return str(kind).startswith(("list<", "large_list<", "fixed_size_list<"))
 
 
 def from_arrow(array: Any, members: Sequence[str] = ()) -> Any:
@@ -121,27 +116,20 @@ class ArrowTable(Table):
         for first, *_ in steps.values():
             if self._schema.names.count(first) > 1:
                 raise InputError(f"{self.label}: several columns are called {first!r}. Rename one.")
-        batches = self._arrow_batches if self._parquet is None else self._parquet_batches
-        coming = batches(steps)
 
-        def column(name: str, batch: Any, start: int) -> Any:
+        def column(name: str, batch: Any, rows: range) -> Any:
             if name in steps:
                 return from_arrow(batch[steps[name][0]], steps[name][1:])
             index = self._ranges[name]
-            return index["start"] + index["step"] * np.arange(start, start + batch.num_rows)
+            return index["start"] + index["step"] * np.arange(rows.start, rows.stop)
 
-        def read(start: int) -> Chunk | None:
-            if (batch := next(coming, None)) is None:
-                return None
-            return range(start, start + batch.num_rows), [column(key, batch, start) for key in keys]
+        def read() -> Iterator[Chunk]:
+            rows = range(0)
+            for batch in (self._parquet_batches if self._parquet else self._arrow_batches)(steps):
+                rows = range(rows.stop, rows.stop + batch.num_rows)
+                yield rows, [column(key, batch, rows) for key in keys]
 
-        # The next chunk is decoded while the caller works on this one.
-        with ThreadPoolExecutor(1) as background:
-            pending, rows = background.submit(read, 0), 0
-            while (chunk := pending.result()) is not None:
-                rows += len(chunk[0])
-                pending = background.submit(read, rows)
-                yield chunk
+        return prefetched(read())
 
     def _parquet_batches(self, steps: dict[str, tuple[str, ...]]) -> Iterator[Any]:
         assert self._parquet is not None

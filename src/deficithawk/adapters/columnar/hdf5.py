@@ -5,7 +5,7 @@ import math
 import operator
 import pickletools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import pairwise
@@ -19,25 +19,30 @@ from deficithawk.adapters.columnar.arrays import (
     UNREADABLE,
     Arrays,
     Column,
-    SharedRows,
     as_text,
     attribute,
+    converted,
+    fields_of,
     original,
+    refused,
+    shared,
 )
+from deficithawk.adapters.paths import File
 from deficithawk.errors import InputError
 
 # Room for a compressed chunk that is larger than the slices read from it.
 _CACHE_BYTES = 32_000_000
 _NO_VALUE = ("_FillValue", "missing_value")
-_PANDAS_REMEDY = "Store it as plain numbers, or write the frame with `to_parquet`."
+_PACKING = ("scale_factor", "add_offset", *_NO_VALUE)
+_ODD_NAMES = "the frame's columns need names of plain text. Rename them."
 
 
 @contextmanager
-def open_arrays(path: Path, label: str) -> Iterator[Arrays]:
+def open_arrays(file: File, label: str) -> Iterator[Arrays]:
     import h5py
 
-    with h5py.File(path, "r", rdcc_nbytes=_CACHE_BYTES) as file:
-        yield arrays_in(file, label)
+    with h5py.File(file.path, "r", rdcc_nbytes=_CACHE_BYTES) as top:
+        yield arrays_in(top, label)
 
 
 def arrays_in(group: Any, label: str, above: tuple[Any, ...] = ()) -> dict[str, Any]:
@@ -49,7 +54,7 @@ def arrays_in(group: Any, label: str, above: tuple[Any, ...] = ()) -> dict[str, 
         try:
             return (_table_frame if kind.endswith("table") else _fixed_frame)(group, label)
         except InputError as error:  # The file's other tables may still be read.
-            return {UNREADABLE: _refused(str(error))}
+            return {UNREADABLE: refused(str(error))}
     arrays: dict[str, Any] = {}
     above = (*above, group)  # Links can run in a circle.
     for name, member in group.items():
@@ -58,38 +63,32 @@ def arrays_in(group: Any, label: str, above: tuple[Any, ...] = ()) -> dict[str, 
         elif isinstance(member, h5py.Group) and member not in above:
             inner = arrays_in(member, label, above)
             if {"cumulative_length", "flattened_data"} <= set(inner):
-                arrays[name] = _Lists(inner["cumulative_length"], inner["flattened_data"], label)
+                arrays[name] = _lists(inner["cumulative_length"], inner["flattened_data"], label)
             arrays |= {f"{name}/{path}": array for path, array in inner.items()}
         elif member is None:
-            arrays[name] = _refused(
-                f"{label}: {name!r} links to a file or dataset that is missing."
-            )
+            arrays[name] = refused(f"{label}: {name!r} links to a file or dataset that is missing.")
     return arrays
 
 
-class _Lists:
+def _lists(all_ends: Any, entries: Any, label: str) -> Column:
     """LEGEND's list per event: all entries end to end, and where those of each event end."""
 
-    def __init__(self, ends: Any, entries: Any, label: str) -> None:
-        self._ends, self._entries, self._label = ends, entries, label
-        self.shape, self.dtype = ends.shape, np.dtype(float)
-
-    def __getitem__(self, span: slice) -> Any:
+    def read(span: slice) -> Any:
         import awkward as ak
 
-        start, stop, _ = span.indices(self.shape[0])
-        ends = self._ends[max(start - 1, 0) : stop].astype(np.int64)
+        start, stop, _ = span.indices(len(all_ends))
+        ends = all_ends[max(start - 1, 0) : stop].astype(np.int64)
         ends = ends if start else np.append(0, ends)
-        if np.any(np.diff(ends) < 0) or ends[-1] > self._entries.shape[0]:
-            raise InputError(f"{self._label}: a `cumulative_length` does not fit its entries.")
-        return ak.unflatten(self._entries[int(ends[0]) : int(ends[-1])], np.diff(ends))
+        if np.any(np.diff(ends) < 0) or ends[-1] > len(entries):
+            raise InputError(f"{label}: a `cumulative_length` does not fit its entries.")
+        return ak.unflatten(entries[int(ends[0]) : int(ends[-1])], np.diff(ends))
+
+    return Column(read, all_ends.shape)
 
 
 def dimension_scales(array: Any) -> list[tuple[str, Any]]:
     """The name and the coordinates of each of a dataset's dimensions, if all have some."""
-    scales: list[Any] = [
-        own[0] if len(own) else None for own in getattr(original(array), "dims", [])
-    ]
+    scales: list[Any] = [own[0] if own else None for own in getattr(original(array), "dims", [])]
     # netCDF gives a dimension without coordinates a scale of zeros.
     if any(own is None or "not a netCDF variable" in attribute(own, "NAME") for own in scales):
         return []
@@ -100,28 +99,26 @@ def checked(dataset: Any, label: str) -> Any:
     """The dataset as its writer meant it, or a stand-in that says, once read, why it cannot be."""
     import h5py
 
-    label = f"{label}: {dataset.name!r}"
+    label, like = f"{label}: {dataset.name!r}", (dataset.shape, dataset.dtype)
     if dataset.is_virtual and (gap := _virtual_gap(dataset)):
-        return _refused(f"{label} takes rows from {gap}.", dataset)
+        return refused(f"{label} takes rows from {gap}.", *like)
     settings = dataset.id.get_create_plist()
     for code, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
             with suppress(ImportError):
                 importlib.import_module("hdf5plugin")  # It registers its filters with HDF5.
         if not h5py.h5z.filter_avail(code):
-            return _refused(
+            return refused(
                 f"{label} is compressed with {as_text(name) or code}, which h5py lacks. "
                 "Install hdf5plugin, or write the file with gzip or zlib.",
-                dataset,
+                *like,
             )
     # PyTables stores true and false as bit fields, and LEGEND as bytes. h5py reads numbers.
     is_bits = dataset.id.get_type().get_class() == h5py.h5t.BITFIELD and dataset.dtype.itemsize == 1
     if is_bits or attribute(dataset, "datatype").endswith("{bool}"):
-        return Column(dataset, dataset.shape, lambda rows: rows != 0)
-    if dataset.dtype.kind in "iuf" and {"scale_factor", "add_offset", *_NO_VALUE} & set(
-        dataset.attrs
-    ):
-        return Column(dataset, dataset.shape, partial(_unpacked, dataset.attrs))
+        return converted(dataset, lambda rows: rows != 0, dataset.shape)
+    if dataset.dtype.kind in "iuf" and any(key in dataset.attrs for key in _PACKING):
+        return converted(dataset, partial(_unpacked, dataset.attrs), dataset.shape)
     return dataset
 
 
@@ -161,19 +158,6 @@ def _virtual_gap(dataset: Any, depth: int = 0) -> str | None:
     return "nowhere: its sources do not fill it" if mapped < dataset.size else None
 
 
-class _Refused:
-    def __init__(self, message: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        self._message, self.shape, self.dtype = message, shape, dtype
-
-    def __getitem__(self, span: slice) -> Any:
-        raise InputError(self._message)
-
-
-def _refused(message: str, like: Any = None) -> _Refused:
-    like = np.empty(1) if like is None else like
-    return _Refused(message, like.shape, like.dtype)
-
-
 def _pickled_names(value: Any) -> list[str]:
     """The items of a list that PyTables pickled, found without running any of it.
 
@@ -186,81 +170,72 @@ def _pickled_names(value: Any) -> list[str]:
     return [str(given) if name in ("UNICODE", "STRING", "INT") else "?" for name, given in items]
 
 
-def _unusable(name: str, kind: str, rows: int, label: str) -> _Refused:
-    message = f"{label}: pandas stored the column {name!r} as {kind}. {_PANDAS_REMEDY}"
-    return _Refused(message, (rows,), np.dtype(float))
+def _block_columns(
+    block: Any, names: list[str], kind: str, rows: int, label: str
+) -> dict[str, Any]:
+    """pandas keeps the columns of one `kind` side by side."""
+    if kind.startswith(("date", "time", "category")) or block.dtype.kind == "O":
+        remedy = "Store it as plain numbers, or write the frame with `to_parquet`."
+        fault = f"as {kind or 'pickled objects'}. {remedy}"
+        return {
+            n: refused(f"{label}: pandas stored the column {n!r} {fault}", (rows,)) for n in names
+        }
+    if len(block.shape) == 1:
+        return dict.fromkeys(names, block)
+    return {name: converted(block, operator.itemgetter((..., k))) for k, name in enumerate(names)}
 
 
 def _fixed_frame(group: Any, label: str) -> dict[str, Any]:
     """`to_hdf`'s default: one two-dimensional block for the columns of each type."""
     if "values" in group:
-        name = as_text(group.attrs.get("name", "N."))
-        blocks = [(["values" if name == "N." else name], group["values"])]
+        blocks = [([_name_of(group) or "values"], group["values"])]
     else:
-        items = [f"block{k}_items" for k in range(group.attrs["nblocks"])]
-        if not all(item in group and group[item].dtype != object for item in items):
-            raise InputError(f"{label}: the frame's columns need names of plain text. Rename them.")
-        blocks = [
-            (
-                [*map(as_text, checked(group[item], label)[:])],
-                group[item.replace("items", "values")],
-            )
-            for item in items
-        ]
+        blocks = []
+        for k in range(group.attrs["nblocks"]):
+            if (items := group.get(f"block{k}_items")) is None or items.dtype == object:
+                raise InputError(f"{label}: {_ODD_NAMES}")
+            blocks.append(([*map(as_text, checked(items, label)[:])], group[f"block{k}_values"]))
     index = group.get("index", group.get("axis1"))
-    if index is not None and as_text(index.attrs.get("name", "N.")) != "N.":
-        blocks.insert(0, ([as_text(index.attrs["name"])], index))
+    if index is not None and _name_of(index):
+        blocks.insert(0, ([_name_of(index)], index))
     # An empty frame has a placeholder row, and its true shape in an attribute.
-    is_empty = index is not None and "shape" in index.attrs
+    if index is not None and "shape" in index.attrs:
+        return {name: np.empty(0) for names, _ in blocks for name in names}
     rows = len(index) if index is not None else max(len(block) for _, block in blocks)
     columns: dict[str, Any] = {}
     for names, block in blocks:
-        kind = as_text(block.attrs.get("value_type", block.attrs.get("kind", "")))
-        shared = SharedRows(checked(block, label))
-        for k, name in enumerate(names):
-            if is_empty:
-                columns[name] = np.empty(0)
-            elif block.dtype.kind == "O" or kind.startswith(("date", "time")):
-                columns[name] = _unusable(name, kind or "pickled objects", rows, label)
-            else:
-                columns[name] = Column(shared, block.shape[:1], partial(_entry, k))
-    for level in (
-        own for key, own in group.items() if re.fullmatch(r"(axis1|index)_level\d+", key)
-    ):
-        if level.dtype.kind in "iufS" and not attribute(level, "kind").startswith(("date", "time")):
+        kind = attribute(block, "value_type", "kind")
+        columns |= _block_columns(shared(checked(block, label)), names, kind, rows, label)
+    for key, level in group.items():
+        is_level = re.fullmatch(r"(axis1|index)_level\d+", key) and level.dtype.kind in "iufS"
+        if is_level and not attribute(level, "kind").startswith(("date", "time")):
             # A level of the index lists its distinct values. The code of a missing one is -1.
-            codes, values = group[level.name.replace("_level", "_label")], checked(level, label)[:]
+            codes, values = group[key.replace("_level", "_label")], checked(level, label)[:]
             values = np.append(values, b"" if values.dtype.kind == "S" else np.nan)
-            columns.setdefault(attribute(level, "name"), Column(codes, codes.shape, values.take))
+            columns.setdefault(attribute(level, "name"), converted(codes, values.take))
     return columns
+
+
+def _name_of(node: Any) -> str:
+    """PyTables pickles a name of None, which gives "N."."""
+    return "" if (name := attribute(node, "name")) == "N." else name
 
 
 def _table_frame(group: Any, label: str) -> dict[str, Any]:
     """`format="table"`: records, of which a field is the index, one column or a block of them."""
     table = group["table"]
-    shared = SharedRows(checked(table, label))
     columns: dict[str, Any] = {}
-    for field in table.dtype.names:
+    for field, block in fields_of(checked(table, label)).items():
         kind = attribute(table, f"{field}_dtype", f"{field}_kind")
         if attribute(table, f"{field}_meta") == "category":
             kind = "category"
         if field == "index":
             names = re.findall(r"Vindex_name\np\d+\nV(.+)", attribute(group, "info"))[:1]
         elif len(names := _pickled_names(table.attrs[f"{field}_kind"])) != math.prod(
-            table.dtype[field].shape
+            block.shape[1:]
         ):
-            raise InputError(f"{label}: the frame's columns need names of plain text. Rename them.")
-        for k, name in enumerate(names):
-            if kind.startswith(("date", "time", "category")):
-                columns[name] = _unusable(name, kind, len(table), label)
-            else:
-                columns[name] = Column(shared, table.shape, _field_entry(field, k, kind == "bool"))
+            raise InputError(f"{label}: {_ODD_NAMES}")
+        if kind == "bool":
+            block = converted(block, lambda rows: rows != 0, block.shape)
+        columns |= _block_columns(block, names, kind, len(table), label)
     return columns
-
-
-def _entry(k: int, block: np.ndarray) -> np.ndarray:
-    return block if block.ndim == 1 else block[:, k]
-
-
-def _field_entry(field: str, k: int, is_bool: bool) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda rows: _entry(k, rows[field]) != 0 if is_bool else _entry(k, rows[field])

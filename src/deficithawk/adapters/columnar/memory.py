@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from deficithawk.adapters.columnar import hdf5
-from deficithawk.adapters.columnar.arrays import Column, columns_under, fields_of, from_objects
+from deficithawk.adapters.columnar.arrays import columns_under, converted, fields_of, from_objects
 from deficithawk.adapters.columnar.arrow import from_arrow, leaf_names
 from deficithawk.errors import InputError, suggest
 
@@ -38,7 +38,7 @@ def as_table(events: Any, label: str) -> Any:
                 "or a pyarrow Table."
             )
         return {
-            name: Column(events[first], (len(events),), partial(from_arrow, members=members))
+            name: converted(events[first], partial(from_arrow, members=members))
             for name, (first, *members) in leaf_names(events.schema).items()
             if events.column_names.count(first) == 1
         }
@@ -80,11 +80,11 @@ def member(table: Any, name: str, label: str) -> Any:
 def _sliceable(column: Any, label: str) -> Any:
     library = library_of(column)
     if library == "pyarrow" and hasattr(column, "__len__"):
-        return Column(column, (len(column),), from_arrow)
+        return converted(column, from_arrow)
     if library in ("h5py", "deficithawk"):
         column = as_table(column, label)
         if getattr(column, "shape", None):
-            return Column(column, column.shape, from_objects)
+            return converted(column, from_objects, column.shape)
         raise InputError(f"{label}: give a dataset with one entry per event.")
     if library != "awkward" and not isinstance(column, np.ndarray):
         try:
@@ -99,4 +99,4 @@ def _sliceable(column: Any, label: str) -> Any:
     if not column.ndim:
         raise InputError(f"{label}: give a list with one entry per event.")
     is_plain = library == "awkward" or column.dtype != object
-    return column if is_plain else Column(column, column.shape, from_objects)
+    return column if is_plain else converted(column, from_objects, column.shape)

@@ -15,10 +15,11 @@ from deficithawk.adapters.datacard.lines import Line
 from deficithawk.adapters.datacard.samples import UNIT_GAUSSIAN, Parameter, Parameters, Sample
 from deficithawk.adapters.datacard.table import Column
 from deficithawk.adapters.expressions.expression import Expression
-from deficithawk.adapters.expressions.syntax import parse
+from deficithawk.adapters.expressions.functions import OPERATORS
+from deficithawk.adapters.expressions.syntax import Call, Tree
+from deficithawk.adapters.expressions.values import Value
 from deficithawk.errors import suggest
 
-_POWER_FUNCTIONS = ("pow", "std::pow", "TMath::Power")
 # Each power is a term of the model, so a slip must not ask for millions.
 _HIGHEST_POWER = 8
 
@@ -118,8 +119,8 @@ class RateFactors:
         given = {key: self._resolved(key, line, (*within, name)) for key in formula.arguments}
         text = re.sub(r"@(\d+)|\bx\[(\d+)\]", lambda at: _argument(formula, at), formula.text)
         constants = {key: product.constant for key, product in given.items()}
-        constant = float(Expression(text, line.place, given).evaluate(constants))
-        powers = _powers(parse(text), given)
+        expression = Expression(text, line.place, given)
+        constant, powers = float(expression.evaluate(constants)), _powers(expression.tree, given)
         if powers is None or any(abs(power) > _HIGHEST_POWER for power in powers.values()):
             raise line.error(
                 f"{formula.text} is not a product or a ratio of parameters, and only those are "
@@ -174,27 +175,26 @@ def _argument(formula: Formula, reference: re.Match[str]) -> str:
     return f"`{formula.arguments[number]}`"
 
 
-def _powers(node: ast.AST, given: Mapping[str, Product]) -> Counter[str] | None:
+def _powers(tree: Tree, given: Mapping[str, Product]) -> Counter[str] | None:
     """Those of the parameters in an expression; None unless it is a product of whole powers."""
-    match node:
-        case ast.Name(name) if name.removeprefix("`") in given:
-            return given[name.removeprefix("`")].powers
-        case ast.BinOp(left, ast.Mult() | ast.Div() as operator, right):
-            return _multiplied(given, (left, 1), (right, -1 if type(operator) is ast.Div else 1))
-        case ast.Call(ast.Name(name), [base, exponent]) if name in _POWER_FUNCTIONS:
-            return _powers(ast.BinOp(base, ast.Pow(), exponent), given)
-        case ast.BinOp(base, ast.Pow(), ast.Constant(float(power) | int(power))) if power % 1 == 0:
-            return _multiplied(given, (base, int(power)))
-        case ast.BinOp(base, ast.Pow(), ast.UnaryOp(ast.USub(), exponent)):
-            return _multiplied(given, (ast.BinOp(base, ast.Pow(), exponent), -1))
-    names = (item.id.removeprefix("`") for item in ast.walk(node) if isinstance(item, ast.Name))
-    return None if any(name in given and given[name].powers for name in names) else Counter()
-
-
-def _multiplied(given: Mapping[str, Product], *factors: tuple[ast.AST, int]) -> Counter[str] | None:
+    if not isinstance(tree, Call):
+        return given[tree].powers if isinstance(tree, str) else Counter()
+    found = [_powers(operand, given) for operand in tree.operands]
+    if None not in found and not any(found):
+        return Counter()
+    exponents = {OPERATORS[ast.Mult]: [1, 1], OPERATORS[ast.Div]: [1, -1]}.get(tree.operation)
+    if tree.operation is OPERATORS[ast.Pow] and (power := _whole(tree.operands[1])) is not None:
+        exponents = [power, 0]
+    if exponents is None or None in found:
+        return None
     total = Counter[str]()
-    for node, exponent in factors:
-        if (powers := _powers(node, given)) is None:
-            return None
-        total.update({name: power * exponent for name, power in powers.items()})
+    for powers, exponent in zip(found, exponents, strict=True):
+        total.update({name: power * exponent for name, power in (powers or {}).items()})
     return total
+
+
+def _whole(tree: Tree) -> int | None:
+    """A whole number that is written out, with any sign."""
+    if isinstance(tree, Call) and tree.operation is OPERATORS[ast.USub]:
+        return (number := _whole(tree.operands[0])) and -number
+    return int(tree.data) if isinstance(tree, Value) and float(tree.numbers).is_integer() else None

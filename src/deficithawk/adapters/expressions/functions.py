@@ -3,21 +3,20 @@
 import ast
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Any
+from functools import partial, reduce
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from deficithawk.adapters.expressions.syntax import ExpressionFault, Not
 from deficithawk.adapters.expressions.values import (
     ABSENT,
+    ExpressionFault,
     Value,
     choose,
     combine,
+    connect,
     fold,
-    gaps_of,
-    list_lengths,
     present,
     select,
 )
@@ -60,7 +59,7 @@ def _whole(value: Value) -> Any:
     """As 64-bit integers, which are unsigned only if the column or the number needs it."""
     if value.data.dtype.kind in "biu":
         return value.data if value.data.dtype == _UNSIGNED else value.data.astype(np.int64)
-    numbers = np.where(gaps_of(value), 0, value.numbers)
+    numbers = np.where(value.gaps, 0, value.numbers)
     if np.any(numbers % 1 != 0) or np.any(np.abs(numbers) > 2**53):
         raise ExpressionFault(
             "bit operations take whole numbers, below 2**53 if they come from arithmetic. "
@@ -99,7 +98,7 @@ def _remainder(left: Value, right: Value) -> Any:
     return np.mod(left.numbers, right.numbers)
 
 
-def negate(value: Value) -> Value:
+def _negate(value: Value) -> Value:
     return combine(lambda condition: ~condition.data, value.truth())
 
 
@@ -124,8 +123,9 @@ OPERATORS: dict[type, Operation] = {
     ast.RShift: _shift(np.right_shift),
     ast.USub: _arithmetic(np.negative),
     ast.UAdd: _arithmetic(np.positive),
-    ast.Not: negate,
-    Not: negate,
+    ast.Not: _negate,
+    ast.And: partial(connect, False),
+    ast.Or: partial(connect, True),
     ast.Invert: _invert,
     ast.Lt: _comparison(np.less),
     ast.LtE: _comparison(np.less_equal),
@@ -136,8 +136,21 @@ OPERATORS: dict[type, Operation] = {
 }
 
 
-@dataclass(frozen=True)
-class Function:
+def compare(tests: list[type], *sides: Value) -> Value:
+    """A comparison, or a chain of them."""
+    pairs = zip(tests, pairwise(sides), strict=True)
+    return connect(False, *(OPERATORS[test](*pair) for test, pair in pairs))
+
+
+def is_member(wanted: bool, value: Value, *members: Value) -> Value:
+    matches = (OPERATORS[ast.Eq](value, member) for member in members)
+    found = reduce(OPERATORS[ast.Or], matches, Value(np.asarray(False)))
+    return found if wanted else _negate(found)
+
+
+class Function(NamedTuple):
+    """With the `fewest` and the `most` arguments that it takes."""
+
     apply: Operation
     fewest: int = 1
     most: int = 1
@@ -173,17 +186,17 @@ def _extreme(operation: np.ufunc) -> Function:
 
 
 def _alternative(primary: Value, fallback: Value) -> Value:
-    absent = np.broadcast_to(gaps_of(primary) == ABSENT, primary.data.shape)
-    return choose(replace(primary, data=absent, gaps=None), fallback, primary)
+    absent = np.broadcast_to(primary.gaps == ABSENT, primary.data.shape)
+    return choose(Value(absent, levels=primary.levels), fallback, primary)
 
 
 def _length(value: Value) -> Value:
-    counts = list_lengths(value)
-    return Value(counts, fold(np.add, replace(value, data=np.zeros(counts.sum())), 0).gaps)
+    counts = value.counts
+    return Value(counts, fold(np.add, Value(np.zeros(counts.sum()), value.gaps, (counts,)), 0).gaps)
 
 
 def _outer_length(value: Value) -> Value:
-    return Value(value.levels[0]) if value.levels else _length(value)
+    return Value(value.lengths) if len(value.levels) > 1 else _length(value)
 
 
 def _reduction(operation: np.ufunc) -> Function:
@@ -199,43 +212,24 @@ def _constant(number: float) -> Function:
     return Function(lambda: Value(np.asarray(number)), 0, 0)
 
 
-_ONE_ARGUMENT: dict[str, Callable[[Any], Any]] = {
-    **{
-        name: getattr(np, name)
-        for name in (
-            *("abs", "fabs", "sqrt", "cbrt", "square", "exp", "expm1", "floor", "ceil", "trunc"),
-            *("log", "log2", "log10", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh"),
-            *("asin", "acos", "atan", "asinh", "acosh", "atanh", "isnan", "isinf", "isfinite"),
-            *("arcsin", "arccos", "arctan", "arcsinh", "arccosh", "arctanh", "rint"),
-        )
-    },
-    **{name: _special(name) for name in ("erf", "erfc", "gamma")},
-    "sq": np.square,
-    "int": np.trunc,
-    "nint": np.rint,
-    "finite": np.isfinite,
-}
-_TWO_ARGUMENTS = {
-    "pow": np.power,
-    "power": np.power,
-    "atan2": np.arctan2,
-    "arctan2": np.arctan2,
-    "hypot": np.hypot,
-    "fmod": np.fmod,
-    "minimum": np.minimum,
-    "maximum": np.maximum,
-}
+_NUMPY_FUNCTIONS = (
+    *("abs", "fabs", "sqrt", "cbrt", "square", "exp", "expm1", "floor", "ceil", "trunc", "rint"),
+    *("log", "log2", "log10", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh"),
+    *("asin", "acos", "atan", "asinh", "acosh", "atanh", "isnan", "isinf", "isfinite"),
+    *("arcsin", "arccos", "arctan", "arcsinh", "arccosh", "arctanh"),
+    *("atan2", "arctan2", "hypot", "fmod", "minimum", "maximum"),
+)
+_UFUNCS = {name: getattr(np, name) for name in _NUMPY_FUNCTIONS}
+_UFUNCS |= {"sq": np.square, "int": np.trunc, "nint": np.rint, "finite": np.isfinite}
 
 # Keyed in lower case, which makes TMath::ATan2 and atan2 one entry.
 FUNCTIONS: dict[str, Function] = {
-    **{name: Function(_arithmetic(f)) for name, f in _ONE_ARGUMENT.items()},
-    **{name: Function(_arithmetic(f), 2, 2) for name, f in _TWO_ARGUMENTS.items()},
+    **{name: Function(_arithmetic(f), f.nin, f.nin) for name, f in _UFUNCS.items()},
+    **{name: Function(_arithmetic(_special(name))) for name in ("erf", "erfc", "gamma")},
+    **dict.fromkeys(("pow", "power"), Function(OPERATORS[ast.Pow], 2, 2)),
     "gaus": Function(_arithmetic(_gaus), 1, 4),
     "sign": Function(_arithmetic(_sign), 1, 2),
     **dict.fromkeys(("np.sign", "numpy.sign"), Function(_arithmetic(np.sign))),
-    "sq": Function(_arithmetic(np.square)),
-    "int": Function(_arithmetic(np.trunc)),
-    "nint": Function(_arithmetic(np.rint)),
     "clip": Function(_arithmetic(np.clip), 3, 3),
     "where": Function(choose, 3, 3),
     "pi": _constant(math.pi),

@@ -1,4 +1,4 @@
-"""Python and ROOT spellings of an expression, brought to one syntax tree.
+"""From an expression in Python's or ROOT's spelling to a tree of allowed operations.
 
 Every name, number and string is swapped for a placeholder before `ast.parse` sees the text, so
 that Python's parser supplies the precedence and nothing else.
@@ -6,12 +6,17 @@ that Python's parser supplies the precedence and nothing else.
 
 import ast
 import re
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Container
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from deficithawk import ceilings
+from deficithawk.adapters.expressions import functions as allowed
+from deficithawk.adapters.expressions.functions import OPERATORS
+from deficithawk.adapters.expressions.values import ExpressionFault, Value, choose, subscript
+from deficithawk.errors import suggest
 
 _TOKEN = re.compile(
     r"""\s*(?:
@@ -20,7 +25,7 @@ _TOKEN = re.compile(
       | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?[fF]?)
       | (?<=\])(?P<member>(?:\.[^\W\d]\w*)+)
       | @?(?P<name>[^\W\d]\w*(?:(?:\.|::)[^\W\d]\w*)*\$?)
-      | `(?P<quoted_name>[^`]+)`
+      | (?P<quoted_name>`[^`]+)`
       | (?P<string>"[^"]*"|'[^']*')
       | (?P<operator>&&|\|\||\*\*|//|<<|>>|[<>=!]=|[-+*/%^&|~!<>()\[\],:])
       | (?P<other>\S)
@@ -36,34 +41,20 @@ _HINTS = {
     "?": "Write where(condition, a, b) for a choice.",
     ".": "A member follows a name or an index, as in jets.pt[0] or jets[0].pt.",
 }
+_NO_METHODS = (
+    "methods of classes cannot be called. Use the members that are stored: for a TLorentzVector "
+    "p, Pt() is hypot(p.fP.fX, p.fP.fY)."
+)
+_TOO_DEEP = f"it is nested past the limit of {ceilings.EXPRESSION_DEPTH} levels. Simplify it."
 
 
-class ExpressionFault(Exception):
-    """What is wrong with an expression; the caller adds which expression it was."""
+class Call(NamedTuple):
+    operation: allowed.Operation
+    operands: list["Tree"]
 
 
-@dataclass(frozen=True)
-class _Literal:
-    value: int | float | str
-
-
-class Not(ast.unaryop):
-    """ROOT's `!`, which binds as tightly as a minus sign, unlike Python's `not`."""
-
-
-def parse(text: str) -> ast.expr:
-    """The tree of an expression. A name in backticks keeps its opening backtick."""
-    source, operands, negations = _translate(text)
-    try:
-        tree = ast.parse(source, mode="eval").body
-    except SyntaxError as error:
-        raise ExpressionFault(
-            "this is not a complete expression. Check its brackets and operators."
-        ) from error
-    except (RecursionError, MemoryError) as error:
-        raise ExpressionFault(_too_deep()) from error
-    _check_depth(tree)
-    return _Restorer(source, operands, negations).visit(tree)
+# A leaf is a constant, or the name of a column.
+Tree = Call | Value | str
 
 
 def with_number(text: str, name: str, number: float) -> str:
@@ -77,124 +68,179 @@ def with_number(text: str, name: str, number: float) -> str:
     return _TOKEN.sub(replaced, text)
 
 
-def _translate(text: str) -> tuple[str, dict[str, str | _Literal], set[int]]:
-    source = ""
-    operands: dict[str, str | _Literal] = {}
-    negations = set()
-    depth = 0
+class Parser:
+    """Builds the `tree` of a text, refusing whatever is not on the allow-list.
+
+    It lists the `names` of columns, each with the highest index that is written out for it or -1;
+    the `constants` that `variables` could have shadowed; and the `numbers` in the text.
+    """
+
+    def __init__(self, text: str, variables: Container[str]) -> None:
+        self.names: dict[str, int] = {}
+        self.constants: dict[str, None] = {}
+        self.numbers: list[float] = []
+        self._shadowed = {name for name in allowed.SHADOWED if name in variables}
+        self._source, self._operands, self._negations = _translate(text)
+        try:
+            node = ast.parse(self._source, mode="eval").body
+        except SyntaxError as error:
+            fault = "this is not a complete expression. Check its brackets and operators."
+            raise ExpressionFault(_TOO_DEEP if "nested" in error.msg else fault) from error
+        except (RecursionError, MemoryError) as error:
+            raise ExpressionFault(_TOO_DEEP) from error
+        self.tree = self._tree(node, 0)
+
+    def _tree(self, node: ast.expr, depth: int, members: str = "") -> Tree:
+        """`members` follow the node, and go to its name: jets[0].pt is jets.pt[0]."""
+        if depth > ceilings.EXPRESSION_DEPTH:
+            raise ExpressionFault(_TOO_DEEP)
+        self._refuse_ambiguity(node)
+
+        def call(operation: allowed.Operation, *operands: ast.expr) -> Call:
+            return Call(operation, [self._tree(operand, depth + 1) for operand in operands])
+
+        match node:
+            case ast.Name(key) if isinstance(name := self._operands[key], str):
+                return self._named(name + members)
+            case ast.Attribute(owner, key):
+                return self._tree(owner, depth + 1, self._operands[key] + members)
+            case ast.Subscript(lists, index):
+                return self._entry(self._tree(lists, depth + 1, members), index, depth + 1)
+            case _ if members:
+                raise ExpressionFault(f"this has no members. {_HINTS['.']}")
+            case ast.Name(key):
+                literal = self._operands[key]
+                self.numbers += [] if literal.dtype.kind == "U" else [float(literal)]
+                return Value(literal)
+            # ROOT's `!` binds as tightly as `~`, unlike Python's `not`.
+            case ast.UnaryOp(ast.Invert(), operand) if node.col_offset in self._negations:
+                return call(OPERATORS[ast.Not], operand)
+            case ast.UnaryOp(sign, operand):
+                return call(OPERATORS[type(sign)], operand)
+            case ast.BinOp(left, operator, right):
+                return call(OPERATORS[type(operator)], left, right)
+            case ast.BoolOp(logic, operands):
+                return call(OPERATORS[type(logic)], *operands)
+            case ast.Compare(
+                left, [ast.In() | ast.NotIn() as test], [ast.List(items) | ast.Tuple(items)]
+            ):
+                return call(partial(allowed.is_member, isinstance(test, ast.In)), left, *items)
+            case ast.Compare(left, tests, rest) if all(type(test) in OPERATORS for test in tests):
+                return call(partial(allowed.compare, [*map(type, tests)]), left, *rest)
+            case ast.IfExp(condition, chosen, otherwise):
+                return call(choose, condition, chosen, otherwise)
+            case ast.Call(ast.Name(key), arguments, []) if isinstance(self._operands[key], str):
+                if (name := self._operands[key]).endswith(".size") and not arguments:
+                    return Call(_function("len", 1), [self._named(name.removesuffix(".size"))])
+                return call(_function(name, len(arguments)), *arguments)
+            case ast.Call(ast.Attribute(entry, key), [], []):
+                if not (name := self._operands[key]).endswith(".size"):
+                    raise ExpressionFault(_NO_METHODS)
+                sized = self._tree(entry, depth + 1, name.removesuffix(".size"))
+                return Call(_function("len", 1), [sized])
+        raise ExpressionFault(
+            "only arithmetic, comparisons, logic, indices and named functions are allowed, "
+            f"and this has a {type(node).__name__.lower()} of another kind."
+        )
+
+    def _named(self, name: str) -> Tree:
+        """A name in backticks, which keeps the opening one, is never a constant."""
+        if name not in allowed.CONSTANTS or name in self._shadowed:
+            self.names.setdefault(column := name.removeprefix("`"), -1)
+            return column
+        if name in allowed.SHADOWED:
+            self.constants[name] = None
+        return Value(np.asarray(allowed.CONSTANTS[name]))
+
+    def _entry(self, lists: Tree, index: ast.expr, depth: int) -> Call:
+        match index:
+            case ast.Tuple([ast.Slice(None, None, None), second]):  # As in pt[:, 0].
+                index = second
+        match position := self._tree(index, depth):
+            case Value(number) if isinstance(lists, str) and number.dtype.kind in "iu":
+                self.names[lists] = max(self.names[lists], int(number))
+            case Call(sign, [Value(number)]) if sign is OPERATORS[ast.USub]:
+                if number.dtype.kind == "i" and number > 0:
+                    return Call(partial(subscript, from_end=True), [lists, position])
+        return Call(subscript, [lists, position])
+
+    def _refuse_ambiguity(self, node: ast.expr) -> None:
+        """What Python and ROOT would read differently."""
+        if isinstance(node, ast.Compare):
+            if self._any_bare(ast.BitAnd | ast.BitOr, node.left, *node.comparators):
+                raise ExpressionFault(
+                    "'&' or '|' beside a comparison means one thing in Python and another in "
+                    "C++. Use '&&' and '||', or add parentheses: (x > 1) & (y < 2)."
+                )
+            if self._any_bare(_SHIFT, node.left, *node.comparators):
+                raise _ambiguous("a shift beside a comparison", "(n >> 1) > 0")
+            if len(node.ops) > 1 and any(isinstance(op, ast.Eq | ast.NotEq) for op in node.ops):
+                raise _ambiguous("a chain with '==' or '!='", "(n == 2) == b, or n == 2 && b == 2")
+        if isinstance(node, ast.BinOp):
+            exponent = node.right
+            while isinstance(exponent, ast.UnaryOp) and not self._is_enclosed(exponent):
+                exponent = exponent.operand
+            if isinstance(node.op, ast.Pow) and self._any_bare(ast.Pow, exponent):
+                raise _ambiguous("a power of a power", "(x^2)^3, or x^(2^3)")
+            if isinstance(node.op, _PRODUCT) and self._any_bare(ast.Mod, node.left):
+                raise _ambiguous("'%' before '*', '/' or '%'", "(n % 4) / 2")
+            if isinstance(node.op, _SHIFT) and self._any_bare(ast.operator, node.left, node.right):
+                raise _ambiguous("a shift beside other arithmetic", "n << (k + 1)")
+
+    def _any_bare(self, operators: Any, *nodes: ast.expr) -> bool:
+        """Whether any node is one of the `operators` without parentheses of its own."""
+        found = (n for n in nodes if isinstance(n, ast.BinOp) and isinstance(n.op, operators))
+        return not all(map(self._is_enclosed, found))
+
+    def _is_enclosed(self, node: ast.expr) -> bool:
+        before, after = self._source[: node.col_offset], self._source[node.end_col_offset :]
+        return before.endswith("( ") and after.startswith(" )")
+
+
+def _translate(text: str) -> tuple[str, dict[str, Any], set[int]]:
+    """Python source, the name or literal behind each placeholder, and the places of `!`."""
+    source, negations = "", set()
+    operands: dict[str, Any] = {}
     for match in _TOKEN.finditer(text.rstrip()):
         kind = str(match.lastgroup)
         token = match[kind]
         if kind == "other":
             hint = _HINTS.get(token, "Put a column name with such characters in `backticks`.")
             raise ExpressionFault(f"{token!r} is not allowed. {hint}")
-        if kind == "operator" or (kind == "name" and token in _KEYWORDS):
-            depth += (token in "([") - (token in ")]")
-            if depth > ceilings.EXPRESSION_DEPTH:
-                raise ExpressionFault(_too_deep())
-            if token == "!":
-                negations.add(len(source))
+        if token == "!":
+            negations.add(len(source))
+        if kind == "operator" or token in _KEYWORDS:
             source += _ROOT_OPERATORS.get(token, token) + " "
-        else:
-            placeholder = f"v{len(operands)}"
-            operands[placeholder] = _operand(kind, token)
-            source += ". " * (kind == "member") + placeholder + " "
+            continue
+        placeholder, is_name = f"v{len(operands)}", kind in ("name", "quoted_name", "member")
+        operands[placeholder] = token if is_name else np.asarray(_literal(kind, token))
+        source += ". " * (kind == "member") + placeholder + " "
     return source, operands, negations
 
 
-def _operand(kind: str, token: str) -> str | _Literal:
-    if kind in ("name", "member"):
-        return token
-    if kind == "quoted_name":
-        return "`" + token
+def _literal(kind: str, token: str) -> int | float | str:
     if kind == "string":
-        return _Literal(token[1:-1])
+        return token[1:-1]
     if kind == "hexadecimal":
-        return _Literal(int(token, 16))
-    if token.isdigit() and len(token) <= 20:
-        return _Literal(int(token))
+        return int(token, 16)
+    if token.isdigit() and len(token) <= 20 and int(token) < 2**64:
+        return int(token)
     number = float(token.lower().replace("d", "e").removesuffix("f"))
-    if token[-1] in "fF":
-        with np.errstate(over="ignore"):
-            return _Literal(float(np.float32(number)))
-    return _Literal(number)
+    return float(np.float32(number)) if token[-1] in "fF" else number
 
 
-def _too_deep() -> str:
-    return f"it is nested past the limit of {ceilings.EXPRESSION_DEPTH} levels. Simplify it."
-
-
-def _check_depth(tree: ast.AST) -> None:
-    level = [tree]
-    for _ in range(ceilings.EXPRESSION_DEPTH + 2):
-        level = [child for node in level for child in ast.iter_child_nodes(node)]
-        if not level:
-            return
-    raise ExpressionFault(_too_deep())
-
-
-class _Restorer(ast.NodeTransformer):
-    """Puts the operands back, and refuses what Python and ROOT would read differently."""
-
-    def __init__(self, source: str, operands: dict[str, str | _Literal], negations: set[int]):
-        self.source = source
-        self.operands = operands
-        self.negations = negations
-
-    def visit_Name(self, node: ast.Name) -> ast.expr:
-        operand = self.operands[node.id]
-        return ast.Constant(operand.value) if isinstance(operand, _Literal) else ast.Name(operand)
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        if isinstance(node.op, ast.Invert) and node.col_offset in self.negations:
-            node.op = Not()
-        return self.generic_visit(node)
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        """jets[0].pt becomes jets.pt[0]."""
-        indexed = inner = self.visit(node.value)
-        while isinstance(inner, ast.Subscript):
-            inner = inner.value
-        if not isinstance(inner, ast.Name):
-            raise ExpressionFault(f"this has no members. {_HINTS['.']}")
-        inner.id += str(self.operands[node.attr])
-        return indexed
-
-    def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        for side in (node.left, *node.comparators):
-            if self._is_bare(side, ast.BitAnd | ast.BitOr):
-                raise ExpressionFault(
-                    "'&' or '|' beside a comparison means one thing in Python and another in "
-                    "C++. Use '&&' and '||', or add parentheses: (x > 1) & (y < 2)."
-                )
-            if self._is_bare(side, _SHIFT):
-                raise _ambiguous("a shift beside a comparison", "(n >> 1) > 0")
-        if len(node.ops) > 1 and any(isinstance(op, ast.Eq | ast.NotEq) for op in node.ops):
-            raise _ambiguous("a chain with '==' or '!='", "(n == 2) == b, or n == 2 && b == 2")
-        return self.generic_visit(node)
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        exponent = node.right
-        while isinstance(exponent, ast.UnaryOp) and not self._is_enclosed(exponent):
-            exponent = exponent.operand
-        if isinstance(node.op, ast.Pow) and self._is_bare(exponent, ast.Pow):
-            raise _ambiguous("a power of a power", "(x^2)^3, or x^(2^3)")
-        if isinstance(node.op, _PRODUCT) and self._is_bare(node.left, ast.Mod):
-            raise _ambiguous("'%' before '*', '/' or '%'", "(n % 4) / 2")
-        if isinstance(node.op, _SHIFT) and any(
-            self._is_bare(side, ast.operator) for side in (node.left, node.right)
-        ):
-            raise _ambiguous("a shift beside other arithmetic", "n << (k + 1)")
-        return self.generic_visit(node)
-
-    def _is_bare(self, node: ast.expr, operators: Any) -> bool:
-        """Whether this is one of the `operators` without parentheses of its own."""
-        is_one = isinstance(node, ast.BinOp) and isinstance(node.op, operators)
-        return is_one and not self._is_enclosed(node)
-
-    def _is_enclosed(self, node: ast.expr) -> bool:
-        before, after = self.source[: node.col_offset], self.source[node.end_col_offset :]
-        return before.endswith("( ") and after.startswith(" )")
+def _function(name: str, arguments: int) -> allowed.Operation:
+    bare = reduce(str.removeprefix, allowed.NAMESPACES, name)
+    function = allowed.FUNCTIONS.get(name) or allowed.FUNCTIONS.get(bare.lower())
+    if function is None and "." in bare:
+        raise ExpressionFault(f"{name}() is not allowed: {_NO_METHODS}")
+    if function is None:
+        hint = suggest(bare, allowed.FUNCTIONS)
+        raise ExpressionFault(f"the function {name!r} is not allowed. {hint}")
+    if not function.fewest <= arguments <= function.most:
+        counts = " to ".join(map(str, sorted({function.fewest, function.most})))
+        raise ExpressionFault(f"{name} takes {counts} argument(s), not {arguments}.")
+    return function.apply
 
 
 def _ambiguous(what: str, example: str) -> ExpressionFault:

@@ -1,53 +1,74 @@
 """What a part of an expression evaluates to: a value per event, or a list per event."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from deficithawk.adapters.expressions.syntax import ExpressionFault
 from deficithawk.errors import suggest
 from deficithawk.model.arrays import Ints, Mask
 
 # Why an entry has no value. Where causes meet, the larger one is kept.
+NO_GAP = np.uint8(0)
 ABSENT = np.uint8(1)  # an index past the end of the event's list
 INVALID = np.uint8(2)  # a condition was judged on NaN
 
 
+class ExpressionFault(Exception):
+    """What is wrong with an expression; the caller adds which expression it was."""
+
+
 @dataclass(frozen=True)
 class Value:
-    """`data` is a scalar, one entry per event, or with `counts` the events' lists end to end.
+    """A scalar, one entry per event, or the events' lists end to end.
 
-    `gaps` is 0, ABSENT or INVALID for each entry, or None where all are 0. For lists of lists,
-    `counts` counts the numbers, and `levels` holds the lengths at each depth, outermost first.
+    Attributes
+    ----------
+    gaps
+        NO_GAP, ABSENT or INVALID for each entry of `data`, or one of these for all.
+    levels
+        The lengths of the lists at each depth, outermost first. Empty without lists.
     """
 
     data: Any
-    gaps: Any = None
-    counts: Ints | None = None
+    gaps: Any = NO_GAP
     levels: tuple[Ints, ...] = ()
-
-    @property
-    def is_text(self) -> bool:
-        return self.data.dtype.kind == "U"
 
     @property
     def numbers(self) -> Any:
         """The data in double precision, in which ROOT too does all arithmetic."""
-        if self.is_text:
+        if self.data.dtype.kind == "U":
             raise ExpressionFault("text can only be compared with other text, by '==' or '!='.")
         return self.data.astype(np.float64, copy=False)
+
+    @property
+    def lengths(self) -> Ints:
+        """Those of each event's outermost list."""
+        if not self.levels:
+            raise ExpressionFault(
+                "only a list per event can be indexed or reduced, and this has one value per event."
+            )
+        return self.levels[0]
+
+    @property
+    def counts(self) -> Ints:
+        """How many numbers each event has, at any depth."""
+        counts = self.lengths
+        for lengths in self.levels[1:]:
+            counts = np.diff(np.append(0, np.cumsum(lengths))[np.append(0, np.cumsum(counts))])
+        return counts
+
+    def taken(self, entries: Any, levels: Sequence[Ints] = ()) -> "Value":
+        gaps = self.gaps[entries] if self.gaps.ndim else self.gaps
+        return Value(self.data[entries], gaps, tuple(levels))
 
     def judged(self) -> "Value":
         """Ready for a comparison, which would otherwise turn NaN into a silent `false`."""
         if self.data.dtype.kind == "f" and (nan := np.isnan(self.data)).any():
-            gaps = nan * INVALID
-            if self.gaps is not None:
-                gaps = np.where(self.gaps, self.gaps, gaps)
-            return replace(self, gaps=gaps)
+            return replace(self, gaps=np.where(self.gaps, self.gaps, nan * INVALID))
         return self
 
     def truth(self) -> "Value":
@@ -56,33 +77,11 @@ class Value:
         return replace(self.judged(), data=self.numbers != 0)
 
 
-@dataclass(frozen=True)
-class Derived:
-    """A column that is computed from others, such as a tree's alias, and so can have gaps."""
-
-    step: Callable[[Mapping[str, Any]], Value]
-    columns: Mapping[str, Any]
-    rows: range
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __getitem__(self, span: slice) -> "Derived":
-        return Derived(self.step, {n: c[span] for n, c in self.columns.items()}, self.rows[span])
-
-
 def column_value(column: Any, name: str) -> Value:
     """A NumPy or awkward column as a value. A second dimension is a list per event."""
-    if isinstance(column, Derived):
-        return column.step(column.columns)
     if type(column).__module__.startswith("awkward"):
         return _awkward_value(column, name)
-    try:
-        data = np.asarray(column)
-    except ValueError:
-        import awkward as ak
-
-        return _awkward_value(ak.Array(column), name)
+    data = np.asarray(column)
     if data.dtype.kind in "OST" and all(isinstance(x, str | bytes) for x in data.flat):
         data = np.array(data.tolist()).astype(str)
     elif data.dtype.kind == "O":
@@ -95,7 +94,7 @@ def column_value(column: Any, name: str) -> Value:
     if isinstance(column, np.ma.MaskedArray) and data.dtype.kind != "U":
         data = np.where(np.ma.getmaskarray(column), np.nan, data)
     levels = [np.full(math.prod(data.shape[:k]), data.shape[k]) for k in range(1, data.ndim)]
-    return _nested(data.ravel(), None, levels) if levels else Value(data)
+    return Value(data.ravel() if levels else data, levels=tuple(levels))
 
 
 def _unusable(name: str, members: Sequence[str] = ()) -> ExpressionFault:
@@ -117,59 +116,46 @@ def _awkward_value(column: Any, name: str) -> Value:
         while column.ndim > 1:
             levels.append(np.asarray(ak.fill_none(ak.num(column, axis=1), 0), dtype=np.int64))
             column = ak.flatten(column, axis=1)
-        value = column_value(ak.to_numpy(column), name)
+        return replace(column_value(ak.to_numpy(column), name), levels=tuple(levels))
     except (TypeError, ValueError):
         raise _unusable(name) from None
-    return _nested(value.data, None, levels) if levels else value
 
 
-def _nested(data: Any, gaps: Any, levels: Sequence[Ints]) -> Value:
-    counts = levels[-1]
-    for lengths in reversed(levels[:-1]):
-        counts = np.diff(np.append(0, np.cumsum(counts))[np.append(0, np.cumsum(lengths))])
-    return Value(data, gaps, counts, tuple(levels) if len(levels) > 1 else ())
-
-
-def align(values: Sequence[Value]) -> list[Value]:
+def align(values: Sequence[Value]) -> Sequence[Value]:
     """Values with the same entries: per-event ones are repeated along the others' lists."""
-    lists = [value for value in values if value.counts is not None]
+    lists = [value for value in values if value.levels]
     if not lists:
-        return list(values)
-    counts, levels = list_lengths(lists[0]), lists[0].levels
-
-    def spread(array: Any) -> Any:
-        return None if array is None else np.repeat(np.broadcast_to(array, len(counts)), counts)
-
+        return values
+    counts, levels = lists[0].counts, lists[0].levels
     for other in lists[1:]:
-        shapes = (counts, *levels), (list_lengths(other), *other.levels)
-        if len(levels) != len(other.levels) or not all(map(np.array_equal, *shapes)):
+        if len(levels) != len(other.levels) or not all(map(np.array_equal, levels, other.levels)):
             raise ExpressionFault(
                 "it combines lists of different lengths. Reduce each first, with [0] or Sum$()."
             )
-    return [
-        Value(spread(v.data), spread(v.gaps), counts, levels) if v.counts is None else v
-        for v in values
-    ]
+
+    def repeated(value: Value) -> Value:
+        gaps = np.repeat(value.gaps, counts) if value.gaps.ndim else value.gaps
+        return Value(np.repeat(np.broadcast_to(value.data, len(counts)), counts), gaps, levels)
+
+    return [value if value.levels else repeated(value) for value in values]
 
 
 def combine(operation: Callable[..., Any], *values: Value) -> Value:
     """Apply `operation` entry by entry; the result has a gap wherever an operand has."""
     aligned = align(values)
-    data = np.asarray(operation(*aligned))
-    gaps = [value.gaps for value in aligned if value.gaps is not None]
-    merged = np.broadcast_to(reduce(np.maximum, gaps), data.shape) if gaps else None
-    return replace(aligned[0], data=data, gaps=merged)
+    gaps = reduce(np.maximum, (value.gaps for value in aligned))
+    return Value(np.asarray(operation(*aligned)), gaps, aligned[0].levels)
 
 
-def connect(left: Value, right: Value, decisive: bool) -> Value:
-    """`or` if `decisive` is true, else `and`. One decisive side makes up for a gap in the other."""
-    sides = align([left.truth(), right.truth()])
+def connect(decisive: bool, *conditions: Value) -> Value:
+    """`or` if `decisive` is true, else `and`. One decisive side makes up for gaps in the others."""
+    sides = align([condition.truth() for condition in conditions])
     operation = np.logical_or if decisive else np.logical_and
-    result = combine(lambda a, b: operation(a.data, b.data), *sides)
-    if result.gaps is None:
+    result = combine(lambda *each: reduce(operation, (side.data for side in each)), *sides)
+    if not result.gaps.any():
         return result
-    first, second = ((side.data == decisive) & (gaps_of(side) == 0) for side in sides)
-    return replace(result, gaps=result.gaps * ~(first | second))
+    settled = reduce(np.logical_or, ((side.data == decisive) & (side.gaps == 0) for side in sides))
+    return replace(result, gaps=result.gaps * ~settled)
 
 
 def choose(condition: Value, chosen: Value, otherwise: Value) -> Value:
@@ -178,40 +164,26 @@ def choose(condition: Value, chosen: Value, otherwise: Value) -> Value:
         data = np.where(test.data, first.data, second.data)
     else:
         data = np.where(test.data, first.numbers, second.numbers)
-    if all(value.gaps is None for value in (test, first, second)):
-        return replace(test, data=data)
-    gaps = np.maximum(gaps_of(test), np.where(test.data, gaps_of(first), gaps_of(second)))
-    return replace(test, data=data, gaps=np.broadcast_to(gaps, data.shape))
-
-
-def gaps_of(value: Value) -> Any:
-    return np.uint8(0) if value.gaps is None else value.gaps
-
-
-def list_lengths(value: Value) -> Ints:
-    if value.counts is None:
-        raise ExpressionFault(
-            "only a list per event can be indexed or reduced, and this has one value per event."
-        )
-    return value.counts
+    gaps = np.maximum(test.gaps, np.where(test.data, first.gaps, second.gaps))
+    return Value(data, gaps, test.levels)
 
 
 def select(lists: Value, condition: Value) -> Value:
     """The entries that meet a condition."""
-    counts = list_lengths(lists)
+    counts = lists.counts
     lists, condition = align([lists, condition])
     # An entry that cannot be judged stays, so that its gap reaches the result.
-    keep = condition.data | (gaps_of(condition) > 0)
-    both = combine(lambda entries, _: entries.data, lists, condition)
-    kept = fold(np.add, Value(keep, counts=counts), 0).data.astype(np.int64)
-    return Value(both.data[keep], None if both.gaps is None else both.gaps[keep], kept)
+    keep = condition.data | (condition.gaps > 0)
+    kept = fold(np.add, Value(keep, levels=(counts,)), 0).data.astype(np.int64)
+    return Value(lists.data, np.maximum(lists.gaps, condition.gaps)).taken(keep, [kept])
 
 
 def present(lists: Value) -> Value:
     """Without the entries that are absent, which ROOT's reductions pass over."""
-    if lists.gaps is None:
+    if not lists.gaps.any():
         return lists
-    return select(lists, replace(lists, data=lists.gaps != ABSENT, gaps=None))
+    is_present = np.broadcast_to(lists.gaps != ABSENT, lists.data.shape)
+    return select(lists, Value(is_present, levels=lists.levels))
 
 
 def subscript(lists: Value, index: Value, from_end: bool = False) -> Value:
@@ -219,30 +191,28 @@ def subscript(lists: Value, index: Value, from_end: bool = False) -> Value:
 
     A negative index finds nothing unless `from_end`: in data, -1 stands for "no match".
     """
-    if index.counts is not None and index.data.dtype.kind == "b":
-        if lists.levels:
+    lengths, is_nested = lists.lengths, len(lists.levels) > 1
+    if index.levels and index.data.dtype.kind == "b":
+        if is_nested:
             raise ExpressionFault("a list of lists takes no conditions as index. Use MaxIf$().")
         return select(lists, index)
-    lengths = lists.levels[0] if lists.levels else list_lengths(lists)
-    starts = np.cumsum(lengths) - lengths
-    index = index.judged()
-    position = np.where(gaps_of(index), -1, index.numbers)
+    index, starts = index.judged(), np.cumsum(lengths) - lengths
+    position = np.where(index.gaps, -1, index.numbers)
     if np.any(position != np.floor(position)):
         raise ExpressionFault("an index must be a whole number, or a list of conditions.")
-    if index.counts is not None:
+    if index.levels:
         lengths, starts = np.repeat(lengths, index.counts), np.repeat(starts, index.counts)
     position = position + lengths * from_end
     found = (position >= 0) & (position < lengths)
     entries = (starts + position)[found].astype(np.int64)
-    if lists.levels:
-        if index.counts is not None or np.any(gaps_of(index) == INVALID):
+    if is_nested:
+        if index.levels or np.any(index.gaps == INVALID):
             raise ExpressionFault("a list of lists takes one whole number per event as index.")
         return _inner_lists(lists, entries, found)
-    data = np.zeros(len(found), lists.data.dtype)
-    data[found] = lists.data[entries]
-    gaps = np.full(len(found), ABSENT)
-    gaps[found] = 0 if lists.gaps is None else lists.gaps[entries]
-    return replace(index, data=data, gaps=np.maximum(gaps, gaps_of(index)))
+    data, gaps = np.zeros(len(found), lists.data.dtype), np.full(len(found), ABSENT)
+    chosen = lists.taken(entries)
+    data[found], gaps[found] = chosen.data, chosen.gaps
+    return Value(data, np.maximum(gaps, index.gaps), index.levels)
 
 
 def _inner_lists(lists: Value, entries: Ints, found: Mask) -> Value:
@@ -255,18 +225,17 @@ def _inner_lists(lists: Value, entries: Ints, found: Mask) -> Value:
         keep = np.repeat(keep, lengths)
     outermost = np.zeros(len(found), dtype=np.int64)
     outermost[found] = levels[0]
-    gaps = None if lists.gaps is None else lists.gaps[keep]
-    return _nested(lists.data[keep], gaps, [outermost, *levels[1:]])
+    return lists.taken(keep, [outermost, *levels[1:]])
 
 
 def fold(operation: np.ufunc, lists: Value, empty: float | None) -> Value:
     """Reduce each event's list. An empty one gives `empty`, or a gap if that is None."""
-    counts = list_lengths(lists)
+    counts = lists.counts
     filled = counts > 0
     starts = (np.cumsum(counts) - counts)[filled]
     data = np.full(len(counts), empty or 0.0, dtype=np.float64)
     data[filled] = operation.reduceat(lists.numbers, starts)
-    gaps = ~filled * (ABSENT if empty is None else np.uint8(0))
-    if lists.gaps is not None:
-        gaps[filled] = np.maximum.reduceat(lists.gaps, starts)
-    return Value(data, gaps if gaps.any() else None)
+    gaps = ~filled * (ABSENT if empty is None else NO_GAP)
+    if lists.gaps.any():
+        gaps[filled] = np.maximum.reduceat(np.broadcast_to(lists.gaps, lists.data.shape), starts)
+    return Value(data, gaps)

@@ -1,30 +1,29 @@
-"""Opening a ROOT file, local or remote."""
+"""Opening a ROOT file, local or remote, and finding its trees and histograms by name."""
 
 import hashlib
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from tempfile import TemporaryFile
 from typing import Any
 
 from deficithawk.adapters import formats
+from deficithawk.adapters.formats import WORKSPACE_COMPLAINT, root_class_remedy
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.paths import File, Url
 from deficithawk.adapters.root.remote import connected
-from deficithawk.errors import InputError
+from deficithawk.errors import InputError, suggest
 
+_TREES = ("TTree", "TNtuple", "ROOT::RNTuple", "ROOT::Experimental::RNTuple")
 _HEADER_BYTES = 100
 _END_BYTES = 65_536
 
 
 @contextmanager
-def open_root(file: File, label: str, ledger: Ledger) -> Iterator[Any]:
+def open_local(file: File, label: str) -> Iterator[Any]:
     """The file's top directory."""
     import uproot
 
-    if isinstance(file.path, Url):
-        with _remote(file, label, ledger) as directory:
-            yield directory
-        return
     with file.path.open("rb") as stream:
         _check_header(stream.read(_HEADER_BYTES), file.path.stat().st_size, label)
         with uproot.open(stream, array_cache=None) as directory:
@@ -32,7 +31,7 @@ def open_root(file: File, label: str, ledger: Ledger) -> Iterator[Any]:
 
 
 @contextmanager
-def _remote(file: File, label: str, ledger: Ledger) -> Iterator[Any]:
+def open_remote(file: File, label: str, ledger: Ledger) -> Iterator[Any]:
     """Only what is needed is transferred, so the file is known by its size and its two ends.
 
     These hold ROOT's unique identifier of the file, and the dates and sizes of its objects.
@@ -72,3 +71,36 @@ def _check_header(head: bytes, size: int, label: str) -> None:
     if size < max(full_size, _HEADER_BYTES):
         amount = f"{size:,} of its {full_size:,}" if size >= _HEADER_BYTES else f"only {size}"
         raise InputError(f"{label} is truncated: it has {amount} bytes. Copy it again.")
+
+
+def key_for(kind: str) -> str | None:
+    """The key of a source that names an object of this class."""
+    if re.fullmatch("TH[123][CSILFD]", kind):
+        return "histogram"
+    return "tree" if kind.startswith(_TREES) else None
+
+
+def get_object(directory: Any, name: str | None, key: str, label: str) -> Any:
+    """The `tree` or `histogram`, as `key` says, of this name; or the file's only one."""
+    kinds = directory.classnames(cycle=False)
+    fitting = [found for found, kind in kinds.items() if key_for(kind) == key]
+    bare = str(name).strip("/").partition(";")[0]
+    if name is None and len(fitting) == 1:
+        return directory[fitting[0]]
+    if name is not None and bare in fitting and name in directory:
+        return directory[name]
+    if name is not None and bare in kinds and bare not in fitting:
+        right = key_for(kinds[bare])
+        remedy = f"Name it with `{right}`." if right else root_class_remedy(kinds[bare])
+        remedy = remedy or suggest(bare, fitting)
+        raise InputError(f"{label}: {bare!r} is a {kinds[bare]}, not a {key}. {remedy}")
+    if "RooWorkspace" in kinds.values() and not any(map(key_for, kinds.values())):
+        raise InputError(f"{label} {WORKSPACE_COMPLAINT}")
+    if name is not None:
+        raise InputError(f"{label} has no {key} {name!r}. {suggest(bare, fitting)}")
+    if fitting:
+        raise InputError(f"{label} holds several trees. Add `tree`. {suggest('', fitting)}")
+    if histograms := [found for found, kind in kinds.items() if key_for(kind)]:
+        raise InputError(f"{label} holds no tree. Add `histogram`. {suggest('', histograms)}")
+    others = (f"{found!r} is a {kind}. {root_class_remedy(kind)}" for found, kind in kinds.items())
+    raise InputError(f"{label} holds neither a tree nor a histogram. {next(others, '')}".strip())

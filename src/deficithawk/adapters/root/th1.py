@@ -9,8 +9,8 @@ import numpy as np
 
 from deficithawk.adapters.axes import enforce_bins
 from deficithawk.adapters.binned.histogram import Bins, Histogram
-from deficithawk.adapters.foreign import root_class_remedy
-from deficithawk.adapters.root.trees import HISTOGRAMS
+from deficithawk.adapters.formats import root_class_remedy
+from deficithawk.adapters.root.files import key_for
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats
 
@@ -20,7 +20,7 @@ _FULL = {"C": 2**7 - 1, "S": 2**15 - 1, "I": 2**31 - 1, "F": 2**24}
 
 def read(histogram: Any, label: str) -> Histogram:
     kind = histogram.classname
-    if not HISTOGRAMS.fullmatch(kind):
+    if key_for(kind) != "histogram":
         raise InputError(f"{label}: this is a {kind}, not a histogram. {root_class_remedy(kind)}")
     values = np.array(histogram.values(flow=True), dtype=np.float64)
     # Without stored errors, ROOT takes the size of a negative content for its variance.

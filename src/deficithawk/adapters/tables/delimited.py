@@ -12,10 +12,17 @@ import numpy as np
 from deficithawk import ceilings
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.paths import File
-from deficithawk.adapters.tables.broken_cells import join_broken_cells
-from deficithawk.adapters.tables.cells import BOOLEANS, is_number, parse_number, without_comment
-from deficithawk.adapters.tables.layout import Line, detect_layout, matching_columns
-from deficithawk.adapters.tables.table import Chunk, Table
+from deficithawk.adapters.tables.cells import (
+    BOOLEANS,
+    is_number,
+    join_broken_cells,
+    parse_number,
+    split_cells,
+    without_comment,
+)
+from deficithawk.adapters.tables.headers import matching_columns, words_of
+from deficithawk.adapters.tables.layout import Line, detect_layout
+from deficithawk.adapters.tables.table import Chunk, Table, position_of
 from deficithawk.adapters.text import read_text
 from deficithawk.errors import InputError
 
@@ -24,7 +31,6 @@ OPTIONS = frozenset({"delimiter", "decimal", "encoding", "header"})
 _BLOCK_CHARACTERS = 500_000
 _SAMPLE_ROWS = 200
 _SAMPLE_CHARACTERS = 30_000
-_POSITION = re.compile(r"col([0-9]{1,6})")
 
 
 class TextTable(Table):
@@ -40,23 +46,22 @@ class TextTable(Table):
         label: str,
         ledger: Ledger,
     ) -> None:
-        self.label = label
-        self._ledger = ledger
+        self.label, self._ledger = label, ledger
         # Thousands separators are read only once the user has said which mark is the decimal one.
         self._grouping = "decimal" in options
         self._text = read_text(file.path, ledger, name=file.name, encoding=options.get("encoding"))
         if not self._text or self._text.isspace():
             raise InputError(
-                f"{self.label} is empty. If there really are no events, give the file a header."
+                f"{label} is empty. If there really are no events, give the file a header."
             )
         names = [column for column in wanted if isinstance(column, str)]
         self._text = join_broken_cells(self._text, self.label)
         self.layout = detect_layout(self._sample(), names, options, self.label)
         self.names, self.width = self.layout.names, self.layout.width
-        # Text with no rows below it, such as a failed download, must not pass for zero events.
-        self.is_unnamed = not self.names or (
-            self.layout.has_title_for_header and self.layout.has_rows
-        )
+        # A phrase above a lone column describes it rather than names it. But text with no rows
+        # below it, such as a failed download, must not pass for zero events.
+        is_title = self.width == len(self.names) == 1 and len(words_of(self.names[0])) > 1
+        self.is_unnamed = not self.names or (is_title and self.layout.has_rows)
         if skipped := self.layout.skipped:
             ledger.warn(
                 f"{self.label}: {len(skipped)} line(s) of text above the numbers were skipped, "
@@ -66,17 +71,13 @@ class TextTable(Table):
 
     def find(self, column: str | int) -> int | None:
         """The position of a column, given by its header, as `col0`, or as a position."""
-        if isinstance(column, str):
-            found = matching_columns(column, self.layout.names)
-            if len(found) > 1:
-                raise InputError(
-                    f"{self.label}: columns {found[0]} and {found[1]} are both called "
-                    f"{column!r}. Rename one, or pick one as col{found[0]}."
-                )
-            if found or not (position := _POSITION.fullmatch(column)):
-                return found[0] if found else None
-            column = int(position[1])
-        return int(column) if 0 <= column < self.layout.width else None
+        found = matching_columns(column, self.names) if isinstance(column, str) else []
+        if len(found) > 1:
+            raise InputError(
+                f"{self.label}: columns {found[0]} and {found[1]} are both called {column!r}. "
+                f"Rename one, or pick one as col{found[0]}."
+            )
+        return found[0] if found else position_of(column, self.width)
 
     def missing(self, column: str | int) -> InputError:
         if self.names:
@@ -126,7 +127,7 @@ class TextTable(Table):
             if number < layout.first_line or not line or line.isspace():
                 continue
             try:
-                row = layout.cells(line)
+                row = split_cells(line, layout.delimiter)
             except csv.Error as error:
                 raise InputError(f"{self.label}, line {number}: {error}. Correct it.") from error
             if len(row) > 1 and not row[0].strip() and not "".join(row).strip():

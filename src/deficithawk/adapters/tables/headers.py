@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 
 from deficithawk.errors import InputError
 
@@ -44,6 +45,24 @@ def split_unit(header: str) -> tuple[str, str]:
 def plain_name(header: str) -> str:
     """Without a unit, letter case, punctuation and TeX."""
     return re.sub(r"[\W_]", "", _MARKUP.sub("", split_unit(header)[0])).casefold()
+
+
+def words_of(header: str) -> list[str]:
+    """Without any brackets at its end."""
+    return re.sub(r"[(\[][^()\[\]]*[)\]]$", "", header.strip()).split()
+
+
+def matching_columns(name: str, headers: Sequence[str]) -> list[int]:
+    """The columns called `name`, overlooking case, spaces and a unit only where need be."""
+
+    def spelled(text: str) -> str:
+        return re.sub(r"[\s_-]+", "_", text.strip().casefold())
+
+    return (
+        [k for k, own in enumerate(headers) if own.strip() == name.strip()]
+        or [k for k, own in enumerate(headers) if spelled(own) == spelled(name)]
+        or [k for k, own in enumerate(headers) if spelled(" ".join(words_of(own))) == spelled(name)]
+    )
 
 
 def conversion(unit: str, into: str) -> float | None:

@@ -1,10 +1,13 @@
 """HEPData tables: the YAML of a submission, and the JSON and CSV that the site offers."""
 
+import csv
+import io
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,22 +16,35 @@ from deficithawk.adapters.documents import read_document
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.paths import File
 from deficithawk.adapters.tables.cells import parse_number
-from deficithawk.adapters.tables.hepdata_csv import csv_document
-from deficithawk.adapters.tables.layout import matching_columns
-from deficithawk.adapters.tables.table import Chunk, Table
+from deficithawk.adapters.tables.headers import matching_columns
+from deficithawk.adapters.tables.table import Chunk, Table, position_of
 from deficithawk.adapters.text import read_text
 from deficithawk.errors import InputError, suggest
 from deficithawk.model.arrays import Floats
 
+_NOTE = "#: "
+# How the names of the columns of errors end in CSV.
+_SIDES = (" +", " -")
+_KEYWORD = re.compile(r"#: (table_doi|name|description|data_\w+|keyword [^:]*):")
+_COMMA_NUMBER = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?\s*%?")
+
+
+class Error(NamedTuple):
+    """One error of some `rows`. Each of its one or two `sides` has a shift for each of them."""
+
+    label: str
+    rows: Any
+    sides: list[Any]
+
 
 @dataclass(eq=False)
 class Variable:
-    """A column as it was written. `errors` holds each row's (label, up, down) triples."""
+    """A column as it was written."""
 
     name: str
     cells: list[Any]
     qualifiers: list[str] = field(default_factory=list)
-    errors: list[list[tuple[str, Any, Any]]] = field(default_factory=list)
+    errors: list[Error] = field(default_factory=list)
 
     @property
     def title(self) -> str:
@@ -40,37 +56,38 @@ class Variable:
 
 
 class HepTable(Table):
-    """A position counts the dependent variables of a document, and all columns of a CSV file."""
+    """The key of a column is its `Variable`.
 
-    def __init__(self, document: Mapping[str, Any], label: str) -> None:
-        self.label, self._columns, self._dependent = label, [], []
+    `independent` has the name of each axis, and its rows with their `value` or `low` and `high`.
+    A position counts the columns that were `written` in a CSV file, or else the `dependent` ones.
+    """
+
+    def __init__(
+        self,
+        label: str,
+        independent: Sequence[tuple[str, list[Any]]],
+        dependent: list[Variable],
+        written: Sequence[Variable] = (),
+    ) -> None:
+        self.label, self._dependent, self._written = label, dependent, written
         self._axes: list[tuple[str, list[Any]]] = []
-        for given in document.get("independent_variables") or []:
-            name, rows = _header(given), given["values"]
+        self._columns: list[Variable] = []
+        for name, rows in independent:
             centres, ends = Variable(name, [row.get("value") for row in rows]), []
             if any("low" in row or "high" in row for row in rows):
                 for end in ("low", "high"):
                     cells = [row.get(end, row.get("value")) for row in rows]
                     ends.append(Variable(f"{name} {end.upper()}", cells))
-                middle = np.array([end.numbers for end in ends], dtype=float).T.tolist()
+                middles = np.array([end.numbers for end in ends], dtype=float).T.tolist()
                 centres.cells = [
-                    r.get("value", sum(m) / 2) for r, m in zip(rows, middle, strict=False)
+                    r.get("value", sum(m) / 2) for r, m in zip(rows, middles, strict=True)
                 ]
             self._axes.append((name, ends or [centres]))
             self._columns += [centres, *ends]
-        for given in document["dependent_variables"]:
-            rows = given["values"]
-            qualifiers = [str(qualifier["value"]) for qualifier in given.get("qualifiers") or []]
-            errors = [[_sides(error) for error in row.get("errors") or []] for row in rows]
-            self._dependent.append(
-                Variable(_header(given), [row["value"] for row in rows], qualifiers, errors)
-            )
-            self._columns.append(self._dependent[-1])
-            self._columns += [Variable(*column) for column in given.get("error_columns", [])]
+        self._columns += written[written.index(dependent[0]) :] if written else dependent
         if len({len(variable.cells) for variable in self._columns}) > 1:
             raise InputError(f"{label}: its variables differ in their number of rows.")
-        self._numbered = self._columns if document.get("is_csv") else self._dependent
-        self.names = [variable.title for variable in self._dependent]
+        self.names = [variable.title for variable in dependent]
 
     @property
     def has_bins(self) -> bool:
@@ -78,24 +95,24 @@ class HepTable(Table):
 
     def find(self, column: Any) -> Variable | None:
         """A column by its header, by a qualifier's value, or by position."""
+        if isinstance(column, Variable):
+            return column
+        numbered = self._written or self._dependent
         if isinstance(column, str):
             named = matching_columns(column, [variable.name for variable in self._columns])
             found = [self._columns[k] for k in named] or [
                 v for v in self._dependent if matching_columns(column, [v.title, *v.qualifiers])
             ]
             if len(found) > 1:
-                places = [k for k, own in enumerate(self._numbered) if own in found]
+                places = [k for k, own in enumerate(numbered) if own in found]
                 raise InputError(
                     f"{self.label}: {len(found)} columns are called {column!r}. Name one by its "
                     f"qualifier, or by its position, one of {places}. "
                     f"{suggest('', [variable.title for variable in found])}"
                 )
-            if found or not re.fullmatch("col[0-9]{1,6}", column):
-                return found[0] if found else None
-            column = int(column[3:])
-        if isinstance(column, int):
-            return self._numbered[column] if 0 <= column < len(self._numbered) else None
-        return column
+            if found:
+                return found[0]
+        return None if (k := position_of(column, len(numbered))) is None else numbered[k]
 
     def header(self, column: Any) -> str:
         return self.key(column).name
@@ -117,7 +134,7 @@ class HepTable(Table):
         if variable in self._dependent:
             return variable, self._axes
         # In one block of CSV, a first column of yields looks like an independent variable.
-        if self._numbered is self._columns and self._axes[:1] == [(column, [variable])]:
+        if self._written and self._axes[:1] == [(column, [variable])]:
             return variable, []
         raise InputError(
             f"{self.label}: the column {column!r} is {variable.name!r}, which holds bins or errors "
@@ -126,52 +143,54 @@ class HepTable(Table):
 
     def variances(self, variable: Variable, only: str | None) -> Floats | None:
         values = np.array(variable.numbers, dtype=np.float64)
-        shifts: dict[tuple[str, int], Floats] = {}
-        for row, errors in enumerate(variable.errors):
-            for k, (label, *sides) in enumerate(errors):
-                repeat = [error[0] for error in errors[:k]].count(label)
-                own = shifts.setdefault((label, repeat), np.zeros((2, len(values))))
-                own[:, row] = [self._shift(side, values[row], row) for side in sides]
-        labelled = [(label, sides) for (label, _), sides in shifts.items()]
-        return in_quadrature(labelled, only, f"{self.label}: {variable.name!r}")
 
-    def _shift(self, cell: Any, value: float, row: int) -> float:
-        text = str(cell).strip()
-        number = parse_number(text.removesuffix("%"), ".")
-        if number is None or abs(number) > 1e150:
-            raise InputError(f"{self.label}, row {row + 1}: the error {text[:60]!r} is no number.")
-        return float(np.nan_to_num(number * value / 100 if text.endswith("%") else number))
+        def shift(row: int, cell: Any) -> float:
+            text = str(cell).strip()
+            number = parse_number(text.removesuffix("%"), ".")
+            if number is None or abs(number) > 1e150:
+                raise InputError(
+                    f"{self.label}, row {row + 1}: the error {text[:60]!r} is no number."
+                )
+            return np.nan_to_num(number * values[row] / 100 if text.endswith("%") else number)
+
+        errors = [
+            Error(label, rows, [[*map(shift, rows, side)] for side in sides])
+            for label, rows, sides in variable.errors
+        ]
+        return in_quadrature(errors, values.shape, only, f"{self.label}: {variable.name!r}")
 
 
-def in_quadrature(errors: Sequence[tuple[str, Any]], only: Any, label: str) -> Floats | None:
-    """The variance upward or downward, whichever is larger, of errors with a label and two sides.
+def in_quadrature(
+    errors: Sequence[Error], shape: tuple[int, ...], only: Any, label: str
+) -> Floats | None:
+    """The variance upward or downward, whichever is larger, of all errors or of `only` one label.
 
     An error that is too small downward strengthens a limit; upward, it fakes a discovery.
     """
-    chosen = np.array([sides for name, sides in errors if only in (None, name)], dtype=np.float64)
-    if not len(chosen):
-        if only is None:
-            return None
-        raise InputError(f"{label} has no error {only!r}. {suggest(only, dict(errors))}")
-    up, down = chosen.max(axis=1, initial=0), chosen.min(axis=1, initial=0)
-    return np.maximum((up**2).sum(axis=0), (down**2).sum(axis=0))
+    chosen = [error for error in errors if only in (None, error.label)]
+    if not chosen and only is not None:
+        known = dict.fromkeys(error.label for error in errors)
+        raise InputError(f"{label} has no error {only!r}. {suggest(only, known)}")
+    up, down = np.zeros((2, *shape))
+    for _, rows, sides in chosen:
+        shifts = np.array(sides, dtype=np.float64)
+        up[rows] += shifts.max(axis=0, initial=0) ** 2
+        down[rows] += shifts.min(axis=0, initial=0) ** 2
+    return np.maximum(up, down) if chosen else None
 
 
 def read_hepdata(file: File, name: str | None, label: str, ledger: Ledger) -> HepTable:
     """`name` picks one of the tables of a record."""
     try:
         if file.format is formats.HEPDATA_CSV:
-            return HepTable(
-                csv_document(read_text(file.path, ledger, name=file.name), label), label
-            )
-        document = _chosen(
-            read_document(file.path, ledger, name=file.name, several=True), name, label
-        )
+            return _from_csv(read_text(file.path, ledger, name=file.name), label)
+        documents = read_document(file.path, ledger, name=file.name, several=True)
+        document = _chosen(documents, name, label)
         if "dependent_variables" not in document and "data_file" in document:
             own = Path(document["data_file"]).name
             shown = Path(file.name).with_name(own).as_posix()
             document = read_document(file.path.with_name(own), ledger, name=shown)
-        return HepTable(_from_site(document) if "headers" in document else document, label)
+        return (_from_site if "headers" in document else _from_submission)(document, label)
     except (LookupError, TypeError, AttributeError) as error:
         raise InputError(
             f"{label} does not follow HEPData's format ({type(error).__name__}: {error}). "
@@ -196,34 +215,166 @@ def _chosen(documents: list[Any], name: str | None, label: str) -> Mapping[str, 
     return tables[found[0]]
 
 
-def _from_site(document: Mapping[str, Any]) -> dict[str, Any]:
+def _from_submission(document: Mapping[str, Any], label: str) -> HepTable:
+    def header(given: Mapping[str, Any]) -> str:
+        name, unit = given["header"]["name"], given["header"].get("units")
+        return f"{name} [{unit}]" if unit else str(name)
+
+    axes = [(header(own), own["values"]) for own in document.get("independent_variables") or []]
+    dependent = [
+        _variable(header(own), own["values"], own.get("qualifiers") or [])
+        for own in document["dependent_variables"]
+    ]
+    return HepTable(label, axes, dependent)
+
+
+def _from_site(document: Mapping[str, Any], label: str) -> HepTable:
     """The site's JSON lists rows, under headers and qualifiers that may span several columns."""
-    names = [head["name"] for head in document["headers"] for _ in range(head.get("colspan", 1))]
-    rows = document["values"]
-    shared = document.get("x_count") or len(rows[0]["x"])
-    variables: list[dict[str, Any]] = [{"header": {"name": name}} for name in names]
-    for k, variable in enumerate(variables):
-        variable["values"] = [[*row["x"], *row["y"]][k] for row in rows]
-        variable["qualifiers"] = [
-            own
-            for spans in (document.get("qualifiers") or {}).values()
-            for own in spans
-            if 0 <= k - shared - own["group"] < own.get("colspan", 1)
+    names = [str(h["name"]) for h in document["headers"] for _ in range(h.get("colspan", 1))]
+    rows = [[*row["x"], *row["y"]] for row in document["values"]]
+    columns = [(name, [row[k] for row in rows]) for k, name in enumerate(names)]
+    shared = document.get("x_count") or len(document["values"][0]["x"])
+    spans = [own for listed in (document.get("qualifiers") or {}).values() for own in listed]
+    dependent = [
+        _variable(*column, [q for q in spans if 0 <= k - q["group"] < q.get("colspan", 1)])
+        for k, column in enumerate(columns[shared:])
+    ]
+    return HepTable(label, columns[:shared], dependent)
+
+
+def _variable(name: str, rows: list[Any], qualifiers: list[Any]) -> Variable:
+    found = Variable(name, [row["value"] for row in rows], [str(q["value"]) for q in qualifiers])
+    for k, row in enumerate(rows):
+        for error in (own for own in row.get("errors") or [] if not own.get("hide")):
+            if "symerror" in error:
+                size = str(error["symerror"]).strip().lstrip("+-")
+                sides = [[size], [f"-{size}"]]
+            else:
+                sides = [[error["asymerror"]["plus"]], [error["asymerror"]["minus"]]]
+            found.errors.append(Error(str(error.get("label", "error")), [k], sides))
+    return found
+
+
+def _from_csv(text: str, label: str) -> HepTable:
+    """The site writes a block for each dependent variable; its converter can also write one."""
+    blocks = _blocks(text, label)
+    first = blocks[0][0]
+    shared = _independent_count(first, len(blocks) > 1)
+    written, dependent = first[:shared], []
+    for columns, notes in blocks:
+        ours, theirs = ([(v.name, v.cells) for v in own[:shared]] for own in (columns, first))
+        if ours != theirs or len(columns[-1].cells) != len(first[0].cells):
+            raise InputError(
+                f"{label}: the bins of {columns[-1].name!r} are not those of the first block. "
+                "If the file is truncated, download it again."
+            )
+        dependent += _dependent(columns, shared, notes)
+        written += columns[shared:]
+    if len(dependent) > len(blocks) > 1:
+        raise InputError(f"{label}: a block has several columns of values. Download it again.")
+    axes: list[tuple[str, list[Any]]] = []
+    for column in first[:shared]:
+        stem, _, end = column.name.rpartition(" ")
+        if end not in ("LOW", "HIGH"):
+            stem, end = column.name, "value"
+        if end == "value" or not axes or axes[-1][0] != stem:
+            axes.append((stem, [{} for _ in column.cells]))
+        for row, cell in zip(axes[-1][1], column.cells, strict=True):
+            row[end.lower()] = cell
+    return HepTable(label, axes, dependent, written)
+
+
+def _blocks(text: str, label: str) -> list[tuple[list[Variable], list[list[str]]]]:
+    """The columns of each block, and the notes above it."""
+    # A description runs on over lines without a mark, up to the name of the data file.
+    *heads, text = re.split(r'(?m)^"?#: data_file:.*\n', text.replace("\N{NO-BREAK SPACE}", " "))
+    if len(heads) > 1:
+        raise InputError(f"{label} holds several HEPData tables. Give each a file.")
+    blocks: list[tuple[list[list[str]], list[list[str]]]] = []
+    notes: list[list[str]] = []
+    for before, row in pairwise([[], *_rows(text, label)]):
+        if row and row[0].startswith(_NOTE):
+            notes += [] if _KEYWORD.match(row[0]) else [row]
+        elif row and (notes or not blocks or (not before and _is_header(row, blocks[0][0][0]))):
+            blocks.append(([row], notes))
+            notes = []
+        elif row:
+            blocks[-1][0].append(row)
+    if not blocks or notes:
+        raise InputError(f"{label} is truncated: it ends before its rows. Download it again.")
+    return [(_columns(rows, label), above) for rows, above in blocks]
+
+
+def _is_header(row: list[str], first: list[str]) -> bool:
+    """Whether a row below an empty line starts a block, and does not go on with the last."""
+    return row[0] == first[0] or all(parse_number(cell, ".") is None for cell in row if cell)
+
+
+def _rows(text: str, label: str) -> list[list[str]]:
+    """Without the empty cells with which a spreadsheet fills up each row."""
+    lines = [
+        line for line in text.split("\n") if line.strip() and not line.strip('"').startswith("#")
+    ]
+    mark = next((mark for mark in "\t;" if all(mark in line for line in lines)), ",")
+    try:
+        rows = [
+            [cell.strip() for cell in row] for row in csv.reader(io.StringIO(text), delimiter=mark)
         ]
-        for cell in variable["values"]:
-            cell["errors"] = [error for error in cell.get("errors", []) if not error.get("hide")]
-    return {"independent_variables": variables[:shared], "dependent_variables": variables[shared:]}
+    except csv.Error as error:
+        raise InputError(f"{label}: {error}. Download the table again.") from error
+    return [
+        [cell.replace(",", ".") if _COMMA_NUMBER.fullmatch(cell) else cell for cell in row]
+        for row in (row if any(row) else [] for row in rows)
+    ]
 
 
-def _header(variable: Mapping[str, Any]) -> str:
-    name, unit = variable["header"]["name"], variable["header"].get("units")
-    return f"{name} [{unit}]" if unit else str(name)
+def _columns(rows: list[list[str]], label: str) -> list[Variable]:
+    header, *body = rows
+    width = max(k + 1 for k, name in enumerate(header) if name)
+    for number, row in enumerate(body, 1):
+        if len(row) < width or any(row[width:]):
+            raise InputError(
+                f"{label}, row {number}: {','.join(row)[:60]!r} has {len(row)} cell(s) where the "
+                f"table has {width} column(s). If it is truncated, download it again."
+            )
+    return [Variable(header[k], [row[k] for row in body]) for k in range(width)]
 
 
-def _sides(error: Mapping[str, Any]) -> tuple[str, Any, Any]:
-    """Its label, and its shifts up and down."""
-    label = str(error.get("label", "error"))
-    if "symerror" in error:
-        size = str(error["symerror"]).strip().lstrip("+-")
-        return label, size, f"-{size}"
-    return label, error["asymerror"]["plus"], error["asymerror"]["minus"]
+def _independent_count(columns: list[Variable], has_one_dependent: bool) -> int:
+    """How many columns come before the first dependent variable."""
+    last = max(k for k, own in enumerate(columns) if not own.name.endswith(_SIDES))
+    if has_one_dependent:
+        return last
+    count = max((k + 1 for k, own in enumerate(columns) if own.name.endswith(" HIGH")), default=0)
+    # As many more as hold text, or as it takes to tell the rows apart.
+    while count < last and not columns[count + 1].name.endswith(_SIDES):
+        rows = list(zip(*(own.cells for own in columns[:count]), strict=True))
+        is_text = all(number is None for number in columns[count].numbers)
+        if count and len(set(rows)) == len(rows) and not is_text:
+            break
+        count += 1
+    return count
+
+
+def _dependent(columns: list[Variable], shared: int, notes: list[list[str]]) -> list[Variable]:
+    """The dependent variables, each with the pairs `label +` and `label -` that follow it."""
+    found = {shared: columns[shared]}
+    for k, (before, own) in enumerate(pairwise(columns[shared:]), shared + 1):
+        errors = found[max(found)].errors
+        if not own.name.endswith(_SIDES):
+            found[k] = own
+        elif errors and own.name.endswith("-") and before.name == f"{own.name[:-1]}+":
+            errors[-1].sides.append(own.cells)
+        else:
+            errors.append(Error(own.name[:-2], [*range(len(own.cells))], [own.cells]))
+    for note in notes:
+        # A qualifier stands above its column, and its own commas are not quoted.
+        cells = re.split(r",(?![^()[\]{}]*[)\]}])", ", ".join(note))
+        stated = {k: cell.strip() for k, cell in enumerate(cells) if k and cell.strip()}
+        if len(found) == 1 and stated:
+            stated = dict.fromkeys(found, ", ".join(stated.values()))
+        elif len(stated) == len(found):
+            stated = dict(zip(found, stated.values(), strict=True))
+        for k in set(stated) & set(found):
+            found[k].qualifiers.append(stated[k])
+    return list(found.values())

@@ -3,11 +3,11 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from deficithawk.adapters.tables.cells import (
+    NO_DELIMITER,
     WHITESPACE,
     has_no_value,
     is_number,
@@ -15,6 +15,7 @@ from deficithawk.adapters.tables.cells import (
     split_cells,
     without_comment,
 )
+from deficithawk.adapters.tables.headers import matching_columns
 from deficithawk.errors import InputError
 
 Line = tuple[int, str]
@@ -27,13 +28,10 @@ _COMMA_NUMBER = re.compile(r"[-+]?[0-9]+(?:,[0-9]+)?(?:[eEdD][-+]?[0-9]+)?")
 _STARTS_AS_NUMBER = re.compile(r"\W*\d")
 _HOLDS_NUMBER = re.compile(r"(?<![\w^])(?<![\w^]-)\d(?!/)")
 _REMARKED_NUMBER = re.compile(r"\S+\s+[-+]?\d\S*|\D*\d+[.,]\d+\D*")  # As in "about 1.5".
-_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 _SPACED_NAME = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^()\[\]]*[)\]])?')
-_NO_DELIMITER = "\n"
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     """`names` is empty without a header. `skipped` lists the lines of text that are not rows."""
 
     delimiter: str
@@ -44,35 +42,6 @@ class Layout:
     skipped: list[Line]
     text_columns: set[int]
     has_rows: bool
-
-    def cells(self, line: str) -> list[str]:
-        return _cells(line, self.delimiter)
-
-    @property
-    def has_title_for_header(self) -> bool:
-        """Whether a lone column is headed by a phrase, which describes it rather than names it."""
-        return self.width == len(self.names) == 1 and len(_UNIT.sub("", self.names[0]).split()) > 1
-
-
-def _words(name: str) -> str:
-    return re.sub(r"[\s_-]+", "_", name.strip().casefold())
-
-
-# From the strictest comparison of names to the loosest.
-_SPELLINGS: tuple[Callable[[str], str], ...] = (
-    str.strip,
-    _words,
-    lambda name: _words(_UNIT.sub("", name.strip())),
-)
-
-
-def matching_columns(name: str, header: Sequence[str]) -> list[int]:
-    """The columns called `name`, overlooking case, spaces and a unit only where need be."""
-    for spelling in _SPELLINGS:
-        wanted = name.strip() if spelling is str.strip else _words(name)
-        if found := [i for i, cell in enumerate(header) if spelling(cell) == wanted]:
-            return found
-    return []
 
 
 def detect_layout(
@@ -122,17 +91,11 @@ def detect_layout(
     )
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == _NO_DELIMITER:
-        return [line.strip().strip('"')]
-    return split_cells(line, delimiter)
-
-
 def _lenient_cells(line: str, delimiter: str) -> list[str]:
     try:
-        return [cell.strip() for cell in _cells(line, delimiter)]
+        return [cell.strip() for cell in split_cells(line, delimiter)]
     except csv.Error:
-        return [cell.strip() for cell in _cells(line.replace('"', ""), delimiter)]
+        return [cell.strip() for cell in split_cells(line.replace('"', ""), delimiter)]
 
 
 def _trimmed(row: list[str]) -> list[str]:
@@ -171,9 +134,9 @@ def _detect_delimiter(lines: list[str], options: Mapping[str, Any], label: str) 
     present = [mark for mark in _DELIMITERS if any(mark in line for line in lines)]
     if "\t" in present and WHITESPACE not in present:
         present.append(WHITESPACE)
-    best = max(present, key=merit, default=_NO_DELIMITER)
+    best = max(present, key=merit, default=NO_DELIMITER)
     rows, texts = merit(best)
-    return _NO_DELIMITER if rows and texts == -1_000_000 else best
+    return NO_DELIMITER if rows and texts == -1_000_000 else best
 
 
 def _comma_or_one_column(
@@ -182,11 +145,11 @@ def _comma_or_one_column(
     """A line such as 12,5 is either one number or two."""
     example = next((line for line in numeric if "," in line), None)
     if example is None or options.get("decimal") == ",":
-        return _NO_DELIMITER
+        return NO_DELIMITER
     if options.get("decimal") == "." or (above and "," in above[-1]):
         return ","
     if above:
-        return _NO_DELIMITER
+        return NO_DELIMITER
     raise InputError(
         f"{label}: {example!r} is either one number with a decimal comma or two columns. "
         'Add `decimal: ","` or `delimiter: ","` to the source.'

@@ -1,7 +1,9 @@
 """What every table offers, whatever its format: columns by name, in chunks of rows."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +25,10 @@ class Friend(NamedTuple):
 
 
 class Table(ABC):
-    """It has `width` columns. If it `is_unnamed`, it does not say what they hold."""
+    """Columns by name or position, which are read in chunks of rows.
+
+    If it `is_unnamed`, it has `width` columns but does not say what they hold.
+    """
 
     label: str
     names: list[str]
@@ -87,3 +92,18 @@ class Table(ABC):
         if len({own.shape for own in numbers}) > 1:
             raise InputError(f"{self.label}: the columns {list(columns)} differ in length.")
         return numbers
+
+
+def prefetched(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+    """The next chunk is decompressed while the caller works on this one."""
+    with ThreadPoolExecutor(1) as background:
+        pending = background.submit(next, chunks, None)
+        while (chunk := pending.result()) is not None:
+            pending = background.submit(next, chunks, None)
+            yield chunk
+
+
+def position_of(column: str | int, width: int) -> int | None:
+    """Of a column that is given by its position, or as `col0`, `col1` and so on."""
+    found = re.fullmatch(r"col([0-9]{1,6})", column if isinstance(column, str) else f"col{column}")
+    return int(found[1]) if found and int(found[1]) < width else None
