@@ -54,7 +54,7 @@ def test_the_kernel_is_pyhfs_logpdf_with_its_derivatives(codes):
 
     def evaluate(x):
         value = np.empty(1)
-        descend(*memory, dataset, x[None], x[None], x[None], 0, value)
+        descend(*memory, dataset, x[None], x[None], x[None], 0, value, value)
         return value[0], at.gradient.copy()
 
     def hessian_column(x, move):

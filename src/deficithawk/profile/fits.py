@@ -6,25 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deficithawk.model.arrays import Floats
+from deficithawk.model.arrays import Floats, Ints
 from deficithawk.profile.kernels.layout import Problem, allocate
 from deficithawk.profile.kernels.minima import PLACES, POINTS, other_minima
-from deficithawk.profile.kernels.newton import TOLERANCE, descend
+from deficithawk.profile.kernels.newton import MAX_STEPS, TOLERANCE, descend
 from deficithawk.profile.problem import Reduced
 
 # (problem, datasets, points, lower, upper), each with a row per fit. It moves the points to
 # minima and returns the values there, or NaN.
 Solver = Callable[[Problem, Floats, Floats, Floats, Floats], Floats]
-MAX_STEPS = 300
 # From this many on, variations that are each at their datum can multiply up to absurd yields. A fit
 # then starts with them at a small share of their data, if that makes the value many times lower.
 MANY_VARIATIONS, ALMOST_OFF, FAR_LOWER = 8, 0.01, 10
 # A fit that fails starts afresh with them at each of these shares.
 RETRY_SHARES = 0.3, -ALMOST_OFF, 0.6
 # In a round of the search for lower minima, a fit starts again from this many places, the lowest
-# first, and takes this many steps from each. More tries move the t of toys of
+# first, and has this many steps from each to get lower. More tries move the t of toys of
 # published likelihoods by under 0.03 rms, and its mean by under 0.005.
-TOY_SEARCH, THOROUGH_SEARCH = (2, 12), (8, MAX_STEPS)
+TOY_SEARCH, THOROUGH_SEARCH = (2, 6), (8, MAX_STEPS)
 # A thorough search also starts from this many random points.
 RANDOM_STARTS = 64
 # A parameter stays this far from a corner, so that its derivatives are those of its own side, and
@@ -38,7 +37,7 @@ class Fits(NamedTuple):
     values: Floats
     points: Floats
 
-    def improve(self, rows: np.ndarray, others: "Fits") -> np.ndarray:
+    def improve(self, rows: Ints, others: "Fits") -> Ints:
         """Take over the best of the `others` for each of their `rows`, where that is better.
 
         Returns the rows that changed.
@@ -59,9 +58,12 @@ def newton(
     lower: Floats,
     upper: Floats,
     steps: int = MAX_STEPS,
+    to_beat: Floats | None = None,
 ) -> Floats:
+    """The compiled `Solver`. `descend` explains the last two arguments."""
     values = np.empty(len(datasets))
-    descend(*allocate(problem), datasets, points, lower, upper, steps, values)
+    to_beat = np.full_like(values, np.inf) if to_beat is None else to_beat
+    descend(*allocate(problem), datasets, points, lower, upper, steps, to_beat, values)
     return values
 
 
@@ -70,11 +72,10 @@ def first_starts(reduced: Reduced, datasets: Floats, starts: Floats) -> Floats:
     far less likely."""
     if not len(reduced.interpolated):
         return starts
-    off, (values, others) = starts.copy(), np.empty((2, len(starts)))
+    off = starts.copy()
     off[:, reduced.interpolated] *= ALMOST_OFF
     off[:, reduced.poi] = starts[:, reduced.poi]
-    for points, result in ((starts, values), (off, others)):
-        descend(*allocate(reduced.problem), datasets, points, points, points, 0, result)
+    values, others = (newton(reduced.problem, datasets, x, x, x, steps=0) for x in (starts, off))
     absurd = (values > FAR_LOWER * others) & (len(reduced.interpolated) >= MANY_VARIATIONS)
     return np.where((absurd | np.isnan(values))[:, None], off, starts)
 
@@ -89,7 +90,7 @@ def minimise(
     """
     kinked = reduced.kinked
 
-    def from_side(rows: np.ndarray | slice, points: Floats) -> Fits:
+    def from_side(rows: Ints | slice, points: Floats) -> Fits:
         lower, upper = np.empty((2, *points.shape))
         lower[:], upper[:] = reduced.lower, reduced.upper
         if poi is not None:
@@ -131,37 +132,44 @@ def lowest_minima(
             fits.improve(rows, minimise(reduced, solver, datasets[rows], fresh, poi))
     if not len(reduced.interpolated):
         return fits
+    tries, steps = THOROUGH_SEARCH if thorough else TOY_SEARCH
+
+    def start_again(rows: Ints, points: Floats) -> Ints:
+        # Beyond a corner a fit may get lower than its pace foretells.
+        to_beat = None if reduced.kinked.any() else fits.values[rows]
+        solver = partial(newton, steps=steps, to_beat=to_beat)
+        return fits.improve(rows, minimise(reduced, solver, datasets[rows], points, poi))
+
     if thorough:
         rows = np.repeat(np.arange(len(datasets)), RANDOM_STARTS)
-        scattered = _scattered(reduced, datasets, starts, fits.values)
-        fits.improve(rows, minimise(reduced, newton, datasets[rows], scattered, poi))
-    _search(reduced, datasets, fits, poi, *(THOROUGH_SEARCH if thorough else TOY_SEARCH))
+        start_again(rows, _scattered(reduced, datasets, starts, fits.values))
+    rows = np.flatnonzero(fits.values > PERFECT_FIT)
+    while len(rows):
+        fit, others = _other_starts(reduced, datasets[rows], fits.points[rows], poi is None, tries)
+        rows = start_again(rows[fit], others) if len(fit) else fit
     return fits
 
 
-def _search(
-    reduced: Reduced, datasets: Floats, fits: Fits, poi: float | None, tries: int, steps: int
-) -> None:
-    """Improve `fits`, by moving one parameter at a time to another minimum of its own."""
-    p, solver = reduced.problem, partial(newton, steps=steps)
-    rows = np.flatnonzero(fits.values > PERFECT_FIT)
-    while len(rows):
-        places, depths = np.full((2, len(rows), p.shared, PLACES), np.inf)
-        memory = *allocate(p), reduced.curves, np.empty((p.shared, POINTS))
-        other_minima(*memory, datasets[rows], fits.points[rows], places, depths)
-        if poi is not None:
-            depths[:, reduced.poi] = np.inf
-        doubtful = np.flatnonzero((depths < np.inf).any(axis=(1, 2)))
-        if not len(doubtful):
-            return
-        rows, places, depths = rows[doubtful], places[doubtful], depths[doubtful]
-        depths = depths.reshape(len(rows), -1)
-        deepest = np.argsort(depths, axis=1, kind="stable")[:, :tries]
-        fit, rank = np.nonzero(np.take_along_axis(depths, deepest, axis=1) < np.inf)
-        parameter, slot = np.divmod(deepest[fit, rank], PLACES)
-        starts = fits.points[rows[fit]]
-        starts[np.arange(len(fit)), parameter] = places[fit, parameter, slot]
-        rows = fits.improve(rows[fit], minimise(reduced, solver, datasets[rows[fit]], starts, poi))
+def _other_starts(
+    reduced: Reduced, datasets: Floats, points: Floats, poi_floats: bool, tries: int
+) -> tuple[Ints, Floats]:
+    """Up to `tries` copies of each point, with one parameter moved to another minimum of its own.
+
+    Returns the row that each is a copy of, and the copies.
+    """
+    p = reduced.problem
+    places, depths = np.full((2, len(points), p.shared, PLACES), np.inf)
+    memory = *allocate(p), reduced.curves, np.empty((p.shared, POINTS))
+    other_minima(*memory, datasets, points, places, depths)
+    if not poi_floats:
+        depths[:, reduced.poi] = np.inf
+    row, parameter, slot = np.nonzero(depths < np.inf)
+    order = np.lexsort((depths[row, parameter, slot], row))
+    deepest = order[np.arange(len(row)) - np.searchsorted(row, row) < tries]
+    row, parameter, slot = row[deepest], parameter[deepest], slot[deepest]
+    starts = points[row]
+    starts[np.arange(len(row)), parameter] = places[row, parameter, slot]
+    return row, starts
 
 
 def _scattered(reduced: Reduced, datasets: Floats, starts: Floats, values: Floats) -> Floats:

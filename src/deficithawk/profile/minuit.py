@@ -36,7 +36,7 @@ def _move(problem: Problem, data: Floats, x: Floats, lower: Floats, upper: Float
     def evaluate(parameters: Floats) -> float:
         """NaN where the data are impossible. The derivatives are left in `at`."""
         trial[0, floating] = parameters
-        descend(*memory, data, trial, trial, trial, 0, value)
+        descend(*memory, data, trial, trial, trial, 0, value, value)
         return float(value[0])
 
     evaluate(x[0, floating])

@@ -38,6 +38,10 @@ from deficithawk.profile.kernels.terms import (
 
 # A fit ends when the next step would gain less than half of this in log likelihood.
 TOLERANCE = 1e-8
+# After this many steps it settles for less: where huge variations cancel, rounding hides the rest.
+MANY_STEPS, LATE_TOLERANCE = 30, 1e-4
+# After this many it has failed.
+MAX_STEPS = 300
 # The relative error of a value.
 ROUNDING = 1e-13
 # The most points in a line search, and conjugate gradients in a step.
@@ -265,10 +269,12 @@ def descend(
     lowers: Floats,
     uppers: Floats,
     steps: int,
+    to_beat: Floats,
     values: Floats,
 ) -> None:
     """Move each row of `points` to a minimum, and put the value there in `values`, or NaN.
 
+    A fit is given up if, at its pace, it would not be below `to_beat` after so many `steps`.
     With `steps` of 0, give the values at the points, and leave the last one's derivatives.
     """
     p, at, s = pointers(problem), pointers(point), pointers(step)
@@ -282,7 +288,7 @@ def descend(
         if steps or row == len(values) - 1:
             differentiate(p, at, data, x)
         values[row] = math.nan if steps or here[1] else here[0]
-        for _ in range(steps):
+        for taken in range(MAX_STEPS if steps else 0):
             value, unexplained = here
             blocked = _bounded_step(p, at, s, x, lower, upper)
             # From M's step: conjugate gradients stop before they have settled the precise terms.
@@ -291,7 +297,12 @@ def descend(
                 s.multiplier[i] = at.first[i] + at.weight[i] * s.change[i]
             blocked = blocked or _refine(p, at, s, x, lower, upper)
             descent = -dot(at.gradient, s.move, size)
-            tolerance = TOLERANCE + 10 * ROUNDING * abs(value)
+            # Only a step that ends within the bounds, at possible yields, tells the pace.
+            pace = math.inf if blocked or unexplained else abs(descent)
+            if value > to_beat[row] + (pace * (steps - taken) if taken < steps else 0.0):
+                break
+            tolerance = TOLERANCE if taken < MANY_STEPS else LATE_TOLERANCE
+            tolerance += 10 * ROUNDING * abs(value)
             if not blocked and descent < tolerance:
                 if damping > SLIGHT_DAMPING:
                     damping *= 0.03

@@ -17,6 +17,8 @@ CODE0, CODE2, CODE4P = range(3)
 # Numbers per block. Histosys: the odd and the even part. Normsys: code 4's six coefficients, and
 # the slope of the logarithm above and below them.
 HISTOSYS_BLOCK, NORMSYS_BLOCK = 2 * WIDTH, 8 * WIDTH
+# Less than the rounding of a normsys polynomial. It keeps that off 0, since slopes divide by it.
+OFF_ROOT = 1e-17
 
 
 class Tables(NamedTuple):
@@ -93,7 +95,7 @@ def interpolate(m: Tables, parts: Parts, x: Floats) -> None:
             value = load(table, 5 * WIDTH) * near
             for n in range(4, -1, -1):
                 value = (value + load(table, n * WIDTH)) * near
-            polynomials *= value + 1.0
+            polynomials *= value + 1.0 + OFF_ROOT
             rate = load(parts.above, j) * load(table, 6 * WIDTH)
             exponents += (rate + load(parts.below, j) * load(table, 7 * WIDTH)) * load(x, j)
         exponent = total(exponents)
@@ -142,6 +144,7 @@ def differentiate_normsys(
             value = value * near + (load(table, n * WIDTH) if n >= 0 else spread(1.0))
         rate = load(parts.above, j) * load(table, 6 * WIDTH)
         rate += load(parts.below, j) * load(table, 7 * WIDTH)
+        value += OFF_ROOT
         inverse = inside / value
         store(values, b * WIDTH, value)
         store(slopes, b * WIDTH, first * inverse + rate)
