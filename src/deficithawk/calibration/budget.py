@@ -14,6 +14,8 @@ DEFAULT_PRECISION = 0.01
 _FEWEST_TOYS, _GENEROUS_TOYS, _GENEROUS_SECONDS = 2048, 16384, 0.02
 # So many toys in the tail give its chance to 7%.
 _IN_TAIL = 200
+# A group of weighted toys puts at least this many times as many there.
+_GROUP_WORTH = 10
 # A coarse precision saves at most this factor, past which the errors could not be trusted.
 _MOST_SAVING = 4
 # Where p stays near alpha, no number of toys reaches the precision. So refinement stops at this
@@ -40,15 +42,20 @@ class Budget:
         """How many times the usual effort a precision finer than the default asks for."""
         return max(1, DEFAULT_PRECISION / max(self.precision, 1e-6)) ** 2
 
-    def first(self, seconds: float, tail: float, effort: float = 1) -> int:
-        """The toys to start with, if a share `tail` of them will lie in the tail of interest."""
+    def first(self, seconds: float, tail: float, effort: float = 1, weighted: bool = False) -> int:
+        """The toys to start with, if a share `tail` of them will lie in the tail of interest.
+
+        Groups of `weighted` toys are worth far more than plain ones, and get no generous number.
+        """
         if self.fixed:
             return self.fixed
+        in_tail = _IN_TAIL / (tail * _GROUP_WORTH if weighted else tail)
         ceilings.enforce(
-            _IN_TAIL / _MOST_SAVING / tail, ceilings.TOYS, "Toys needed at this `cl`", "Lower `cl`."
+            in_tail / _MOST_SAVING, ceilings.TOYS, "Toys needed at this `cl`", "Lower `cl`."
         )
-        needed = max(_FEWEST_TOYS, _IN_TAIL / tail)
-        usual = max(needed, min(_GENEROUS_SECONDS / seconds, _GENEROUS_TOYS))
+        usual = needed = max(_FEWEST_TOYS, in_tail)
+        if not weighted:
+            usual = max(needed, min(_GENEROUS_SECONDS / seconds, _GENEROUS_TOYS))
         wanted = usual * effort * (DEFAULT_PRECISION / max(self.precision, 1e-6)) ** 2
         count = 2 ** round(math.log2(max(wanted, needed / _MOST_SAVING)))
         return min(count, 2 ** int(math.log2(ceilings.TOYS)))
@@ -64,11 +71,13 @@ class Budget:
         return self.fixed or min(most, ceilings.TOYS)
 
     def stages(self, count: int, fewest: float) -> list[int]:
-        """Numbers of toys at which to look, from no fewer than `fewest` up to `count`."""
-        counts = [count]
-        while not self.fixed and counts[0] >= _STAGE * fewest:
-            counts.insert(0, counts[0] // _STAGE)
-        return counts
+        """Numbers of toys at which to look, from no fewer than `fewest` up to `count`. The early
+        ones stay as they are when `count` grows."""
+        counts, stage = [], 2 ** math.ceil(math.log2(max(fewest, 1)))
+        while not self.fixed and 2 * stage <= count:
+            counts.append(stage)
+            stage *= _STAGE
+        return [*counts, count]
 
     def trials(self, seconds: float) -> float:
         """How many simulated experiments to spend on a power constraint."""

@@ -6,11 +6,13 @@ and are exact. `Sample` says how the weights are used.
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from deficithawk.calibration.draw import Drawer
+from deficithawk.calibration.importance import tilt_at
 from deficithawk.calibration.streams import stream_key
 from deficithawk.calibration.toys import HawkSampler
 from deficithawk.digests import digest
@@ -19,7 +21,6 @@ from deficithawk.memory import Cache
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.datasets import Datasets
 from deficithawk.model.variations import Draws, Factors, WeightedTable
-from deficithawk.statistic.hawk import Hawk
 
 _UNVARIED_BLOCK = 4096
 # No count is tilted further down than this: by then its cell is nearly always empty.
@@ -40,7 +41,7 @@ class _Likelihoods(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class MixtureSampler:
+class MixtureSampler(HawkSampler):
     """H of toys with the tested signal, with a lower one, and with tilted backgrounds.
 
     The second toy's signal is lower by `sigmas` times the resolution, or else absent. In that
@@ -49,28 +50,20 @@ class MixtureSampler:
     The groups may also take their nuisance parameters from an `aimed` table.
     """
 
-    hawk: Hawk
     sigmas: float = math.inf
     tilts: Floats = field(default_factory=lambda: np.empty((0, 0)))
     aimed: WeightedTable | None = None
     _plans: Cache[tuple[list[Drawer], _Likelihoods]] = field(default_factory=lambda: Cache(1))
 
-    @property
+    @cached_property
     def digest(self) -> str:
         tilted = digest(self.tilts) if len(self.tilts) else ""
         aimed = "" if self.aimed is None else self.aimed.digest
         return f"{self.hawk.digest} pairs {self.sigmas:.6g}{tilted}{aimed}"
 
     @property
-    def compiled(self) -> bool:
-        return self.hawk.compiled
-
-    @property
     def shape(self) -> tuple[int, int]:
         return 2 + len(self.tilts), 3 if len(self.tilts) else 2
-
-    def seconds_per_toy(self, strength: float) -> float:
-        return HawkSampler(self.hawk).seconds_per_toy(strength)
 
     def sample(self, strength: float, seed: int, start: int, stop: int) -> Floats:
         key, tested = stream_key(seed, "calibration"), self.hawk.at(strength)
@@ -127,13 +120,11 @@ class MixtureSampler:
 def deficit_tilt(background: Floats, weights: Floats, sigmas: float) -> Floats:
     """The likeliest way for the weighted sum of Poisson counts to fall by this many sigmas."""
     direction = -weights * (background > 0) / max(weights.max(), 1e-300)
-    low, high = -20.0, 20.0
-    while high - low > 0.01:
-        middle = (low + high) / 2
-        tilt = np.maximum(math.exp(middle) * direction, _LOWEST_TILT)
-        divergence = (background * (tilt * np.exp(tilt) - np.expm1(tilt))).sum()
-        low, high = (middle, high) if 2 * divergence < sigmas**2 else (low, middle)
-    return tilt
+
+    def distance(tilt: Floats) -> float:
+        return math.sqrt(2 * max((background * (tilt * np.exp(tilt) - np.expm1(tilt))).sum(), 0))
+
+    return tilt_at(sigmas, lambda amount: np.maximum(amount * direction, _LOWEST_TILT), distance)
 
 
 @lean

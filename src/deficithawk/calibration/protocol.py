@@ -60,8 +60,8 @@ class Distribution(ABC):
         steps = np.linspace(0, reach, _PROBE_STEPS + 1)
         grid = value + np.array([steps, steps - reach * (1 + 1 / _PROBE_STEPS)])
         # The root of p rises about evenly through a smooth tail, and has even noise.
-        rises = np.abs(np.diff(np.sqrt(self.p_values(grid.ravel()).reshape(grid.shape))))
-        return 2 * math.sqrt(level) * float((rises.max(axis=1) - np.median(rises, axis=1)).max())
+        rises = np.sort(np.abs(np.diff(np.sqrt(self.p_values(grid.ravel()).reshape(grid.shape)))))
+        return 2 * math.sqrt(level) * float((rises[:, -1] - rises[:, _PROBE_STEPS // 2]).max())
 
 
 class Calibration(ABC):
@@ -73,13 +73,15 @@ class Calibration(ABC):
         The name that results give it.
     count
         The toys that it draws per strength, if any.
+    monotonic
+        Whether p(s) of any dataset is known to fall steadily, without teeth.
     exact
         Whether its p-values are free of Monte Carlo error.
     """
 
     method: str
     count = 0
-    exact = False
+    monotonic = exact = False
 
     @abstractmethod
     def at(self, strength: float, count: int | None = None) -> Distribution:
@@ -100,6 +102,10 @@ class Calibration(ABC):
     def deepen(self, strength: float, value: float) -> bool:
         """Change the toys so that they resolve this deficit. Returns whether they changed."""
         return False
+
+    def resolves(self, strength: float, value: float) -> bool:
+        """As `Distribution.resolves`, from no more toys than it takes to be sure."""
+        return True
 
     def judged(self, strength: float, value: float, level: float, slack: float = 0) -> Distribution:
         """From no more toys than it takes to be sure on which side of the level p lies.

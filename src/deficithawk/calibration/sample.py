@@ -11,10 +11,8 @@ from deficithawk.model.arrays import Floats, Ints, Mask
 class Sample:
     """Toys in independent groups, a row for each. Low values are the extreme ones.
 
-    A group has one toy from each of several distributions. A toy's weight is the tested
-    distribution's share of its likelihoods under them all (the balance heuristic of Veach and
-    Guibas, 1995). A group's weights add up to 1 on average and none exceeds 1, so a group is never
-    much noisier than one plain toy. Without `weights`, each group is one plain toy.
+    `weights` are as `importance.pooled_weights` gives them. Without them, each group is one plain
+    toy. The tables of tails have an entry for each number of lowest toys, from none to all.
 
     A failed fit, NaN, counts as the most extreme value. The data count as one more toy, as heavy
     as the heaviest in their tail, and at least as `data_weight`.
@@ -33,12 +31,6 @@ class Sample:
         """From what a `Sampler` gives. With a `sign` of -1, high statistics are the extreme."""
         return cls(sign * toys[..., 0], toys[..., 1] if toys.shape[-1] > 1 else None)
 
-    def reweighted(self, weights: Floats) -> "Sample":
-        """The same toys, standing for another distribution."""
-        other = Sample(self.values, weights)
-        other._order = self._order
-        return other
-
     @cached_property
     def _order(self) -> Ints:
         return np.argsort(self.values, axis=None)
@@ -48,44 +40,36 @@ class Sample:
         """The values in rising order."""
         return np.sort(self.values, axis=None) if self.plain else self.values.ravel()[self._order]
 
+    def in_order(self, terms: Floats) -> Floats:
+        """A term for each toy, in the order of `ranked`."""
+        return terms.ravel()[self._order]
+
+    def below(self, values: Floats | float) -> Ints:
+        """How many toys lie at or below each value."""
+        return self.ranked.searchsorted(values, side="right")
+
     @cached_property
     def _ranked_weights(self) -> Floats:
-        return self.weights.ravel() if self.plain else self.weights.ravel()[self._order]
+        return self.weights.ravel() if self.plain else self.in_order(self.weights)
 
     @cached_property
-    def _sums(self) -> Floats:
-        return np.append(0, np.cumsum(self._ranked_weights))
-
-    @cached_property
-    def _heaviest(self) -> Floats:
+    def data_weights(self) -> Floats:
+        """The table of what the data count for."""
         weights = self._ranked_weights
         return np.maximum.accumulate(np.append(max(weights[0], self._data_weight), weights))
 
-    def chance(self, values: Floats | float) -> Floats:
-        """The unbiased estimate of the chance of each value or a lower one."""
-        return self._sums[np.searchsorted(self.ranked, values, side="right")] / self.groups
-
-    def data_weight(self, values: Floats | float) -> Floats:
-        """What data with each of these values count for."""
-        return self._heaviest[np.searchsorted(self.ranked, values, side="right")]
-
-    def p_values(self, values: Floats | float) -> Floats:
-        """`chance`, with the data counted in. For plain toys that is (k + 1) / (N + 1)."""
-        below = np.searchsorted(self.ranked, values, side="right")
-        own = self._heaviest[below]
-        return np.minimum((self._sums[below] + own) / (self.groups + own), 1)
+    @cached_property
+    def p_values(self) -> Floats:
+        """The table of chances, with the data counted in. For plain toys: (k + 1) / (N + 1)."""
+        own = self.data_weights
+        return np.minimum((tail_sums(self._ranked_weights) + own) / (self.groups + own), 1)
 
     def critical(self, alpha: float) -> float:
         """The lowest value whose p is above alpha."""
         candidates = np.append(-math.inf, self.ranked)
-        accepted = self.p_values(candidates) > alpha * (1 + 1e-12)
+        accepted = self.p_values[self.below(candidates)] > alpha * (1 + 1e-12)
         accepted[-1] = True
         return float(candidates[np.argmax(accepted)])
-
-    def effective_counts(self) -> Floats:
-        """For each of the `ranked` toys, how many plain toys the tail up to it is worth."""
-        squares = np.cumsum(self._ranked_weights**2)
-        return self._sums[1:] ** 2 / np.maximum(squares, 1e-300)
 
     def mean(self, terms: Floats | Mask) -> float:
         """The expectation of a quantity that has one term for each toy."""
@@ -94,6 +78,11 @@ class Sample:
     def error(self, terms: Floats | Mask) -> float:
         """The error of `mean`."""
         return mean_error(self.weights * terms)
+
+
+def tail_sums(terms: Floats) -> Floats:
+    """The sums of the first 0, 1, 2, ... terms."""
+    return np.append(0, np.cumsum(terms))
 
 
 def mean_error(terms: Floats) -> float:

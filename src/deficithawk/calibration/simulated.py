@@ -6,31 +6,30 @@ from typing import cast
 
 import numpy as np
 
+from deficithawk import ceilings
 from deficithawk.calibration.budget import Budget, grown
 from deficithawk.calibration.mixture import MixtureSampler, deficit_tilt
-from deficithawk.calibration.protocol import Calibration, Distribution, sigmas_of
-from deficithawk.calibration.sample import Sample, binomial_error, mean_error
-from deficithawk.calibration.toys import HawkSampler, Sampler, Toys
-from deficithawk.memory import Cache
-from deficithawk.model.arrays import Floats
+from deficithawk.calibration.protocol import Calibration, Distribution
+from deficithawk.calibration.sample import Sample, binomial_error, mean_error, tail_sums
+from deficithawk.calibration.toys import HawkSampler, Toys
+from deficithawk.memory import Cache, cached_method
+from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.variations import WeightedTable
-from deficithawk.statistic.hawk import Hawk
+from deficithawk.statistic.hawk import NEARLY_ZERO, Hawk
 
-# CLs resolves a deficit if the toys without signal that lie below it are worth this many over
-# alpha. Plain toys with the signal would then put this many there, at the limit.
-_FEWEST_IN_TAIL = 10
+# CLs gets toys until those without signal below a deficit are worth this many over alpha. Plain
+# toys with the signal would then put this many there, at the limit. Weighted ones put far more,
+# and still resolve a deficit with the second number.
+_ENOUGH_IN_TAIL, _FEWEST_IN_TAIL = 10, 2.5
 # The toys that are aimed at deficits lie this many sigmas apart, so that every deficit is within
 # one sigma of some. Past ten sigma the known background is plainly wrong.
 _TILT_SIGMAS, _MOST_TILTS = 2.0, 5
-# Toys are aimed further while those below a deficit are worth less than this share of them all.
-# The -2 sigma edge of a band has twice as much without any aim. Before their number is raised for
-# precision, they are aimed until it is the second share, which a good aim always reaches.
-_AIMED, _WELL_AIMED = 0.01, 0.03
+# A deficit is within one sigma of some toys if this share of them lie below it. So many groups of
+# toys show that well enough. Such toys are then worth at least the third share of plain ones.
+_AIMED, _AIMING_GROUPS, _AIMED_WORTH = 1 / 6, 512, 0.03
 # The nuisance parameters are aimed too if they have this share of the background's variance. With
 # less, they move by under two sigma in a deficit of five.
 _NOTABLE_VARIANCE = 0.15
-# At a high confidence level, a weighted pair is worth well over this many plain toys.
-_PAIR_WORTH = 10
 _REMEMBERED_TOYS = 2**19
 
 
@@ -38,17 +37,13 @@ class ToyDistribution(Distribution):
     """`tie` says how far above a value another may lie and still count as equal."""
 
     def __init__(self, sample: Sample, tie: Callable[[Floats], Floats]) -> None:
-        self.sample, self._tie = sample, tie
-        self._sizes: Cache[float] = Cache(4)
+        self.sample, self._tie, self._table = sample, tie, sample.p_values
 
     def p_values(self, values: Floats) -> Floats:
-        return np.where(values < math.inf, self._p_values(self._reach(values)), 1.0)
+        return np.where(values < math.inf, self._table[self._below(values)], 1.0)
 
     def size(self, value: float) -> float:
-        if self.sample.plain:
-            return self.sample.groups
-        reach = float(self._reach(np.array([value]))[0])
-        return self._sizes.get_or_compute(reach, self._size, reach)
+        return self.sample.groups if self.sample.plain else self._size(int(self._below(value)))
 
     def threshold(self, alpha: float) -> tuple[float, float]:
         candidates = np.unique(np.append(-math.inf, self.sample.ranked))
@@ -66,69 +61,76 @@ class ToyDistribution(Distribution):
         low, high = max(lowest_accepted(alpha - blur), candidates[1]), lowest_accepted(alpha + blur)
         return value, max(value - low, high - value) / 2
 
-    def _reach(self, values: Floats) -> Floats:
-        finite = np.isfinite(values)
-        return values + self._tie(np.where(finite, values, 0.0))
+    def _below(self, values: Floats | float) -> Ints:
+        """Each value's place in the tables of tails."""
+        return self.sample.below(values + self._tie(np.where(np.isfinite(values), values, 0.0)))
 
-    def _p_values(self, reach: Floats) -> Floats:
-        return self.sample.p_values(reach)
-
-    def _size(self, reach: float) -> float:
+    def _error(self, below: int, weights: Floats) -> float:
+        """Of the sum of `weights` over so many lowest toys, and of the data's part in it."""
         sample = self.sample
-        p, own = float(sample.p_values(reach)), float(sample.data_weight(reach)) / sample.groups
-        error = math.hypot(sample.error(sample.values <= reach), own)
-        return max(p * (1 - p) / max(error**2, 1e-300), sample.groups)
+        scatter = mean_error(weights * (sample.values <= sample.ranked[below - 1])) if below else 0
+        return math.hypot(scatter, sample.data_weights[below] / sample.groups)
+
+    @cached_method()
+    def _size(self, below: int) -> float:
+        p, error = self._table[below], self._error(below, self.sample.weights)
+        return float(max(p * (1 - p) / max(error**2, 1e-300), self.sample.groups))
 
 
 class ClsDistribution(ToyDistribution):
     """p divided by the same chance without signal, for which the toys have `weights`.
 
-    A deficit that is too deep for the toys is judged as the deepest one that they resolve. That
-    only raises H, so the limit stays valid, and is a little weaker than exact CLs.
+    The toys resolve a deficit if those below it are worth `needed` plain ones. A deeper one is
+    judged as the deepest that they resolve. That only raises H, so the limit stays valid, and is a
+    little weaker than exact CLs.
     """
 
     def __init__(
-        self, sample: Sample, weights: Floats, tie: Callable[[Floats], Floats], alpha: float
+        self,
+        sample: Sample,
+        weights: Floats,
+        tie: Callable[[Floats], Floats],
+        alpha: float,
+        needed: float,
     ) -> None:
         super().__init__(sample, tie)
         # A failed fit weakens the limit: it is a deficit with the signal, and none without.
-        self.background = sample.reweighted(np.where(sample.failed, 0.0, weights))
+        self._weights = np.where(sample.failed, 0.0, weights)
+        ranked = sample.in_order(self._weights)
+        sums = tail_sums(ranked)
+        self._chances = np.clip(sums / sample.groups, 1e-300, 1)
+        self._table = np.minimum(sample.p_values / self._chances, 1)
+        self._worths = sums**2 / np.maximum(tail_sums(ranked**2), 1e-300)
         # A deficit must be far likelier than such a failure, or it could never be excluded.
-        rarest = min(_FEWEST_IN_TAIL / alpha * sample.mean(sample.failed), 0.5)
-        self.needed = min(_FEWEST_IN_TAIL / alpha, sample.groups / 2)
-        resolved = self.background.effective_counts() >= self.needed
-        if rarest:
-            resolved &= self.background.chance(sample.ranked) >= rarest
+        rarest = min(_ENOUGH_IN_TAIL / alpha * sample.mean(sample.failed), 0.5)
+        resolved = (self._worths >= min(needed, sample.groups / 2)) & (self._chances >= rarest)
         resolved[-1] = True
-        self._deepest = float(sample.ranked[np.argmax(resolved)])
+        self._deepest = int(super()._below(sample.ranked[np.argmax(resolved) - 1]))
 
     def tails(self, value: float) -> tuple[float, float]:
-        reach = self._reach(np.array([value]))
-        return float(self.sample.p_values(reach)[0]), float(self._without_signal(reach)[0])
+        below = self._below(value)
+        return float(self.sample.p_values[below]), float(self._chances[below])
 
     def resolves(self, value: float) -> bool:
-        return bool(self._deepest <= super()._reach(np.array([value]))[0])
+        return bool(self._deepest <= super()._below(value))
 
     def worth(self, value: float) -> float:
         """How many plain toys without signal those at or below this value are worth."""
-        below = np.searchsorted(self.sample.ranked, super()._reach(np.array([value]))[0], "right")
-        return float(self.background.effective_counts()[below - 1]) if below else 0.0
+        return float(self._worths[super()._below(value)])
 
-    def _reach(self, values: Floats) -> Floats:
-        return super()._reach(np.maximum(values, self._deepest))
+    def share_below(self, value: float) -> float:
+        """The share of the toys that are aimed furthest which lie at or below this value."""
+        return float(np.mean(self.sample.values[:, -1] <= value + self._tie(np.array(value))))
 
-    def _without_signal(self, reach: Floats) -> Floats:
-        return np.clip(self.background.chance(reach), 1e-300, 1)
+    def _below(self, values: Floats | float) -> Ints:
+        return np.maximum(super()._below(values), self._deepest)
 
-    def _p_values(self, reach: Floats) -> Floats:
-        return np.minimum(self.sample.p_values(reach) / self._without_signal(reach), 1)
-
-    def _size(self, reach: float) -> float:
-        sample, inside = self.sample, self.sample.values <= reach
-        cls, chance = (float(f(np.array(reach))) for f in (self._p_values, self._without_signal))
-        scatter = mean_error(inside * (sample.weights - cls * self.background.weights))
-        error = math.hypot(scatter, float(sample.data_weight(reach)) / sample.groups) / chance
-        return max(cls * (1 - cls) / max(error**2, 1e-300), chance * (sample.groups + 1) - 1, 1)
+    @cached_method()
+    def _size(self, below: int) -> float:
+        sample, cls, chance = self.sample, self._table[below], self._chances[below]
+        error = self._error(below, sample.weights - cls * self._weights) / chance
+        plain = chance * (sample.groups + 1) - 1
+        return float(max(cls * (1 - cls) / max(error**2, 1e-300), plain, 1))
 
 
 class SampledCalibration(Calibration):
@@ -148,33 +150,24 @@ class SampledCalibration(Calibration):
 
 
 class ToyCalibration(SampledCalibration):
-    """Of a hawk. With `weighted`, each toy has a partner that is centred on the threshold.
-
-    `events` is about the strength that will be tested, and `effort` scales the number of toys.
-    """
+    """Of a hawk, from the toys of one `sampler`. The first count is planned for its cost at
+    `events`, which is about the strength that will be tested; `effort` scales it."""
 
     def __init__(
         self,
-        hawk: Hawk,
+        sampler: HawkSampler,
         toys: Toys,
         budget: Budget,
         alpha: float,
         events: float,
         effort: float,
-        weighted: bool = False,
     ) -> None:
-        self.hawk, self.toys, self.alpha = hawk, toys, alpha
-        self._sampler: Sampler = HawkSampler(hawk)
-        tail, seconds = alpha, self._sampler.seconds_per_toy(events)
-        if weighted:
-            self._sampler, tail = MixtureSampler(hawk, -sigmas_of(alpha)), _PAIR_WORTH * alpha
-        seconds *= self._toys_per_group
-        super().__init__(budget, budget.first(seconds, tail, effort), seconds)
+        self.sampler, self.hawk, self.toys, self.alpha = sampler, sampler.hawk, toys, alpha
+        # One bin ranks its counts in the same way at every strength.
+        self.monotonic = np.count_nonzero(self.hawk.regions.cells) == self.hawk.tested_bins == 1
+        seconds, weighted = sampler.seconds_per_toy(events) * sampler.shape[0], sampler.shape[0] > 1
+        super().__init__(budget, budget.first(seconds, alpha, effort, weighted), seconds)
         self._distributions: Cache[ToyDistribution] = Cache(_REMEMBERED_TOYS, _toys_in)
-
-    @property
-    def _toys_per_group(self) -> int:
-        return self._sampler.shape[0]
 
     def at(self, strength: float, count: int | None = None) -> ToyDistribution:
         key = strength, count or self.count
@@ -184,7 +177,7 @@ class ToyCalibration(SampledCalibration):
         return self.hawk.sharpness(low) * (high - low)
 
     def _drawn(self, strength: float, count: int) -> ToyDistribution:
-        sample = Sample.of(self.toys.first(self._sampler, strength, count))
+        sample = Sample.of(self.toys.first(self.sampler, strength, count))
         return ToyDistribution(sample, self.hawk.tie_tolerance)
 
 
@@ -198,51 +191,41 @@ class ClsCalibration(ToyCalibration):
     def __init__(
         self, hawk: Hawk, toys: Toys, budget: Budget, alpha: float, events: float, effort: float
     ) -> None:
+        super().__init__(MixtureSampler(hawk), toys, budget, alpha, events, effort)
         self._few = budget.too_few(alpha)
         # Below this much background, even an empty dataset is a deficit of under two sigma.
-        deep = not self._few and 2 * hawk.toy_background.sum() > _TILT_SIGMAS**2
-        self._tilts, self._most_tilts = int(deep), _MOST_TILTS * deep
+        self._tilts = int(not self._few and 2 * hawk.toy_background.sum() > _TILT_SIGMAS**2)
         self._nuisances: WeightedTable | None = None
-        self._deficit: tuple[float, float] | None = None
-        self._samplers: Cache[MixtureSampler] = Cache(4)
-        super().__init__(hawk, toys, budget, alpha, events, effort)
-
-    @property
-    def _toys_per_group(self) -> int:
-        return 2 + self._tilts
 
     def at(self, strength: float, count: int | None = None) -> ClsDistribution:
         return cast(ClsDistribution, super().at(strength, count))
 
     def deepen(self, strength: float, value: float) -> bool:
-        if self._few:
-            return False
-        self._deficit = strength, value
-        changed, stages = self._aim(strength, value, _AIMED), self.stages(_FEWEST_IN_TAIL / _AIMED)
-        while not any(self.at(strength, n).resolves(value) for n in (*stages, self.count)):
-            found = self.at(strength)
-            worth = found.worth(value)
-            if not worth or not super().refine(max(found.needed / worth, 2)):
+        changed, first = False, self.stages(_AIMING_GROUPS)[0]
+        while self.at(strength, first).share_below(value) < _AIMED and self._aim(strength):
+            self._distributions, changed = Cache(_REMEMBERED_TOYS, _toys_in), True
+        enough = _ENOUGH_IN_TAIL / self.alpha
+        while all(
+            self.at(strength, n).worth(value) < min(enough, n / 2) for n in self.stages(first)
+        ):
+            wanted = self.count * enough / max(self.at(strength).worth(value), 1e-300)
+            if wanted > self.most:
+                # The deficit is out of reach, but the deepest that toys are aimed at is not.
+                return self.refine(enough / _AIMED_WORTH / self.count) or changed
+            if not self.refine(wanted / self.count):
                 break
             changed = True
         return changed
 
-    def refine(self, factor: float) -> bool:
-        if self._deficit and self._aim(*self._deficit, _WELL_AIMED):
-            return True
-        return super().refine(factor)
+    def resolves(self, strength: float, value: float) -> bool:
+        return any(self.at(strength, n).resolves(value) for n in self.stages(_AIMING_GROUPS))
 
-    def _aim(self, strength: float, value: float, share: float) -> bool:
-        """Until the toys below `value` are worth this share of all. Returns whether any changed."""
-        count, changed = self.stages(_FEWEST_IN_TAIL / _AIMED)[0], False
-        while self.at(strength, count).worth(value) < share * count and self._aim_further(strength):
-            self._samplers, self._distributions = Cache(4), Cache(_REMEMBERED_TOYS, _toys_in)
-            changed = True
-        return changed
-
-    def _aim_further(self, strength: float) -> bool:
+    def _aim(self, strength: float) -> bool:
+        """Aim the toys at deeper deficits, if that is possible."""
         hawk, variations = self.hawk, self.hawk.yields.toy_variations
-        if variations is not None and self._nuisances is None and self._tilts:
+        if not 0 < self._tilts < _MOST_TILTS:
+            return False
+        if variations is not None and self._nuisances is None:
             weights = hawk.at(strength).weight
             background = weights * hawk.toy_background
             systematic = variations.background.variance(background)
@@ -250,25 +233,29 @@ class ClsCalibration(ToyCalibration):
                 sums = np.bincount(variations.column, background)
                 self._nuisances = variations.draws.aimed(sums.astype(float))
                 return True
-        if self._tilts == self._most_tilts:
-            return False
         self._tilts += 1
         return True
 
     def _drawn(self, strength: float, count: int) -> ClsDistribution:
-        sampler = self._samplers.get_or_compute(strength, self._aimed, strength)
+        # The best tilts change slowly, so those of one strength serve two octaves.
+        octave = 2 * math.floor(math.log2(max(strength, NEARLY_ZERO)) / 2) + 1
+        sampler = self._sampler(
+            min(2.0**octave, ceilings.EXPECTED_EVENTS), self._tilts, self._nuisances
+        )
         toys = self.toys.first(sampler, strength, count)
         sample, without = Sample.of(toys), toys[..., 2] if self._tilts else 1 - toys[..., 1]
         if self._few:
             own = np.tile([1.0, 0.0], (count, 1))
             sample, without = Sample(toys[..., 0], own, data_weight=1), 1 - own
-        return ClsDistribution(sample, without, self.hawk.tie_tolerance, self.alpha)
+        needed = (_ENOUGH_IN_TAIL if self._few else _FEWEST_IN_TAIL) / self.alpha
+        return ClsDistribution(sample, without, self.hawk.tie_tolerance, self.alpha, needed)
 
-    def _aimed(self, strength: float) -> MixtureSampler:
-        hawk, depths = self.hawk, _TILT_SIGMAS * np.arange(1, self._tilts + 1)
+    @cached_method(4)
+    def _sampler(self, strength: float, count: int, aimed: WeightedTable | None) -> MixtureSampler:
+        hawk, depths = self.hawk, _TILT_SIGMAS * np.arange(1, count + 1)
         weights = hawk.at(strength).weight
         tilts = [deficit_tilt(hawk.toy_background, weights, sigmas) for sigmas in depths]
-        return MixtureSampler(hawk, tilts=np.array(tilts), aimed=self._nuisances)
+        return MixtureSampler(hawk, tilts=np.array(tilts), aimed=aimed)
 
 
 def _toys_in(distribution: ToyDistribution) -> int:

@@ -5,6 +5,7 @@ signal strength, which makes p(s) smooth enough to search. NumPy's generators ca
 that cheaply inside a kernel. The generator is SplitMix64 (Steele, Lea and Flood, 2014).
 """
 
+import functools
 import math
 
 import numpy as np
@@ -17,6 +18,7 @@ SMALL_MEAN = 16
 _TO_UNIT = 2.0**-53
 
 
+@functools.lru_cache(maxsize=64)
 def stream_key(seed: int, purpose: str) -> np.uint64:
     """Unrelated keys for the different uses of one seed."""
     sequence = np.random.SeedSequence(seed, spawn_key=tuple(purpose.encode()))

@@ -56,7 +56,10 @@ class HawkSampler:
     hawk: Hawk
     at_zero: bool = False
     _drawers: Cache[Drawer] = field(default_factory=lambda: Cache(1))
-    shape = (1, 1)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 1, 1
 
     @property
     def digest(self) -> str:

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from deficithawk.calibration.protocol import Calibration
 from deficithawk.inference.inversion import (
     FAR_OCTAVES,
@@ -15,13 +13,14 @@ from deficithawk.inference.inversion import (
 )
 from deficithawk.inference.level import SATURATED, Level
 from deficithawk.inference.run import Run
-from deficithawk.inference.trials import BAND_QUANTILES, as_band, draw_trials
+from deficithawk.inference.trials import BAND_QUANTILES, as_band, draw_trials, quantiles_of
 from deficithawk.model.arrays import Floats
 from deficithawk.model.datasets import Datasets
 from deficithawk.results.parts import CurvePoint
 from deficithawk.statistic.hawk import Hawk
 
 # So many toys in the tail draw a curve to 10% in p, and so many trials its band to 0.1 sigma.
+# A quarter of the limit's toys also do: they place the crossing to twice its error.
 _IN_TAIL, _TRIALS = 100, 400
 # A curve of CLs starts where the median experiment has this much, and has at most so many points.
 _HIGHEST_CLS, _MOST_POINTS = 0.8, 40
@@ -35,12 +34,11 @@ def curve(
     quiet = draw_trials(hawk, hawk.yields.quiet, count, run.toys.seed)
 
     def quantiles(strength: float) -> Floats:
-        values = hawk.at(strength).values(quiet)
-        return np.nanquantile(values, BAND_QUANTILES, method="inverted_cdf")
+        return quantiles_of(hawk.at(strength).values(quiet), BAND_QUANTILES)
 
     def point(strength: float) -> CurvePoint:
         value, expected = hawk.at(strength).values(observed)[0], quantiles(strength)
-        for toys in calibration.stages(_IN_TAIL / run.alpha):
+        for toys in calibration.stages(min(_IN_TAIL / run.alpha, calibration.count / 4)):
             # Or the curve of a deep deficit would cross alpha well above its limit.
             if (distribution := calibration.at(strength, toys)).resolves(min(value, expected[0])):
                 break
@@ -62,7 +60,8 @@ def curve(
     step = lattice_step(math.log2(high / low) / 10)
     strengths = [lattice_above(low, step)]
     while strengths[-1] < high:
-        strengths.append(lattice_above(strengths[-1], step))
+        # Far below the limit, every other point will do.
+        strengths.append(lattice_above(strengths[-1], step * (1 + (strengths[-1] < limit / 2))))
     points = list(map(point, strengths))
 
     def expected_p(index: int) -> list[float]:

@@ -11,6 +11,8 @@ meet the same toys.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -90,7 +92,8 @@ def first_accepted(
     return Limits(walk.strengths, walk.step_errors, walk.own_share)
 
 
-class Test(NamedTuple):
+@dataclass(frozen=True)
+class Test:
     """Some datasets' `values` at one strength, and the `levels` that they are held against.
 
     There is a level for each of the `SHIFTS`. `own_error` is that of p, and `error` includes the
@@ -116,7 +119,7 @@ class Test(NamedTuple):
             distribution, values, levels if level > SATURATED else -np.ones(3), own, error, size
         )
 
-    @property
+    @cached_property
     def accepted(self) -> Mask:
         """A row for each level."""
         return self.distribution.exceeds(self.values, self.levels)
@@ -183,7 +186,7 @@ class _Step(NamedTuple):
 
 
 class _Walk:
-    """The limits found so far. The `chosen` datasets still lack one."""
+    """The limits found so far. The `chosen` datasets still lack one: at the `_open` levels."""
 
     def __init__(
         self,
@@ -198,9 +201,11 @@ class _Walk:
         self.precision, self.study = precision, study
         self.strengths = np.full((len(SHIFTS), datasets), math.nan)
         self.step_errors, self.own_share = np.zeros(datasets), 1.0
-        self.chosen = np.arange(datasets)
+        self.chosen, self._open = np.arange(datasets), np.isnan(self.strengths)
         self._exact = calibration.exact and level.exact and not study
         self._values: dict[float, Floats] = {}
+        # The strengths next to a limit, which get all the toys.
+        self._decisive: set[float] = set()
 
     def next_step(self, outer: float, octaves: float, end: float) -> _Step:
         if end > outer:
@@ -212,54 +217,58 @@ class _Walk:
 
     def takes(self, step: _Step) -> bool:
         """Record the limits within a step. False if that needs a shorter one."""
-        calibration, level = self.calibration, self.level
         values = np.array([self._values_at(step.outer), self._values_at(step.inner)])
-        usual, lowest = level.at(step.top), level.lowest(step.low, step.top)
-
-        def against_lowest(strength: float, values: Floats) -> Test:
-            error = level.error(step.top)
-            return Test.of(
-                _judged(calibration, strength, values, usual, error), values, lowest, error
-            )
+        # A level gives its lowest only once it has been asked for the top.
+        self.level.at(step.top)
+        lowest = self.level.lowest(step.low, step.top)
 
         # No toys are drawn at the inner end unless they could settle the step.
-        outer = against_lowest(step.outer, values[0])
-        doubtful = self._open & calibration.may_exceed(
+        outer = self._test(step.outer, step.top, lowest)
+        doubtful = self._open & self.calibration.may_exceed(
             step[:2], values, outer.distribution, outer.levels
         )
-        far = step.octaves <= FAR_OCTAVES and outer._replace(values=values.max(axis=0)).far_below
+        far = step.octaves <= FAR_OCTAVES and replace(outer, values=values.max(axis=0)).far_below
         short = step.octaves <= SMOOTH_OCTAVES and step.sigmas <= _SMOOTH_SIGMAS
         short = step.finest or (short and (not self._exact or step.bend <= step.tolerance))
         if doubtful.any() and not (short or far):
             return False
 
-        inner = against_lowest(step.inner, values[1])
+        # Among many datasets, some are bound to have their limit here.
+        if short and np.count_nonzero(doubtful[0]) > 1:
+            self._decisive |= {step.outer, step.inner}
+        inner = self._test(step.inner, step.top, lowest)
         accepted = self._open & inner.accepted
         doubtful = accepted if far and inner.far_below else doubtful | accepted
-        if doubtful.any() and not (short and self._interpolates(step, values, doubtful)):
+        if doubtful.any() and not (short and self._interpolates(step, doubtful)):
             return False
         del self._values[step.outer]
         return True
 
-    def _interpolates(self, step: _Step, values: Floats, doubtful: Mask) -> bool:
-        """Record the limits within a short step, unless p is too rough for that."""
-        ends = []
-        for strength, own in zip(step[:2], values, strict=True):
-            inside = min(strength, step.top)
-            level = self.level.at(inside), self.level.error(inside)
-            ends.append((tested(self.calibration, strength, own, *level), strength, level))
-        tests = [test for test, _, _ in ends]
-        jump = self._allowed_jump(step, tests, doubtful)
-        if jump is None:
-            return False
-        if not any((self._open & test.accepted).any() for test in tests):
-            return True
+    def _test(self, strength: float, inside: float, lowest: float | None = None) -> Test:
+        """Against the level at `inside`, or against a `lowest` one."""
+        values, level, error = (
+            self._values_at(strength),
+            self.level.at(inside),
+            self.level.error(inside),
+        )
+        if strength in self._decisive and level > SATURATED:
+            distribution = self.calibration.at(strength)
+        else:
+            distribution = _judged(self.calibration, strength, values, level, error)
+        return Test.of(distribution, values, level if lowest is None else lowest, error)
 
-        # A limit lies here, which calls for all the toys.
-        tests = [Test.of(self.calibration.at(s), test.values, *level) for test, s, level in ends]
-        if (jump := self._allowed_jump(step, tests, doubtful)) is not None:
-            self._record(step, tests, jump)
-        return jump is not None
+    def _interpolates(self, step: _Step, doubtful: Mask) -> bool:
+        """Record the limits within a short step, unless p is too rough for that."""
+        ends = [self._test(strength, min(strength, step.top)) for strength in step[:2]]
+        if (jump := self._allowed_jump(step, ends, doubtful)) is None:
+            return False
+        if not any((self._open & end.accepted).any() for end in ends):
+            return True
+        if not self._decisive >= {step.outer, step.inner}:
+            self._decisive |= {step.outer, step.inner}
+            return self._interpolates(step, doubtful)
+        self._record(step, ends, jump)
+        return True
 
     def _allowed_jump(self, step: _Step, ends: list[Test], doubtful: Mask) -> float | None:
         """The largest jump of p within a step; None if it, or the bend, could move a limit."""
@@ -295,6 +304,8 @@ class _Walk:
             chord = sum(distribution.p_value(value) for distribution, value in pairs) / 2
             p = self.calibration.at(middle).p_value(self._values_at(middle)[weakest])
             return of_level + 2 * abs(p - chord)
+        if self.calibration.monotonic:
+            return of_level
         # p jumps where another outcome passes the data's. Such an outcome lies, at one end or the
         # other, within the distance that the data's own statistic moves.
         reach = abs(values[1] - values[0])
@@ -326,7 +337,8 @@ class _Walk:
         if (at_outer | at_inner)[0].any() and (variance := sum(end.error**2 for end in ends)):
             self.own_share = sum(end.own_error**2 for end in ends) / variance
         self.strengths[:, self.chosen] = found
-        self.chosen = self.chosen[np.isnan(found).any(axis=0)]
+        lacking = np.isnan(found).any(axis=0)
+        self.chosen, self._open = self.chosen[lacking], np.isnan(found[:, lacking])
 
     def _step(self, outer: float, inner: float) -> _Step:
         low, high = sorted((outer, inner))
@@ -335,11 +347,6 @@ class _Walk:
         tolerance = min(_SHARE_OF_PRECISION * self.precision * low, _SHARE_OF_SIGMA * resolution)
         finest = high - low <= 2 * tolerance or (self.study and sigmas <= _STUDY_STEP_SIGMAS)
         return _Step(outer, inner, low, max(just_below(high), low), sigmas, tolerance, finest)
-
-    @property
-    def _open(self) -> Mask:
-        """Which limits of the chosen datasets are still to be found."""
-        return np.isnan(self.strengths[:, self.chosen])
 
     def _values_at(self, strength: float) -> Floats:
         if strength not in self._values:

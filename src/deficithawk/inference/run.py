@@ -8,7 +8,8 @@ from deficithawk import ceilings
 from deficithawk.calibration.budget import Budget
 from deficithawk.calibration.draw import Drawer
 from deficithawk.calibration.exact.calibrations import exact_calibration
-from deficithawk.calibration.protocol import Calibration
+from deficithawk.calibration.mixture import MixtureSampler
+from deficithawk.calibration.protocol import Calibration, sigmas_of
 from deficithawk.calibration.reduce import reduced
 from deficithawk.calibration.simulated import ClsCalibration, ToyCalibration
 from deficithawk.calibration.tabulated import tabulated_calibration
@@ -101,11 +102,13 @@ class Run:
             table = tabulated_calibration(simplest, self.budget, self.alpha, events)
             if table is not None:
                 return table
-        given = simplest, self.toys, self.budget, self.alpha, events, effort
+        given = self.toys, self.budget, self.alpha, events, effort
         if self.cls:
-            return ClsCalibration(*given)
-        rare = (self.alpha < _RAREST_COUNTED or self.weighted) and not self.toy_count
-        return ToyCalibration(*given, weighted=rare)
+            return ClsCalibration(simplest, *given)
+        if (self.alpha < _RAREST_COUNTED or self.weighted) and not self.toy_count:
+            # Each toy gets a partner that is centred on the threshold.
+            return ToyCalibration(MixtureSampler(simplest, sigmas=-sigmas_of(self.alpha)), *given)
+        return ToyCalibration(HawkSampler(simplest), *given)
 
     def trials_for_floor(self, hawk: Hawk) -> int:
         """How many experiments without signal to spend on the power constraint."""

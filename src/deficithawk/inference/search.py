@@ -135,7 +135,8 @@ def precise_limit(
         if strength and calibration.deepen(near := nearby(strength), statistic(near)):
             continue
         excess = (error / (run.precision * max(strength, scale))) ** 2 if strength else 0.0
-        if excess <= 1:
+        # More toys would judge too deep a deficit as a deeper one, but no more precisely.
+        if excess <= 1 or not calibration.resolves(near, statistic(near)):
             return Found(strength, error, calibration)
         # Each source of error gets half of the variance, unless the other cannot use its half.
         own, other = own_share * excess, (1 - own_share) * excess

@@ -1,6 +1,8 @@
 """Simulated experiments, and their upper limits from thresholds that they all share."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +72,7 @@ def limits_down_to(
         strength, value = at_quantile(nearby(edge))
         if not calibration.deepen(strength, value):
             break
-    if not calibration.at(strength).resolves(value):
+    if not calibration.resolves(strength, value):
         run.note(
             "With this number of `toys`, CLs cannot resolve the deeper deficits of simulated "
             "experiments, so the lowest expected limits are weaker than they need be. Use more "
@@ -117,7 +119,7 @@ def limits_reaching(
     # The error of p is taken where it decides: at about the threshold.
     edge = np.array([_quantile(values, level.alpha)])
     test = Test.of(calibration.at(truth), edge, level.at(truth), level.error(truth))
-    limits = truth * test._replace(values=values).accepted
+    limits = truth * replace(test, values=values).accepted
     rejected = np.flatnonzero(~limits.all(axis=0))
     if len(rejected):
         # A higher strength may still be accepted.
@@ -127,7 +129,7 @@ def limits_reaching(
 
 
 def band_of(values: Floats, scale: float = 1.0) -> Band:
-    return as_band(np.quantile(values, BAND_QUANTILES, method="inverted_cdf") * scale)
+    return as_band(quantiles_of(values, BAND_QUANTILES) * scale)
 
 
 def as_band(quantiles: Floats) -> Band:
@@ -141,5 +143,11 @@ def as_band(quantiles: Floats) -> Band:
     )
 
 
+def quantiles_of(values: Floats, shares: Sequence[float] | float) -> Floats:
+    """The lowest values with at least these shares at or below them. Failed fits are left out."""
+    ranked = np.sort(values[~np.isnan(values)])
+    return ranked[np.ceil(np.multiply(shares, len(ranked))).astype(int) - 1]
+
+
 def _quantile(values: Floats, share: float) -> float:
-    return float(np.nanquantile(values, share, method="inverted_cdf"))
+    return float(quantiles_of(values, share))

@@ -33,7 +33,6 @@ class ExactDistribution(Distribution):
 
     def __init__(self, calibration: "ExactCalibration", strength: float) -> None:
         self._hawk, self._cls = calibration.hawk, calibration.cls
-        self._jump = 0 if calibration.monotonic else math.inf
         tested = self._hawk.at(strength)
         self._below = calibration.distribution(strength, tested, log=self._cls)
         if self._cls:
@@ -63,7 +62,7 @@ class ExactDistribution(Distribution):
         return loud, quiet
 
     def largest_jump(self, value: float, reach: float, level: float) -> float:
-        return self._jump
+        return math.inf
 
     def threshold(self, alpha: float) -> tuple[float, float]:
         if alpha <= 0:
@@ -82,9 +81,6 @@ class ExactDistribution(Distribution):
 class ExactCalibration(Calibration):
     method = "exact"
     exact = True
-    # Whether the observed p(s) is known to fall steadily, without teeth.
-    monotonic = False
-
     # Whether p-values are divided by the chance of so low an H without any signal.
     cls = False
 
