@@ -83,7 +83,7 @@ def test_the_stated_error_is_the_scatter_over_seeds_where_p_has_teeth(cls):
 
 def test_plain_toys_count_ties_failures_and_the_data():
     sample = Sample(np.array([[np.nan], [-2.0], [-1.0], [-1.0], [0.0], [1.0], [2.0]]))
-    assert sample.p_values(np.array([-5.0, -1.0, 9.0])).tolist() == [2 / 8, 5 / 8, 1]
+    assert sample.p_values[sample.below(np.array([-5.0, -1.0, 9.0]))].tolist() == [2 / 8, 5 / 8, 1]
     assert [sample.critical(alpha) for alpha in (0.2, 0.25, 0.5)] == [-np.inf, -2, -1]
 
 
@@ -93,7 +93,7 @@ def test_weighted_toys_reach_a_gaussian_tail_and_know_their_error():
         values = centres + generator.normal(size=(500, 1))
         densities = stats.norm.pdf(values[..., None], centres)
         sample = Sample(values, densities[..., 0] / densities.sum(axis=-1))
-        pulls.append((sample.chance(-5.0) - stats.norm.cdf(-5)) / sample.error(values <= -5))
+        pulls.append((sample.mean(values <= -5) - stats.norm.cdf(-5)) / sample.error(values <= -5))
     assert abs(np.mean(pulls)) < 0.25
     assert 0.85 < np.std(pulls) < 1.2
 
