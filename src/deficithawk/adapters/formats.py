@@ -2,7 +2,8 @@
 
 import re
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -76,13 +77,18 @@ _ROOT_CLASSES = {
 }
 
 
-def recognise(path: Path) -> Format:
-    """By the file's content, or else by its name, so that a damaged file is not taken for text."""
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
     try:
-        with path.open("rb") as stream:
-            head = stream.read(HEAD_BYTES)
+        yield
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+
+
+def recognise(path: Path) -> Format:
+    """By the file's content, or else by its name, so that a damaged file is not taken for text."""
+    with reading(path), path.open("rb") as stream:
+        head = stream.read(HEAD_BYTES)
     if (kind := binary_format(head, str(path))) is not None:
         return kind
     # Without its zeros, UTF-16 looks like ASCII.

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 from urllib.parse import unquote
 
 from deficithawk.adapters import formats
-from deficithawk.adapters.ledger import Ledger
+from deficithawk.adapters.ledger import Ledger, display_name
 from deficithawk.adapters.tables.cells import parse_number
 from deficithawk.adapters.text import require_file
 from deficithawk.errors import InputError
 
+_URL = r"\w{2,}://"
 _ROOT_SCHEMES = ("root", "roots", "xroot", "xroots", "http", "https")
 _NOT_ROOT = re.compile(
     r"\.(csv|tsv|txt|dat|json|ya?ml|xml|gz|parquet|arrow|h5|hdf5?|np[yz])$", re.I
@@ -78,6 +79,15 @@ def find_file(written: Any, base: Path, label: str, ledger: Ledger) -> File:
     return first
 
 
+def root_file(name: str, folder: Path, label: str, ledger: Ledger) -> File | None:
+    """The ROOT file or URL that a datacard or HistFactory's XML names; None if it is not there."""
+    if re.match(_URL, name):
+        return find_files(name, folder, label, ledger)[0]
+    path = folder / name
+    is_there = os.path.isfile(path)  # noqa: PTH113
+    return File(path, display_name(path, ledger.base)) if is_there else None
+
+
 def _identity(path: Path) -> object:
     if isinstance(path, Url):
         return path.address
@@ -114,7 +124,7 @@ def _matches(pattern: str, base: Path, label: str) -> list[File]:
     expanded = os.path.expanduser(pattern)  # noqa: PTH111
     exists = os.path.exists(base / expanded)  # noqa: PTH110
     inside = re.fullmatch(r"(.*\.root):(.+)", _without_secrets(pattern))
-    if not exists and not inside and re.match(r"\w{2,}://", pattern):
+    if not exists and not inside and re.match(_URL, pattern):
         return [_remote_file(pattern, label)]
     if not exists and inside:
         raise InputError(

@@ -30,7 +30,7 @@ _LEGACY_LETTERS = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in r
 
 def require_file(path: Path) -> None:
     """Refuse a path that is not a regular file, offering its neighbours."""
-    try:
+    with formats.reading(path):
         if path.is_file():
             return
         if path.exists():
@@ -40,8 +40,6 @@ def require_file(path: Path) -> None:
         else:
             is_url = re.search(r"(^|/)(https?|roots?):/", path.as_posix())
             hint = _URL_REMEDY if is_url else "Paths are relative to the analysis file."
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
     raise InputError(f"{path}: no such file. {hint}")
 
 
@@ -50,11 +48,9 @@ def read_text(
 ) -> str:
     """A file's text with plain newlines. Its digest goes into the ledger under `name`."""
     require_file(path)
-    try:
+    with formats.reading(path):
         _enforce_size(path.stat().st_size, path)
         content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
     if (kind := formats.binary_format(content[: formats.HEAD_BYTES], str(path))) is not None:
         # Class names stand uncompressed in a ROOT file's keys, after their length.
         if kind is formats.ROOT and b"\x0cRooWorkspace" in content:
@@ -65,8 +61,7 @@ def read_text(
     if content.startswith(b"\x1f\x8b"):
         content = _gunzip(content, path)
     text = _decode(content, encoding, path, ledger)
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # DOS tools end a file with Ctrl-Z.
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:

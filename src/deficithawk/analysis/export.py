@@ -1,11 +1,13 @@
 """The `export` command: a workspace, a scan's patchset, and an analysis that reads them back."""
 
 import os
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from deficithawk.adapters.binned.alignment import only_counts
 from deficithawk.adapters.export.document import Export, file_names, write_files
 from deficithawk.adapters.export.patchset import identifiers, patchset_of
 from deficithawk.adapters.export.workspace import Json, workspace_of
@@ -13,11 +15,12 @@ from deficithawk.adapters.workspace.validation import check_schema
 from deficithawk.analysis import scan
 from deficithawk.analysis.assembly import settings_of
 from deficithawk.analysis.call import Call, issue_warnings, naming, overridden
-from deficithawk.analysis.combination_inputs import CombinedInputs, open_inputs
+from deficithawk.analysis.combination_inputs import open_inputs
 from deficithawk.analysis.cores import core_method
 from deficithawk.analysis.inputs import Inputs
 from deficithawk.analysis.provenance import refuse_overwriting
 from deficithawk.errors import InputError
+from deficithawk.model.model import Model
 from deficithawk.model.space import Axis, Channel, Space
 from deficithawk.results import serial
 
@@ -25,8 +28,9 @@ from deficithawk.results import serial
 _ONLY_CHANNEL = "events"
 # These name sources, which are no part of a workspace.
 _KEYS_WITH_SOURCES = ("unknown", "compare", "combine", "point")
+# The observables that every workspace has.
+_BUILT_IN = {"bin", "channel"}
 _POINT_KEYS = ("name", "value", "poi_scale")
-_READING_KEYS = ("path", "patch", "patchset", "verify", "measurement", "poi", "mass")
 
 
 def export(call: Call, output: Any) -> Export:
@@ -41,7 +45,7 @@ def export(call: Call, output: Any) -> Export:
         inputs, workspace, patchset = _with_patchset(call)
     else:
         inputs = call.inputs
-        workspace = _workspace(call, inputs, _outside_the_space(call.spec, inputs))
+        workspace = _workspace(call, inputs, _outside_the_space(inputs.model))
     check_schema(workspace, "The exported workspace")
     exported = Export(workspace, validate=False)
     exported.patchset = patchset
@@ -74,7 +78,7 @@ def _with_patchset(call: Call) -> tuple[Inputs, Json, Json]:
 
     first = inputs_of(0)
     with naming(f"the signal {hypotheses[0].name!r}"):
-        outside = _outside_the_space(call.spec, first)
+        outside = _outside_the_space(first.model)
     base = _workspace(call, _unpatched(call) or first, outside, with_signal=False)
 
     def workspaces() -> Iterator[Json]:
@@ -126,27 +130,11 @@ def _workspace(
     return workspace_of(samples, layout, counts, with_signal, with_inert=whole)
 
 
-def _outside_the_space(spec: Mapping[str, Any], inputs: Inputs) -> dict[str, int]:
+def _outside_the_space(model: Model) -> dict[str, int]:
     """The sizes of the control channels that `channels` leaves out, in the order of their cells."""
-    if isinstance(inputs, CombinedInputs):
-        return {
-            f"{name}/{channel}": size
-            for name, part in inputs.parts.items()
-            for channel, size in _outside_the_space(spec["combine"][name].spec, part).items()
-        }
-    model = inputs.model
-    if model.control is None or model.samples.size == model.space.size:
+    if model.control is None:
         return {}
-    names = [name for name in model.control.names if name not in model.space.channel_names]
-    if len(names) == 1:
-        return {names[0]: model.samples.size - model.space.size}
-    if "workspace" not in spec:
-        return {}
-    # A model does not keep where one of them ends, so they are read as a space of their own.
-    block = {key: value for key, value in spec["workspace"].items() if key in _READING_KEYS}
-    alone = {"workspace": {**block, "channels": names, "clip": True}}
-    space = Inputs(alone, inputs.base, need_signal=False).model.space
-    return {_name(channel): channel.size for channel in space.channels}
+    return Counter(model.control.names[k] for k in model.control.channel[model.space.size :])
 
 
 def _analysis(call: Call, inputs: Inputs, workspace: Json, patchset: Json | None) -> Json:
@@ -161,8 +149,8 @@ def _analysis(call: Call, inputs: Inputs, workspace: Json, patchset: Json | None
         block["channels"] = model.space.channel_names
     if model.truth:
         block["truth"] = model.truth
-    grids = {_name(c): c.axes for c in model.space.channels if not _is_only_indexed(c)}
-    kept = {name: axes for name, axes in grids.items() if not any(map(_is_reserved, axes))}
+    grids = {_name(c): c.axes for c in model.space.channels if not only_counts(c.axes)}
+    kept = {name: axes for name, axes in grids.items() if not {a.name for a in axes} & _BUILT_IN}
     if kept:
         block["observables"] = {
             name: {axis.name: _edges(axis) for axis in axes} for name, axes in kept.items()
@@ -218,15 +206,6 @@ def _cuts_would_change(spec: Mapping[str, Any], space: Space) -> bool:
 
 def _name(channel: Channel) -> str:
     return _ONLY_CHANNEL if channel.name is None else channel.name
-
-
-def _is_only_indexed(channel: Channel) -> bool:
-    first, *others = channel.axes
-    return not others and first.name == "bin" and np.array_equal(first.edges, range(first.size + 1))
-
-
-def _is_reserved(axis: Axis) -> bool:
-    return axis.name in ("bin", "channel")
 
 
 def _edges(axis: Axis) -> Json:

@@ -7,7 +7,7 @@ import numpy as np
 
 from deficithawk.adapters.binned import pieces
 from deficithawk.adapters.binned.histogram import Bins, Histogram, sums_by
-from deficithawk.adapters.binned.matching import called, comparable_entries, match_axes, refusing
+from deficithawk.adapters.binned.matching import called, comparable_entries, match_axes
 from deficithawk.adapters.binned.pieces import OUTSIDE, Pieces
 from deficithawk.adapters.tables import headers
 from deficithawk.errors import InputError
@@ -133,10 +133,7 @@ def axis_order(histogram: Histogram, axes: Sequence[Axis], label: str, warn: War
             return False
         return len(set(target) - {OUTSIDE}) >= (axes[place].size if axes[place].binned else 1)
 
-    def in_order(doubt: str) -> None:
-        warn(f"{doubt}. They are taken in order.")
-
-    return match_axes(own, names, fits, refusing(label) if histogram.names_bind else in_order)
+    return match_axes(own, names, fits, label, None if histogram.names_bind else warn)
 
 
 def _precision(histogram: Histogram) -> float:

@@ -25,12 +25,13 @@ def match_axes(
     axes: Sequence[Bins],
     wanted: Sequence[str],
     fits: Callable[[int, int], bool],
-    unsure: Callable[[str], None],
+    label: str,
+    warn: Callable[[str], None] | None,
 ) -> list[int]:
     """For each of the `wanted` names one of `axes`: by name, else by its bins, else by position.
 
-    `fits` says whether the bins of an axis suit a place in `wanted`. `unsure` is told if position
-    had to decide although the axes have names.
+    `fits` says whether the bins of an axis suit a place in `wanted`. Where position has to decide
+    although the axes have names, that is refused unless there is a way to `warn`.
     """
     found: dict[int, int] = {}
     for place, name in enumerate(wanted):
@@ -51,19 +52,15 @@ def match_axes(
         choice, *others = list(islice(fitting, 2)) or [choice]
         if others:
             names = ", ".join(wanted[place] for place in places)
-            unsure(f"it is unclear which of the axes {', '.join(map(repr, titles))} are {names}")
+            doubt = f"it is unclear which of the axes {', '.join(map(repr, titles))} are {names}."
+            if warn is None:
+                raise InputError(
+                    f"{label}: {doubt} Name the observables after the axes, or add "
+                    "`expr: {OBSERVABLE: AXIS}` to the source."
+                )
+            warn(f"{doubt} They are taken in order.")
     found |= dict(zip(places, choice, strict=True))
     return [found[place] for place in range(len(wanted))]
-
-
-def refusing(label: str) -> Callable[[str], None]:
-    def refuse(doubt: str) -> None:
-        raise InputError(
-            f"{label}: {doubt}. Name the observables after the axes, or add "
-            "`expr: {OBSERVABLE: AXIS}` to the source."
-        )
-
-    return refuse
 
 
 def comparable_entries(
@@ -85,8 +82,8 @@ def comparable_entries(
         return bool(ours) and (ours <= theirs or theirs <= ours)
 
     titles = [bins.name or bins.title for bins in few.axes]
-    unsure = refusing(label) if few.names_bind and many.names_bind else warn
-    order = match_axes(many.axes, titles, fits, unsure)
+    is_strict = few.names_bind and many.names_bind
+    order = match_axes(many.axes, titles, fits, label, None if is_strict else warn)
     pairs = [keys(many.axes[k], bins) for k, bins in zip(order, few.axes, strict=True)]
     if not all(set(ours) & set(theirs) for ours, theirs in pairs):
         if _counts_off(few) or _counts_off(many):

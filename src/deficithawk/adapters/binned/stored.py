@@ -42,16 +42,6 @@ def stored_histogram(
         return _from_table(table, column, spec, observables)
 
 
-def read_histograms(
-    file: File, names: Sequence[str], label: str, ledger: Ledger
-) -> list[Histogram]:
-    """Several from one ROOT file, which is opened once."""
-    with open_file(file._replace(format=formats.ROOT), {}, [], label, ledger) as directory:
-        named = f"{label}: {file.name}"
-        found = (get_object(directory, name, "histogram", named) for name in names)
-        return [from_object(own, f"{named}, {n}") for own, n in zip(found, names, strict=True)]
-
-
 def _from_root(directory: Any, name: str, errors: Any, label: str) -> tuple[Histogram, str]:
     stored = get_object(directory, name, "histogram", label)
     histogram = from_object(stored, f"{label}, {name}")

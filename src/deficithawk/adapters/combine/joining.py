@@ -82,7 +82,7 @@ def joined(models: Mapping[str, Model]) -> Model:
             entry = (first + row) * size + cells[part.name][cell]
             found.append(Terms(entry, place[old.parameter], old.low, old.high))
     histosys, normsys, factors = map(joined_terms, terms.values())
-    inits, fixed, widths, rates, auxdata, constrained = parameters.table.T
+    inits, fixed, widths, rates, auxdata, constrained, *bounds, truth = parameters.table.T.copy()
     measured = np.flatnonzero(constrained)
     samples = HistFactory(
         samples=tuple(f"{name}/{s}" for name, m in models.items() for s in m.samples.samples),
@@ -90,18 +90,18 @@ def joined(models: Mapping[str, Model]) -> Model:
         histosys=histosys,
         normsys=normsys,
         factors=factors,
-        histosys_code=_code(models, "histosys", "histosys_code"),
-        normsys_code=_code(models, "normsys", "normsys_code"),
+        histosys_code=_code(models, "histosys"),
+        normsys_code=_code(models, "normsys"),
         groups=parameters.groups,
-        inits=inits.copy(),
-        bounds=parameters.bounds,
+        inits=inits,
+        bounds=np.column_stack(bounds),
         fixed=fixed > 0,
         poi=0,
         constrained=measured,
         widths=widths[measured],
         rates=rates[measured],
         auxdata=auxdata[measured],
-        true_parameters=parameters.truth,
+        true_parameters=truth,
     )
     notes = [f"{name}: {note}" for name, model in models.items() for note in model.notes]
     held = frozenset(parameters.names[name, k] for name, m in models.items() for k in m.held)
@@ -136,31 +136,29 @@ class _Parameters:
             for name, group in samples.groups.items():
                 if group.start == samples.poi:
                     continue
-                own, new = table[group], f"{part}/{name}"
-                # Where it starts is of no account, unless it is fixed there.
-                settings = np.append(own[:, 0] * own[:, 1], own[:, 1:6])
+                own = table[group]
+                inits, fixed, _, rates = own.T[:4]
                 # The factor of an empty bin has no term, but still has its Poisson rate.
-                is_uncertainty = group.start not in samples.factors.parameter and not own[0, 3]
-                if is_uncertainty or name == "lumi":
-                    is_taken = name in self.groups and name not in owners
-                    owner, theirs = (
-                        (part, settings) if is_taken else owners.setdefault(name, (part, settings))
-                    )
-                    if not is_taken and np.array_equal(settings, theirs):
+                is_uncertainty = group.start not in samples.factors.parameter and not rates[0]
+                new, is_taken = f"{part}/{name}", name in self.groups and name not in owners
+                if (is_uncertainty or name == "lumi") and not is_taken:
+                    # Where it starts is of no account, unless it is fixed there.
+                    settings = np.append(inits * fixed, own[:, 1:6])
+                    owner, theirs = owners.setdefault(name, (part, settings))
+                    if np.array_equal(settings, theirs):
                         new = name
-                    elif is_uncertainty and name != "lumi" and not is_taken:
+                    elif name != "lumi":
                         raise InputError(
                             f"combine: {owner} and {part} share the uncertainty {name!r}, but fix "
                             "or measure it differently. Treat it alike, or rename it in one."
                         )
                 if new not in self.groups:
-                    start = sum(map(len, rows))
+                    start = next(reversed(self.groups.values())).stop
                     self.groups[new] = slice(start, start + len(own))
                     rows.append(own)
                 self.names[part, name] = new
                 self.places[part][group] = self.groups[new].start + np.arange(len(own))
-        whole = np.concatenate(rows)
-        self.table, self.bounds, self.truth = whole[:, :6], whole[:, 6:8].copy(), whole[:, 8].copy()
+        self.table = np.concatenate(rows)
 
     @property
     def notes(self) -> list[str]:
@@ -174,7 +172,8 @@ class _Parameters:
 
 
 def _table(samples: HistFactory) -> Floats:
-    """A row per parameter."""
+    """A row per parameter: its start, whether it is fixed, its constraint's width, rate and datum,
+    whether it has one, its two bounds, and its true value."""
     constraints = np.zeros((len(samples.inits), 4))
     columns = samples.widths, samples.rates, samples.auxdata, np.ones(len(samples.rates))
     constraints[samples.constrained] = np.column_stack(columns)
@@ -192,8 +191,8 @@ def _linear(samples: HistFactory) -> HistFactory:
     return samples
 
 
-def _code(models: Mapping[str, Model], kind: str, field: str) -> str:
-    every = [model.samples for model in models.values()]
+def _code(models: Mapping[str, Model], kind: str) -> str:
+    every, field = [model.samples for model in models.values()], f"{kind}_code"
     codes = {getattr(samples, field) for samples in every if len(getattr(samples, kind).entry)}
     if "code4" in codes:
         # The two differ little, and only within one sigma.

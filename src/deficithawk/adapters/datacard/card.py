@@ -7,26 +7,24 @@ from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
-from deficithawk.adapters.datacard.lines import (
+from deficithawk.adapters.datacard.table import (
+    KEYWORDS,
+    Column,
     Line,
+    Table,
     is_entry,
     is_number,
     looks_like_card,
+    read_table,
     split_lines,
 )
-from deficithawk.adapters.datacard.table import KEYWORDS, Column, Table, read_table
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.text import read_text
 from deficithawk.errors import suggest
 
 POI = "r"
 # A 2 selects another of Combine's implementations of the same interpolation.
-_SHAPES = {
-    f"{kind}{version}{optional}": kind
-    for kind in ("shape", "shapeN")
-    for version in ("", "2")
-    for optional in ("", "?")
-}
+_SHAPES = {kind + end: kind for kind in ("shape", "shapeN") for end in ("", "?", "2", "2?")}
 _WITH_COLUMNS = ("lnN", "lnU", "gmN", *_SHAPES)
 _LABELS = ("group", "flatParam")
 _SUPPORTED = (*_WITH_COLUMNS, "rateParam", "param", "extArg", "autoMCStats", *_LABELS)

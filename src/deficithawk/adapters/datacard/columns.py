@@ -1,17 +1,22 @@
 """One column of a card as a sample: its yields, and what the nuisance lines do to them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from deficithawk.adapters.binned.histogram import Histogram
-from deficithawk.adapters.datacard.card import POI, Card, Nuisance
-from deficithawk.adapters.datacard.samples import Sample
+from deficithawk.adapters.datacard.card import POI, Card, McStatistics, Nuisance
+from deficithawk.adapters.datacard.samples import Parameter, Parameters, Sample
 from deficithawk.adapters.datacard.table import FROM_HISTOGRAM, Column
 from deficithawk.adapters.datacard.templates import Templates
+from deficithawk.adapters.ledger import Ledger
 from deficithawk.model.arrays import Floats
 
 # Combine's rules: how far a rate may be from its histogram's integral or from a gmN's estimate,
 # and the change of an integral below which a shape line leaves the normalisation alone.
 _RATE_TOLERANCE, _GMN_TOLERANCE, _SAME_INTEGRAL = 0.01, 0.05, 0.001
+# Each lnU doubles the samples of its column.
+_MOST_PER_COLUMN = 6
 
 
 def column_sample(card: Card, column: Column, templates: Templates) -> Sample | None:
@@ -26,16 +31,23 @@ def column_sample(card: Card, column: Column, templates: Templates) -> Sample | 
         return None
     sample = Sample(column.channel, column.process, np.array([rate]), np.zeros(1))
     sample.factors = [POI] * column.is_signal + [item.name for item in counted]
-    shapes = [item for item in nuisances if _has_templates(item, column, templates)]
-    if histogram is not None:
-        _add_shapes(sample, card, column, histogram, shapes, templates)
+    shapes, rates = [], []
     for item in nuisances:
-        if item.kind == "lnN" or (item.may_be_rate and not any(item is s for s in shapes)):
-            sample.add_scale(item.name, sides_of(item.entries[column]))
+        if (
+            item.kind.startswith("shape")
+            and (varied := _varied(item, column, templates)) is not None
+        ):
+            shapes.append((item, varied))
+        elif item.kind == "lnN" or item.may_be_rate:
+            rates.append(item)
+    if histogram is not None:
+        _add_shapes(sample, column, histogram, shapes, card.mc_statistics.get(column.channel))
+    for item in rates:
+        sample.add_scale(item.name, _sides_of(item.entries[column]))
     return sample
 
 
-def sides_of(entry: tuple[float, ...]) -> Floats:
+def _sides_of(entry: tuple[float, ...]) -> Floats:
     """The factors of a lnN or lnU at -1 and +1."""
     return np.array(entry if len(entry) == 2 else (1 / entry[0], entry[0]))
 
@@ -74,29 +86,12 @@ def _yield_per_event(counted: list[Nuisance], column: Column, rate: float) -> fl
     return weight
 
 
-def _has_templates(item: Nuisance, column: Column, templates: Templates) -> bool:
-    if not item.kind.startswith("shape"):
-        return False
-    found = (templates.has(*column[:2], item.name + side) for side in ("Down", "Up"))
-    if item.may_be_rate and not any(found):
-        return False
-    if templates.get(*column[:2], item.name + "Up") is None:
-        raise item.line.error(
-            f"{column} has no varied histograms. End its `shapes` line with their name, such as "
-            "$PROCESS_$SYSTEMATIC; or use lnN."
-        )
-    if len(item.entries[column]) != 1:
-        raise item.line.error(f"{column} has varied histograms, so its entry must be one number.")
-    return True
-
-
 def _add_shapes(
     sample: Sample,
-    card: Card,
     column: Column,
     histogram: Histogram,
-    shapes: list[Nuisance],
-    templates: Templates,
+    shapes: list[tuple[Nuisance, Floats]],
+    rule: McStatistics | None,
 ) -> None:
     """Spread the sample's yield over the bins, and vary it.
 
@@ -104,8 +99,8 @@ def _add_shapes(
     does, and the fractions in the bins linearly (shape) or in their logarithms (shapeN).
     """
     (rate,), integral = sample.yields, histogram.values.sum()
-    rule, fractions = card.mc_statistics.get(column.channel), histogram.values / integral
-    is_logarithmic = any(item.kind == "shapeN" for item in shapes)
+    fractions = histogram.values / integral
+    is_logarithmic = any(item.kind == "shapeN" for item, _ in shapes)
 
     def floored(values: Floats) -> Floats:
         positive = np.maximum(values, 0)
@@ -116,11 +111,10 @@ def _add_shapes(
     sample.yields = rate * floored(fractions)
     assert histogram.variances is not None
     sample.errors = rate / integral * np.sqrt(histogram.variances)
-    for item in shapes:
-        if item.kind != shapes[0].kind:
+    for item, varied in shapes:
+        if item.kind != shapes[0][0].kind:
             raise item.line.error(f"{column} has both shape and shapeN lines. Use one kind.")
-        varied, (size,) = _varied(item, column, templates, len(fractions)), item.entries[column]
-        ratios = varied.sum(axis=1) / integral
+        (size,), ratios = item.entries[column], varied.sum(axis=1) / integral
         varied /= integral
         if rule is None or rule.mode == 1 or is_logarithmic:
             varied /= ratios[:, None]
@@ -135,16 +129,69 @@ def _add_shapes(
             sample.add_shift(item.name, moved - sample.yields)
 
 
-def _varied(item: Nuisance, column: Column, templates: Templates, bins: int) -> Floats:
-    """A row for the Down template, and one for the Up."""
-    rows = []
-    for name in (item.name + "Down", item.name + "Up"):
-        histogram = templates.get(*column[:2], name)
-        assert histogram is not None
-        rows.append(values := histogram.values)
-        if len(values) != bins or values.sum() <= 0:
+def _varied(item: Nuisance, column: Column, templates: Templates) -> Floats | None:
+    """A row for a line's Down template, and one for its Up. None if it changes only the rate."""
+    names = item.name + "Down", item.name + "Up"
+    if item.may_be_rate and not any(templates.has(*column[:2], name) for name in names):
+        return None
+    up, down, nominal = (templates.get(*column[:2], name) for name in (*names[::-1], ""))
+    if up is None or down is None or nominal is None:
+        raise item.line.error(
+            f"{column} has no varied histograms. End its `shapes` line with their name, such as "
+            "$PROCESS_$SYSTEMATIC; or use lnN."
+        )
+    if len(item.entries[column]) != 1:
+        raise item.line.error(f"{column} has varied histograms, so its entry must be one number.")
+    for name, values in zip(names, (down.values, up.values), strict=True):
+        if len(values) != len(nominal.values) or values.sum() <= 0:
             raise item.line.error(
                 f"{name} of {column} has {len(values)} bins that sum to {values.sum():g}. It needs "
-                f"the {bins} of the nominal histogram, and a positive sum."
+                f"the {len(nominal.values)} of the nominal histogram, and a positive sum."
             )
-    return np.array(rows)
+    return np.array([down.values, up.values])
+
+
+def add_flat(
+    item: Nuisance, samples: dict[Column, Sample], parameters: Parameters, ledger: Ledger
+) -> None:
+    """lnU: a factor that may lie anywhere in a range, and that no auxiliary datum measures.
+
+    A background becomes two samples: the least that the range allows, and the rest of the range
+    times a free factor. Like any other, that factor is zero unless a control channel measures it.
+    """
+    names: dict[tuple[float, ...], str] = {}
+    for column, entry in item.entries.items():
+        least, most = min(*_sides_of(entry), 1.0), max(*_sides_of(entry), 1.0)
+        if least == most or (sample := samples.get(column)) is None:
+            continue
+        if sample.is_signal:
+            samples[column] = sample.times(least)
+            ledger.warn(
+                f"{item.line.place}: the signal is taken at the low end of the lnU {item.name!r}. "
+                "That is safe for an upper limit. For a lower one, hold it with `fix`."
+            )
+            continue
+        # Columns with other entries do not move in proportion. A factor of their own allows for
+        # more than the card does, which is safe.
+        name = names.setdefault(entry, f"{item.name}_excess{len(names) + 1 if names else ''}")
+        if name in sample.flat or len(sample.flat) == _MOST_PER_COLUMN:
+            raise item.line.error(f"{column} has this lnU already, or too many. Use rateParams.")
+        sample.flat[name] = least, most
+        parameters[name] = [Parameter((1 - least) / (most - least), (0.0, 1.0))]
+    if len(names) > 1:
+        ledger.warn(
+            f"{item.line.place}: columns with different entries for the lnU {item.name!r} vary "
+            "independently here, which can weaken the limit. To tie them, use a rateParam."
+        )
+
+
+def split_by_flat(sample: Sample) -> list[Sample]:
+    parts = [sample]
+    for name, (least, most) in sample.flat.items():
+        parts = [part.times(least) for part in parts] + [
+            replace(
+                part.times(most - least), name=f"{part.name}*{name}", factors=[*part.factors, name]
+            )
+            for part in parts
+        ]
+    return parts

@@ -11,9 +11,8 @@ import numpy as np
 
 from deficithawk import ceilings
 from deficithawk.adapters.datacard.card import Card, Formula, Variable
-from deficithawk.adapters.datacard.lines import Line
 from deficithawk.adapters.datacard.samples import UNIT_GAUSSIAN, Parameter, Parameters, Sample
-from deficithawk.adapters.datacard.table import Column
+from deficithawk.adapters.datacard.table import Column, Line
 from deficithawk.adapters.expressions.expression import Expression
 from deficithawk.adapters.expressions.functions import OPERATORS
 from deficithawk.adapters.expressions.syntax import Call, Tree

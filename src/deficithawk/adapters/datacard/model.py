@@ -7,16 +7,10 @@ import numpy as np
 
 from deficithawk import ceilings
 from deficithawk.adapters.datacard.card import POI, Card
-from deficithawk.adapters.datacard.columns import column_sample
-from deficithawk.adapters.datacard.flat import add_flat, split_by_flat
+from deficithawk.adapters.datacard.columns import add_flat, column_sample, split_by_flat
 from deficithawk.adapters.datacard.formulas import RateFactors
 from deficithawk.adapters.datacard.mc_statistics import add_mc_statistics
-from deficithawk.adapters.datacard.samples import (
-    UNIT_GAUSSIAN,
-    Parameter,
-    Sample,
-    assemble,
-)
+from deficithawk.adapters.datacard.samples import UNIT_GAUSSIAN, Parameter, Sample, assemble
 from deficithawk.adapters.datacard.table import FROM_HISTOGRAM
 from deficithawk.adapters.datacard.templates import DATA, Templates
 from deficithawk.adapters.ledger import Ledger

@@ -1,13 +1,20 @@
-"""The top of a datacard, down to its `rate` line: channels, processes and their shapes."""
+"""A datacard's lines, and the table at its top: channels, processes, rates and shapes."""
 
+import math
+import re
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 from typing import Any, NamedTuple
 
-from deficithawk.adapters.datacard.lines import Line, is_number
 from deficithawk.errors import InputError, suggest
 
-KEYWORDS = (
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+# What word processors and web pages make of a hyphen.
+_DASHES = str.maketrans(dict.fromkeys("\N{EN DASH}\N{EM DASH}\N{MINUS SIGN}", "-"))
+_HEADER = re.compile(r"^[^\S\n]*[ijk]max[^\S\n]+(\d+|\*)", re.MULTILINE)
+_ROW = re.compile(r"^[^\S\n]*(bin|observation|process|rate)[^\S\n]+[^\s:,;]", re.MULTILINE)
+KEYWORDS = {
     "imax",
     "jmax",
     "kmax",
@@ -17,9 +24,60 @@ KEYWORDS = (
     "Observation",
     "process",
     "rate",
-)
+}
 # As a rate or an observation, this stands for the histogram's integral.
 FROM_HISTOGRAM = -1
+
+
+@dataclass(frozen=True)
+class Line:
+    """`place` has the file and the line's number."""
+
+    place: str
+    words: tuple[str, ...]
+
+    def error(self, complaint: str) -> InputError:
+        return InputError(f"{self.place}: {complaint}")
+
+    def word(self, index: int, usage: str) -> str:
+        if index >= len(self.words):
+            raise self.error(f"this line is too short. Write `{usage}`.")
+        return self.words[index]
+
+    def number(self, word: str, what: str) -> float:
+        if not is_number(word) or not math.isfinite(float(word)):
+            hint = "Write a decimal point." if re.fullmatch(r"\d+,\d+", word) else "Correct it."
+            raise self.error(f"{what} must be a finite number, but is {word!r:.40}. {hint}")
+        return float(word)
+
+    def whole_number(self, word: str, what: str) -> int:
+        if not (number := self.number(word, what)).is_integer():
+            raise self.error(f"{what} must be a whole number, but is {word!r}. Correct it.")
+        return int(number)
+
+
+def is_number(word: str) -> bool:
+    return bool(_NUMBER.fullmatch(word))
+
+
+def is_entry(word: str) -> bool:
+    """Whether this could stand in a column: a number, two with a slash between, or dashes."""
+    return not word.strip("-") or all(map(is_number, word.split("/")))
+
+
+def looks_like_card(text: str) -> bool:
+    """A broken card should pass too, so that its fault is named."""
+    return bool(_HEADER.search(text)) or len(set(_ROW.findall(text))) > 1
+
+
+def split_lines(text: str, label: str) -> list[Line]:
+    """Without comments, blank lines and rules of dashes."""
+    rows = (row.partition("#")[0].split() for row in text.translate(_DASHES).split("\n"))
+    return [
+        Line(f"{label}, line {number}", tuple(words))
+        for number, words in enumerate(rows, 1)
+        if words and not words[0].startswith("--")
+    ]
 
 
 class Column(NamedTuple):
@@ -99,19 +157,11 @@ def _keep_one(found: dict[Any, Line], key: object, line: Line, what: str) -> Non
 
 def _numbers(line: Line, count: int, what: str) -> list[float]:
     """One for each of `count` things. Free text may follow."""
-    words = line.words[1:]
-    numbers = [line.number(word, f"each entry of `{line.words[0]}`") for word in words[:count]]
-    given = len(numbers) + next(
-        (k for k, word in enumerate(words[count:]) if not is_number(word)), len(words[count:])
-    )
-    if given != count:
+    keyword, *words = line.words
+    numbers = [line.number(word, f"each entry of `{keyword}`") for word in words[:count]]
+    if (given := len([*takewhile(is_number, words)])) != count:
         raise line.error(f"this has {given} numbers for {count} {what}. Give one for each.")
-    return numbers
-
-
-def _yields(line: Line, count: int, what: str) -> list[float]:
-    numbers = _numbers(line, count, what)
-    if any(number < 0 and number != FROM_HISTOGRAM for number in numbers):
+    if keyword != "process" and any(n < 0 and n != FROM_HISTOGRAM for n in numbers):
         raise line.error("a yield is negative. Only -1 may be, for the integral of a histogram.")
     return numbers
 
@@ -127,7 +177,7 @@ def _columns(channels: Line, processes: list[Line], rates: Line) -> list[Column]
             f"{count} channels. Give each column both, and start a remark here with #."
         )
     is_signal = [number <= 0 for number in _numbers(ids, count, "columns")]
-    rows = channels.words[1:], names.words[1:], is_signal, _yields(rates, count, "columns")
+    rows = channels.words[1:], names.words[1:], is_signal, _numbers(rates, count, "columns")
     columns = list(map(Column, *rows))
     if not any(is_signal):
         raise ids.error(
@@ -160,4 +210,4 @@ def _observed(line: Line | None, bins: list[Line], columns: list[Column]) -> dic
             )
     if line is None:
         return {}
-    return dict(zip(declared, _yields(line, len(declared), "channels"), strict=True))
+    return dict(zip(declared, _numbers(line, len(declared), "channels"), strict=True))

@@ -1,6 +1,5 @@
 """The histograms that a card's `shapes` lines point to."""
 
-import os
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -8,10 +7,10 @@ from typing import NamedTuple
 from deficithawk.adapters.binned.histogram import Histogram
 from deficithawk.adapters.binned.objects import from_object
 from deficithawk.adapters.datacard.card import Card
-from deficithawk.adapters.datacard.lines import Line
-from deficithawk.adapters.ledger import Ledger, display_name
+from deficithawk.adapters.datacard.table import Line
+from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.opening import open_file
-from deficithawk.adapters.paths import File, find_files
+from deficithawk.adapters.paths import File, root_file
 from deficithawk.errors import suggest
 
 DATA = "data_obs"
@@ -79,14 +78,13 @@ class Templates:
                 f"{nominal} names a RooFit object or a table. Only histograms in ROOT files are "
                 "supported: save each process as a TH1."
             )
-        if not variation:
-            return Address(line, *(self._filled(line, k, channel, process, "") for k in (3, 4)))
-        if len(line.words) < 6 or "$SYSTEMATIC" not in line.words[3] + line.words[5]:
+        if variation and not (
+            len(line.words) > 5 and "$SYSTEMATIC" in line.words[3] + line.words[5]
+        ):
             return None
-        return Address(line, *(self._filled(line, k, channel, process, variation) for k in (3, 5)))
-
-    def _filled(self, line: Line, index: int, channel: str, process: str, variation: str) -> str:
-        text = line.words[index].replace("$PROCESS", process).replace("$CHANNEL", channel)
+        # Neither of the two can hold a space.
+        text = f"{line.words[3]} {line.words[5] if variation else nominal}"
+        text = text.replace("$PROCESS", process).replace("$CHANNEL", channel)
         text = text.replace("$SYSTEMATIC", variation)
         if "$MASS" in text:
             if self._mass is None:
@@ -97,22 +95,18 @@ class Templates:
                 f"{unknown[0]} is none of $PROCESS, $CHANNEL, $SYSTEMATIC and $MASS. Write out "
                 "its value."
             )
-        return text
+        return Address(line, *text.split(" "))
 
     def _locate(self, address: Address) -> File | None:
         """Combine looks in the working folder first."""
-        folder, ledger = self._card.path.parent, self._ledger
-        if "://" in address.file:
-            return find_files(address.file, folder, address.line.place, ledger)[0]
-        paths = [start / address.file for start in (Path.cwd(), folder)]
-        if not (paths := list(filter(os.path.isfile, paths))):
-            return None
-        if not paths[0].samefile(paths[-1]):
-            ledger.warn(
-                f"{address.line.place}: {address.file} is read from the working folder, as in "
-                "Combine. To use the one beside the card, run from the card's folder."
+        folders, place = (Path.cwd(), self._card.path.parent), address.line.place
+        here, beside = (root_file(address.file, own, place, self._ledger) for own in folders)
+        if here and beside and here.path != beside.path and not here.path.samefile(beside.path):
+            self._ledger.warn(
+                f"{place}: {address.file} is read from the working folder, as in Combine. To use "
+                "the one beside the card, run from the card's folder."
             )
-        return File(paths[0], display_name(paths[0], ledger.base))
+        return here or beside
 
     def _read(self, file: File, addresses: list[Address]) -> None:
         with open_file(file, {}, [], addresses[0].line.place, self._ledger) as directory:

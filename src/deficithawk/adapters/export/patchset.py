@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-Json = dict[str, Any]
+from deficithawk.adapters.export.workspace import Json
 
 # pyhf's schema demands a HEPData record.
 NO_RECORD = "ins0000000"
@@ -24,10 +24,8 @@ def patchset_of(
     rows = [[values.get(label, "") for label in labels] for values in points.values()]
     # pyhf looks a patch up by its values too, so they must tell the patches apart.
     if not labels or len(set(map(tuple, rows))) < len(rows):
-        labels, rows = (
-            [*labels, "signal"],
-            [[*r, name] for r, name in zip(rows, names, strict=True)],
-        )
+        labels.append("signal")
+        rows = [[*row, name] for row, name in zip(rows, names, strict=True)]
     patches = [
         {"metadata": {"name": name, "values": row}, "patch": list(_operations("", base, workspace))}
         for name, row, workspace in zip(names, rows, workspaces, strict=True)

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from tempfile import TemporaryFile
 from typing import Any
@@ -80,15 +80,19 @@ def key_for(kind: str) -> str | None:
     return "tree" if kind.startswith(_TREES) else None
 
 
-def get_object(directory: Any, name: str | None, key: str, label: str) -> Any:
-    """The `tree` or `histogram`, as `key` says, of this name; or the file's only one."""
-    kinds = directory.classnames(cycle=False)
+def get_object(
+    directory: Any, name: str | None, key: str, label: str, kinds: Mapping[str, str] = {}
+) -> Any:
+    """The `tree` or `histogram`, as `key` says, of this name; or the file's only one.
+
+    Passing the directory's class names as `kinds` saves listing them for each of many objects.
+    """
+    kinds, bare = kinds or directory.classnames(cycle=False), str(name).strip("/").partition(";")[0]
+    if name is not None and key_for(kinds.get(bare, "")) == key and name in directory:
+        return directory[name]
     fitting = [found for found, kind in kinds.items() if key_for(kind) == key]
-    bare = str(name).strip("/").partition(";")[0]
     if name is None and len(fitting) == 1:
         return directory[fitting[0]]
-    if name is not None and bare in fitting and name in directory:
-        return directory[name]
     if name is not None and bare in kinds and bare not in fitting:
         right = key_for(kinds[bare])
         remedy = f"Name it with `{right}`." if right else root_class_remedy(kinds[bare])

@@ -103,6 +103,7 @@ def _cause(error: BaseException, url: str) -> str:
     if status := getattr(error, "status", None):
         return f"the server answered {status} {getattr(error, 'message', '')}".strip()
     if isinstance(error, OSError):
-        return " ".join(str(error).partition(url)[0].split())[:200].removesuffix(" in file")
+        words = re.sub(" ssl:<.*?>", "", str(error).partition(url)[0]).split()
+        return " ".join(words)[:200].removesuffix(" in file")
     # TooManyRedirects as "too many redirects".
     return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(error).__name__).lower()

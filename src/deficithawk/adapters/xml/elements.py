@@ -1,10 +1,12 @@
 """The elements of HistFactory XML, checked as ROOT's parser checks them."""
 
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
 
+from deficithawk.adapters.formats import reading
 from deficithawk.errors import InputError, suggest
 
 _PLACE = "InputFile HistoPath HistoName"
@@ -86,11 +88,9 @@ class Element:
 
     def number(self, key: str, default: float | None = None) -> float:
         text = self.string(key, None if default is None else repr(default))
-        try:
+        with suppress(ValueError):
             if math.isfinite(number := float(text)):
                 return number
-        except ValueError:
-            pass
         raise self.fault(f"{key} is {text!r}. Give a finite number.")
 
     def choice(self, key: str, meanings: dict[str, bool], default: bool) -> bool:
@@ -126,10 +126,10 @@ class Element:
 
 
 def read_element(path: Path, tag: str) -> Element:
+    with reading(path):
+        content = path.read_bytes()
     try:
-        node = ElementTree.parse(path).getroot()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+        node = ElementTree.fromstring(content)
     except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise InputError(f"{path} is not well-formed XML: {error}. Correct it there.") from error
     if node.tag != tag:
