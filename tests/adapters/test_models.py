@@ -4,6 +4,7 @@ import hist
 import numpy as np
 import pytest
 import uproot
+from scipy import stats
 
 import deficithawk as dh
 from deficithawk.adapters.build import read_yields
@@ -36,7 +37,48 @@ def test_densities_are_integrated_accurately(desk, pdf, antiderivative, bins):
     exact = antiderivative(edges) - antiderivative(0)
     np.testing.assert_allclose(np.cumsum(model.signal), exact[1:], rtol=0, atol=1e-7 * exact[-1])
     assert np.all(np.diff(edges) > 100 * np.spacing(edges[1:]))
-    assert bins or model.signal.max() <= 1.01e-4 * exact[-1]
+    if not bins:
+        assert model.signal.max() <= 1.61e-3 * exact[-1]
+        # How far the flat density strays within a cell.
+        middles = antiderivative((edges[:-1] + edges[1:]) / 2) - antiderivative(0)
+        np.testing.assert_allclose(
+            middles, exact[:-1] + model.signal / 2, atol=1.1e-6 * exact[-1], rtol=0
+        )
+
+
+@pytest.mark.parametrize("bins", [{}, {"bins": 7}])
+def test_a_line_that_no_number_points_to_is_found(desk, rng, bins):
+    for centre in rng.random(10):
+        line = stats.norm(centre, 3e-6)
+        model = desk.model({"x": UNIT | bins}, {"pdf": lambda x, line=line: 2 * x + line.pdf(x)})
+        assert model.signal.sum() == pytest.approx(2, rel=1e-7)
+
+
+@pytest.mark.parametrize("slope", [1e-5, 1e-3, 0.03])
+def test_a_cut_in_the_far_tail_keeps_its_signal(desk, slope):
+    model = desk.model({"x": UNIT}, {"pdf": f"exp(-x / {slope}) / {slope}"})
+    above = np.cumsum(model.signal[::-1])[::-1]
+    cuts = np.linspace(0, -np.log(1e-6), 500)
+    found = np.interp(cuts * slope, model.space.axes[0].edges[:-1], above)
+    np.testing.assert_allclose(found, np.exp(-cuts), rtol=1e-3)
+
+
+def test_a_condition_is_judged_in_fine_cells():
+    keys = {"observables": {"x": UNIT}, "signal": {"pdf": 1}, "regions": {"where": "x * x < 0.3"}}
+    region = dh.upper_limit([0.3**0.5 - 4e-5, 0.3**0.5 + 4e-5], **keys).region
+    assert region.observed == 1
+    assert region.signal_fraction == pytest.approx(0.3**0.5, abs=4e-5)
+
+
+@pytest.mark.parametrize("step", [2e-4, 3e-3, 0.13])
+def test_the_grid_follows_the_steps_of_a_rounded_observable(desk, step):
+    """Stored values below the range are lost, and none lies beyond the signal's end."""
+    x = {"range": [0.1 * step, 1], "step": step, "rounding": "down"}
+    model = desk.model({"x": x}, {"pdf": "exp(-5 * x) * (x * x < 0.3)"})
+    ends = np.arange(1, 0.3**0.5 / step + 1) * step
+    found = np.interp(ends, model.space.axes[0].edges, np.append(0, np.cumsum(model.signal)))
+    exact = (np.exp(-5 * step) - np.exp(-5 * np.minimum(ends, 0.3**0.5))) / 5
+    np.testing.assert_allclose(found, exact, rtol=0, atol=2e-6 * exact[-1])
 
 
 def test_the_grid_follows_backgrounds_too(desk):

@@ -11,7 +11,7 @@ from deficithawk.adapters.binned.alignment import Contents, SourceAxis
 from deficithawk.adapters.densities.fine_grid import fine_axes
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.sources.contents import labelled_axes
-from deficithawk.adapters.sources.expected import expected_yields, shapes_of
+from deficithawk.adapters.sources.expected import expected_yields, fitted_axis, shapes_of
 from deficithawk.adapters.sources.observed import observed_data
 from deficithawk.adapters.sources.source import Source
 from deficithawk.adapters.uncertainties import UncertainSource
@@ -49,13 +49,14 @@ def build_model(
     parts = [UncertainSource.parse(v, key, binned, bases[key], ledger) for key, v in given.items()]
     sources = [part.source for part in parts]
     sources += [source for part in parts for source in part.sources if source is not part.source]
-    if not binned:
-        shapes = [
-            shape
-            for part in parts
-            for source in part.sources
-            for shape in shapes_of(source, axes, observables)
-        ]
+    # A signal on its own gets a grid with few cells. Toys of any other model are stored under the
+    # digest of its grid, and would be lost if that changed.
+    is_alone = len(axes) == len(sources) == 1 and "is_part" not in spec
+    if not binned and is_alone and (fitted := fitted_axis(sources[0], axes[0], observables)):
+        axes = (fitted,)
+    elif not binned:
+        every = (source for part in parts for source in part.sources)
+        shapes = [shape for source in every for shape in shapes_of(source, axes, observables)]
         axes = fine_axes(axes, shapes, ledger)
     space = Space.grid(labelled_axes(axes or _implied_axes(sources[0]), sources, bool(axes)))
 

@@ -166,7 +166,7 @@ class Combination(Origin):
 
 def open_origin(spec: Mapping[str, Any], base: Path, ledger: Ledger) -> Reader:
     if "workspace" not in spec:
-        return _Files({key: spec[key] for key in INPUT_KEYS if key in spec}, base)
+        return _Files({key: spec[key] for key in INPUT_KEYS | {"is_part"} if key in spec}, base)
     block = dict(spec["workspace"])
     if "observables" in spec:
         block.setdefault("observables", spec["observables"])

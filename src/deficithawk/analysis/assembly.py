@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from deficithawk.adapters.combine.joining import joined
 from deficithawk.adapters.combine.parts import check_cut_names, regions_by_part
+from deficithawk.adapters.densities.fine_grid import finest_edges
 from deficithawk.adapters.expressions.expression import Expression
 from deficithawk.adapters.origin import INPUT_KEYS
 from deficithawk.adapters.rounding.allowance import refuse_false_excess
@@ -23,6 +24,7 @@ from deficithawk.inference.run import Run
 from deficithawk.model.arrays import Mask
 from deficithawk.model.data import Data
 from deficithawk.model.model import Model
+from deficithawk.model.regrid import with_edges
 from deficithawk.model.space import Space
 from deficithawk.model.yields import Yields
 from deficithawk.nuisances.cautions import about_frozen
@@ -214,10 +216,18 @@ def _cut(model: Model, inputs: Inputs, regions: Any, core: Any, profiled: bool, 
     products = in_core + parse_regions("auto" if regions is None else regions, space, condition)
     if not space.binned:
         products = without_quantiles(products, space, model.signal)
-        model = aligned(model, products)
+        model = aligned(_fine_for_conditions(model, products), products)
     tested = products[len(in_core) :]
     model = with_control(model, inputs, tested, in_core if profiled else [], run)
     return _Cut(model, tested, products[: len(in_core)])
+
+
+def _fine_for_conditions(model: Model, products: Sequence[Product]) -> Model:
+    """A `where` keeps or drops whole cells, so a grid with few of them is divided."""
+    axis, *others = model.space.axes
+    if others or all(product.where is None for product in products):
+        return model
+    return with_edges(model, axis.name, finest_edges(axis))
 
 
 def _cut_parts(inputs: CombinedInputs, regions: Any, core: Any, profiled: bool, run: Run) -> _Cut:

@@ -178,7 +178,7 @@ class CombinedInputs(Inputs):
         factors, parts = signal_factors(self._spec.get("poi", {}), self.keys), {}
         splits: dict[int, str] = {}
         for name, keys in self.keys.items():
-            inputs = Inputs(keys.spec, keys.base, self.need_signal)
+            inputs = Inputs({**keys.spec, "is_part": True}, keys.base, self.need_signal)
             if inputs.split is None:
                 # By name, so that reordering or dropping parts moves no seen event into the rest.
                 inputs.split = self.split and self.split.of_part(1 + zlib.crc32(name.encode()))

@@ -5,9 +5,11 @@ the signal between fixed cuts is then left of its shape, so toys are shared acro
 """
 
 import dataclasses
+import weakref
 
 import numpy as np
 
+from deficithawk.memory import Cache
 from deficithawk.model.arrays import Ints
 from deficithawk.model.datasets import Datasets
 from deficithawk.model.space import Space
@@ -17,10 +19,17 @@ from deficithawk.regions.sets import Family, RegionSet, boxes_of
 from deficithawk.statistic.hawk import Hawk
 from deficithawk.statistic.kernels.counting import LIKELIHOOD
 
+# The signals of a scan reduce to one hawk, and so share its tables at each strength.
+_distinct: Cache[Hawk] = Cache(4)
+_reduced: weakref.WeakKeyDictionary[Hawk, Hawk] = weakref.WeakKeyDictionary()
+
 
 def reduced(hawk: Hawk) -> Hawk:
-    kept = _kept_edges(hawk)
-    return hawk if kept is None else _merged(hawk, kept)
+    if hawk not in _reduced and (kept := _kept_edges(hawk)) is not None:
+        merged = _merged(hawk, kept)
+        key = merged.digest, merged.method.statistic, merged.method.known_backgrounds
+        _reduced[hawk] = _distinct.get_or_compute(key, lambda: merged)
+    return _reduced.get(hawk, hawk)
 
 
 def reduced_with_data(hawk: Hawk, dataset: Datasets) -> tuple[Hawk, Datasets]:
@@ -39,9 +48,9 @@ def reduced_with_data(hawk: Hawk, dataset: Datasets) -> tuple[Hawk, Datasets]:
     shares = hawk.shape / np.repeat(sums, np.diff(kept))
     below = np.append(0, np.cumsum(shares))
     through = below[fine] - below[kept[cells]] + (positions - fine) * shares[fine]
-    positions = np.minimum(cells + through, np.nextafter(cells + 1.0, 0), order="C")
+    positions = np.minimum(cells + through, (cells + 1.0) * (1 - 2.0**-53), order="C")
     stretched = Datasets(np.array([0, len(cells)]), cells, dataset.counts[counted], positions)
-    return _merged(hawk, kept), stretched
+    return reduced(hawk), stretched
 
 
 def _kept_edges(hawk: Hawk) -> Ints | None:

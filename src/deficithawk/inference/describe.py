@@ -26,11 +26,19 @@ _FEW_SIMULATED_EVENTS = 100
 
 
 def describe_region(
-    hawk: Hawk, place: Place, strength: float, data: Data, statistic: float | None
+    hawk: Hawk,
+    place: Place,
+    strength: float,
+    data: Data,
+    statistic: float | None,
+    dataset: Datasets | None = None,
 ) -> Region:
-    """With a `statistic`, this is the winning region, and its bins are explained too."""
-    yields, share, signal = hawk.yields, hawk.regions.share(place), hawk.signal_at(strength)
-    regions, dataset = hawk.regions, Datasets.observed(data, yields.space, hawk.regions.scanned)
+    """With a `statistic`, this is the winning region, and its bins are explained too.
+
+    Passing the data's `dataset` saves making it again.
+    """
+    yields, regions, signal = hawk.yields, hawk.regions, hawk.signal_at(strength)
+    dataset, whole = dataset or Datasets.observed(data, yields.space, regions.scanned), place
     if regions.pieces is not None:
         regions = regions.pieces
         place = regions.core_place or place
@@ -54,7 +62,7 @@ def describe_region(
     region = dataclasses.replace(region, statistic=statistic, parts=parts)
     if statistic is None or not yields.space.binned:
         return region
-    (counts,) = dataset.dense(yields.space.size)
+    (counts,), share = dataset.dense(yields.space.size), hawk.regions.share(whole)
     return dataclasses.replace(
         region,
         key_bins=key_bins(yields, counts, signal, hawk.at(strength).weight, share),
@@ -91,10 +99,12 @@ def describe_all(hawk: Hawk, strength: float, data: Data | None, most: int) -> l
     return described
 
 
-def region_cautions(hawk: Hawk, place: Place) -> list[str]:
-    """The paper's cautions: a hawk seeks out places where the signal is overestimated."""
-    share, cautions = hawk.regions.share(place), []
-    fraction = float(hawk.shape @ share)
+def region_cautions(hawk: Hawk, share: Floats) -> list[str]:
+    """The paper's cautions: a hawk seeks out places where the signal is overestimated.
+
+    `share` is each cell's part in the winning region.
+    """
+    fraction, cautions = float(hawk.shape @ share), []
     if fraction < _TINY_SIGNAL_FRACTION:
         remedy = "keep it out with `where`" if hawk.regions.priced else "set `min_signal_fraction`"
         cautions.append(

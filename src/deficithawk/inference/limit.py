@@ -12,20 +12,13 @@ from deficithawk.inference.control_bound import with_control_bound
 from deficithawk.inference.curve import curve, finite
 from deficithawk.inference.describe import cut_ends, describe_all, describe_region, region_cautions
 from deficithawk.inference.impacts import with_impacts
-from deficithawk.inference.inversion import (
-    nearby,
-)
+from deficithawk.inference.inversion import nearby
 from deficithawk.inference.level import Level
 from deficithawk.inference.projections import projections
 from deficithawk.inference.residuals import excesses, overpredicted
 from deficithawk.inference.run import Run
 from deficithawk.inference.search import easiest_to_search, find_limit, observed_winner, rough_limit
-from deficithawk.inference.trials import (
-    BAND_QUANTILES,
-    draw_trials,
-    limits_down_to,
-    shift_error,
-)
+from deficithawk.inference.trials import BAND_QUANTILES, draw_trials, limits_down_to, shift_error
 from deficithawk.model.data import Data
 from deficithawk.model.datasets import Datasets
 from deficithawk.results.parts import Estimate
@@ -147,9 +140,11 @@ def _winner(
     value, place = observed_winner(hawk, observed, strength)
     region, share, cut = None, np.zeros(hawk.yields.space.size), {}
     if place is not None:
-        region = describe_region(hawk, place, strength, data, finite(hawk.reported(value)))
+        region = describe_region(
+            hawk, place, strength, data, finite(hawk.reported(value)), observed
+        )
         share, cut = hawk.regions.share(place), cut_ends(region)
-        for caution in region_cautions(hawk, place):
+        for caution in region_cautions(hawk, share):
             run.warn(caution)
         cautions.about_monte_carlo(hawk, place, strength, run)
     if warning := overpredicted(hawk.yields, data):

@@ -73,7 +73,8 @@ def readable_starts(inside: Floats) -> Ints:
 class _View:
     """One channel along its axes `shown`, with the winning region's cuts on the others.
 
-    Unbinned axes are split at those cuts, so that no drawn bin holds events from both sides.
+    Unbinned axes are split at the drawn edges, which include those cuts, so that no drawn bin holds
+    events from both sides.
     """
 
     def __init__(
@@ -87,16 +88,17 @@ class _View:
     ):
         self.channel, self.span = channel, span
         own = [() if a.binned else cut or () for a, cut in zip(channel.axes, cuts, strict=True)]
-        self.split = [_split(axis, cut) for axis, cut in zip(channel.axes, own, strict=True)]
+        grid, alone = expected[span].reshape(channel.shape), len(shown) == 1
+        drawn = {
+            k: _display_edges(axis, own[k], alone, not alone and _crowds_low(axis, grid, k))
+            for k, axis in enumerate(channel.axes)
+            if k in shown
+        }
+        self.split = [_split(a, [*own[k], *drawn.get(k, ())]) for k, a in enumerate(channel.axes)]
         self.axes = [self.split[k] for k in shown]
-        grid = expected[span].reshape(channel.shape)
-        wide = [len(shown) > 1 and _crowds_low(channel.axes[k], grid, k) for k in shown]
-        self.kept = [
-            _display_edges(self.split[k], own[k], len(shown) == 1, logarithmic)
-            for k, logarithmic in zip(shown, wide, strict=True)
-        ]
+        self.kept = [np.searchsorted(self.split[k].edges, drawn[k]) for k in shown]
         self.hidden = tuple(k for k in range(len(channel.axes)) if k not in shown)
-        share = self._on_split_axes(share)
+        share = self._on_split_axes(share, divided=False)
         for k, cut in enumerate(own):
             if cut:
                 starts = self.split[k].edges[:-1]
@@ -105,13 +107,13 @@ class _View:
         self.share = share.max(axis=self.hidden)
         self.passing = share.max(axis=shown, keepdims=True) > 0 if share.any() else True
 
-    def _on_split_axes(self, values: Floats) -> Floats:
+    def _on_split_axes(self, values: Floats, divided: bool = True) -> Floats:
         grid = values[self.span].reshape(self.channel.shape)
         for k, (whole, split) in enumerate(zip(self.channel.axes, self.split, strict=True)):
             if split.size > whole.size:
                 parent = whole.index(split.edges[:-1])
                 fraction = np.diff(split.edges) / np.diff(whole.edges)[parent]
-                grid = np.take(grid, parent, k) * _along(k, fraction, grid.ndim)
+                grid = np.take(grid, parent, k) * (_along(k, fraction, grid.ndim) if divided else 1)
         return grid
 
     def merge_fine_bins(self) -> None:
@@ -194,15 +196,14 @@ def _crowds_low(axis: Axis, expected: Floats, k: int) -> bool:
     return bool(abs(logarithmic - 0.5) < abs(linear - 0.5))
 
 
-def _display_edges(axis: Axis, cut: Sequence[float], fine: bool, logarithmic: bool) -> Ints:
+def _display_edges(axis: Axis, cut: Sequence[float], fine: bool, logarithmic: bool) -> Floats:
     if axis.binned:
         every = -(-axis.size // (1000 if fine else 50))
-        return np.unique([*range(0, axis.size, every), axis.size])
+        return axis.edges[[*range(0, axis.size, every), axis.size]]
     low, high = axis.edges[0], axis.edges[-1]
     spacing = np.geomspace if logarithmic or 0 < 100 * low <= high else np.linspace
     wanted = spacing(low, high, 41)
     # The inner edge that is nearest to an end of the cut gives way to it.
     inner = [end for end in cut if low < end < high]
     nearest = [np.abs(wanted - end).argmin() for end in inner]
-    wanted = np.concatenate([np.delete(wanted, nearest), inner, [low, high]])
-    return np.unique(np.rint(np.interp(wanted, axis.edges, np.arange(axis.size + 1))).astype(int))
+    return np.unique([*np.delete(wanted, nearest).clip(low, high), *inner, low, high])

@@ -72,7 +72,10 @@ def find_limit(hawk: Hawk, observed: Datasets, level: Level, run: Run) -> Found:
 
     @functools.cache
     def statistic(strength: float) -> float:
-        return observed_winner(simplest, stretched, strength)[0]
+        if simplest is hawk:
+            return observed_winner(hawk, observed, strength)[0]
+        # A reduced hawk makes no fits, and H is much quicker to find than the region with it.
+        return float(simplest.at(strength).values(stretched)[0])
 
     def span() -> tuple[float, float]:
         return climb(hawk, calibration, statistic, level, rough, observed), FEWEST_EVENTS

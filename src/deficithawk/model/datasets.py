@@ -44,10 +44,10 @@ class Datasets(NamedTuple):
         assert data.events is not None
         # A part of a combination may lack an axis that another scans.
         axes = [k if k < len(space.axes) else 0 for k in scanned]
-        order = np.argsort(data.events[:, axes[0]], kind="stable")
-        positions = np.array([space.axes[k].position(data.events[order, k]) for k in axes])
-        cells = data.event_cells(space)[order]
-        return cls(np.array([0, len(cells)]), cells, np.ones(len(cells)), positions)
+        events = data.events.take(np.argsort(data.events[:, axes[0]], kind="stable"), axis=0)
+        positions = np.array([axis.position(events[:, k]) for k, axis in enumerate(space.axes)])
+        cells = np.ravel_multi_index(tuple(positions.astype(np.int64)), space.channels[0].shape)
+        return cls(np.array([0, len(cells)]), cells, np.ones(len(cells)), positions[axes])
 
     @classmethod
     def joined(cls, parts: Sequence["Datasets"]) -> "Datasets":

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from deficithawk.jit import kernel
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory, Terms
 from deficithawk.model.model import Model
@@ -43,6 +44,23 @@ def with_edges(model: Model, name: str, values: Floats) -> Model:
         )
     samples = model.samples.gathered(parent, share)
     return replace(model, space=space, samples=samples, templates=tuple(templates))
+
+
+@kernel
+def rebinned(rows: Floats, edges: Floats, new_edges: Floats) -> Floats:
+    """The sums between `new_edges` of rows that are each spread evenly between their `edges`."""
+    sums, old, new = np.zeros((len(new_edges) - 1, rows.shape[1])), 0, 0
+    while old < len(rows) and new < len(sums):
+        overlap = min(edges[old + 1], new_edges[new + 1]) - max(edges[old], new_edges[new])
+        if overlap > 0:
+            share = overlap / (edges[old + 1] - edges[old])
+            for column in range(rows.shape[1]):
+                sums[new, column] += rows[old, column] * share
+        if edges[old + 1] < new_edges[new + 1]:
+            old += 1
+        else:
+            new += 1
+    return sums
 
 
 def with_exposure(model: Model, factor: float) -> Model:

@@ -38,8 +38,9 @@ class Axis:
     def position(self, values: Floats) -> Floats:
         """The cell of each value, plus how far through that cell it lies (always below 1)."""
         index = self.index(values)
-        low, high = self.edges[index], self.edges[index + 1]
-        return np.minimum(index + (values - low) / (high - low), np.nextafter(index + 1.0, 0))
+        position = index + (values - self.edges[index]) / np.diff(self.edges)[index]
+        # The factor gives the next double below.
+        return np.minimum(position, (index + 1.0) * (1 - 2.0**-53))
 
     def value(self, position: float) -> float:
         """The inverse of `position`."""

@@ -22,12 +22,15 @@ class Density:
     ----------
     knots
         Values of each observable at which the density may jump, bend or peak.
+    is_tabulated
+        Whether it is linear between them.
     """
 
     function: Callable[[Mapping[str, Floats]], Floats]
     names: tuple[str, ...]
     knots: Mapping[str, Floats]
     label: str
+    is_tabulated: bool = False
 
 
 def read_density(source: Source, observables: Mapping[str, str | None]) -> Density:
@@ -94,7 +97,7 @@ def _spectrum(source: Source, observables: Mapping[str, str | None]) -> Density:
         )
     (name,) = declared
     x, y = _spectrum_points(source, observables[name], label)
-    return Density(lambda at: np.interp(at[name], x, y, left=0, right=0), (name,), {name: x}, label)
+    return Density(lambda at: np.interp(at[name], x, y, 0, 0), (name,), {name: x}, label, True)
 
 
 def _spectrum_points(source: Source, unit: str | None, label: str) -> tuple[Floats, Floats]:

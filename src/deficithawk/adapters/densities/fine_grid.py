@@ -11,10 +11,18 @@ from deficithawk.adapters.binned.alignment import axis_order
 from deficithawk.adapters.binned.histogram import Histogram, sums_by
 from deficithawk.adapters.binned.pieces import ends_on
 from deficithawk.adapters.densities.density import Density
-from deficithawk.adapters.densities.integrals import TOLERANCE, merge_edges
-from deficithawk.adapters.densities.quadrature import Integrand, narrowest
+from deficithawk.adapters.densities.integrals import (
+    TOLERANCE,
+    check_convergence,
+    merge_edges,
+    subdivided,
+)
+from deficithawk.adapters.densities.quadrature import PARTS, Integrand, narrowest
 from deficithawk.adapters.ledger import Ledger
-from deficithawk.model.arrays import Floats
+from deficithawk.adapters.rounding.steps import Steps
+from deficithawk.jit import kernel
+from deficithawk.model.arrays import Floats, Ints, Mask
+from deficithawk.model.regrid import rebinned
 from deficithawk.model.space import Axis
 
 _UNIFORM_CELLS = 16_384
@@ -24,6 +32,13 @@ _FEWEST_PER_AXIS = 3
 _COARSE_CELLS = 100
 # A cell may hold this many times its even share of a source: 1e-4 with 16,384 cells.
 _LARGEST_SHARE = 1.6384
+# A grid that is fitted to one density starts from fewer even cells.
+_FITTED_CELLS = 1024
+# The most that a cell's share of that density, times the fourth power of its relative change within
+# the cell, may be. That allows a change of 0.5% in the fullest cells, and of 3% at a share of 1e-6.
+_UNEVENNESS = 1e-12
+# A cell is split into at most so many at once, since a line may fill only one of them.
+_MOST_PARTS = 64
 _MARGINAL_POINTS = 1_000_000
 
 
@@ -50,6 +65,64 @@ def fine_axes(
     return fine
 
 
+def fitted_grid(
+    axis: Axis, density: Density, steps: Steps | None, ledger: Ledger
+) -> tuple[Floats, Floats]:
+    """As few edges on a lone observable as keep a density nearly flat, and its integrals between.
+
+    `steps` are those to which the observable is rounded.
+    """
+
+    def wanted(shares: Floats, changes: Floats) -> Ints:
+        for_slope = (shares * np.square(changes * changes) / _UNEVENNESS) ** (1 / 5)
+        parts = np.maximum(shares * _FITTED_CELLS / _LARGEST_SHARE, for_slope)
+        return np.ceil(np.minimum(parts, _MOST_PARTS)).astype(np.int64)
+
+    knots = merge_edges(axis.edges, density.knots.get(axis.name, np.empty(0)))
+    if density.names and not density.is_tabulated:
+        knots = merge_edges(knots, _abrupt_places(density, axis))
+    edges = _with_even_edges(knots, _FITTED_CELLS)
+    integrand = _marginal(density, axis, [], len(edges))
+    boxes = integrand.refine(edges[None, :-1], edges[None, 1:], 10 * TOLERANCE, wanted)
+    check_convergence(boxes, density.label, ledger)
+    order = np.argsort(boxes.low[0], kind="stable")
+    edges, integrals = np.append(boxes.low[0, order], edges[-1]), boxes.mass[order]
+    if steps is None:
+        return edges, integrals
+    with_steps = merge_edges(edges, steps.needed_edges(edges, knots))
+    return with_steps, rebinned(integrals[:, None], edges, with_steps)[:, 0]
+
+
+def finest_edges(axis: Axis) -> Floats:
+    """The grid of a lone observable, divided as finely as one that was not fitted."""
+    is_fitted = np.diff(axis.edges).max() * _UNIFORM_CELLS > 2 * np.ptp(axis.edges)
+    return subdivided(axis.edges, _UNIFORM_CELLS // _FITTED_CELLS if is_fitted else 1)
+
+
+def _abrupt_places(density: Density, axis: Axis) -> Floats:
+    """Around a function's lines and steps. It is searched as finely as on any other grid."""
+    (low, high), count = axis.edges, 3 * _UNIFORM_CELLS
+    half = (high - low) / count / 2
+    points = np.linspace(low + half, high - half, count)
+    return points[_is_abrupt(np.array(density.function({axis.name: points})))]
+
+
+@kernel
+def _is_abrupt(values: Floats) -> Mask:
+    """Which of these evenly spaced values are among five that no smooth curve passes through."""
+    total = 0.0
+    for value in values:
+        total += value if math.isfinite(value) else 0.0
+    abrupt = np.zeros(len(values), dtype=np.bool_)
+    for k in range(2, len(values) - 2):
+        second = values[k - 1] - 2 * values[k] + values[k + 1]
+        fourth = values[k - 2] - 2 * values[k] + values[k + 2] - 4 * second
+        if not abs(fourth) <= TOLERANCE * abs(total) + abs(second) / 10:
+            for near in range(k - 2, k + 3):
+                abrupt[near] = True
+    return abrupt
+
+
 def histogram_marginals(histogram: Histogram, axes: Sequence[Axis], label: str) -> list[Density]:
     """A histogram's projections on the unbinned axes, which is all that the grid needs of it."""
     if not histogram.has_axes:
@@ -73,28 +146,32 @@ def step_density(name: str, edges: Floats, contents: Floats, label: str) -> Dens
     def function(points: Mapping[str, Floats]) -> Floats:
         return heights[np.searchsorted(edges, points[name], side="right")]
 
-    return Density(function, (name,), {name: edges}, label)
+    return Density(function, (name,), {name: edges}, label, is_tabulated=True)
 
 
 def _fine_axis(axis: Axis, axes: Sequence[Axis], densities: Sequence[Density], cells: int) -> Axis:
-    low, high = axis.edges
-    # A range that is narrow for its distance from zero holds only so many doubles.
-    cells = max(int(min((high - low) / (4 * narrowest(low, high)), cells)), 1)
+    def wanted(shares: Floats, _: Floats) -> Ints:
+        return np.where(shares > _LARGEST_SHARE / cells, PARTS, 1)
+
     relevant = [density for density in densities if axis.name in density.names]
-    knots = [density.knots.get(axis.name, np.empty(0)) for density in relevant]
-    edges = merge_edges(axis.edges, np.concatenate([np.empty(0), *knots]))
-    edges = merge_edges(edges, even_edges(low, high, cells), 1e-3 * (high - low) / cells)
+    knots = np.concatenate([[], *(density.knots.get(axis.name, []) for density in relevant)])
+    edges = _with_even_edges(merge_edges(axis.edges, knots), cells)
     for density in relevant:
         others = [other for other in axes if other is not axis and other.name in density.names]
         # Cells spent on chasing a step are paid for many times over in a product grid.
         is_roomy = cells == _UNIFORM_CELLS and not others
         tolerance = 10 * TOLERANCE if is_roomy else 0.01 / cells
         marginal = _marginal(density, axis, others, len(edges))
-        boxes = marginal.refine(
-            edges[None, :-1], edges[None, 1:], tolerance, _LARGEST_SHARE / cells
-        )
-        edges = np.append(np.sort(boxes.low[0]), high)
+        boxes = marginal.refine(edges[None, :-1], edges[None, 1:], tolerance, wanted)
+        edges = np.append(np.sort(boxes.low[0]), edges[-1])
     return replace(axis, edges=edges)
+
+
+def _with_even_edges(knots: Floats, cells: int) -> Floats:
+    low, high = knots[[0, -1]]
+    # A range that is narrow for its distance from zero holds only so many doubles.
+    cells = max(int(min((high - low) / (4 * narrowest(low, high)), cells)), 1)
+    return merge_edges(knots, even_edges(low, high, cells), 1e-3 * (high - low) / cells)
 
 
 def _marginal(density: Density, axis: Axis, others: list[Axis], cells: int) -> Integrand:

@@ -29,11 +29,14 @@ def cell_integrals(density: Density, space: Space, ledger: Ledger) -> Floats:
 
 def merge_edges(kept: Floats, extra: Floats, least_gap: float = 0.0) -> Floats:
     """`kept` with those of `extra` that lie inside it and leave no sliver of a cell."""
-    extra = np.unique(extra[(extra > kept[0]) & (extra < kept[-1])])
-    gap = np.maximum(narrowest(extra, extra), least_gap)
+    extra = extra[(extra > kept[0]) & (extra < kept[-1])]
+    if not len(extra):
+        return kept
+    extra = np.unique(extra)
+    sliver = narrowest(extra, extra)
     above = np.searchsorted(kept, extra)
-    clear = np.minimum(kept[above] - extra, extra - kept[above - 1]) > gap
-    clear[1:] &= np.diff(extra) > narrowest(extra, extra)[1:]
+    clear = np.minimum(kept[above] - extra, extra - kept[above - 1]) > np.maximum(sliver, least_gap)
+    clear[1:] &= np.diff(extra) > sliver[1:]
     return np.insert(kept, above[clear], extra[clear])
 
 
@@ -71,7 +74,7 @@ def _grid_integrals(
     cells = math.prod(axis.size for axis in axes)
     parts = max(int(fewest / cells ** (1 / len(axes))), 1)
     grids = [
-        merge_edges(_subdivided(axis.edges, parts), density.knots.get(axis.name, np.empty(0)))
+        merge_edges(subdivided(axis.edges, parts), density.knots.get(axis.name, np.empty(0)))
         for axis in axes
     ]
     shape = [len(grid) - 1 for grid in grids]
@@ -83,7 +86,7 @@ def _grid_integrals(
     low = np.array([grid[i] for grid, i in zip(grids, indices, strict=True)])
     high = np.array([grid[i + 1] for grid, i in zip(grids, indices, strict=True)])
     boxes = integrand.refine(low, high, TOLERANCE)
-    _check_convergence(boxes, density.label, ledger)
+    check_convergence(boxes, density.label, ledger)
     bins = [
         i if len(grid) == len(axis.edges) else axis.index(grid[:-1])[i]
         for axis, grid, i in zip(axes, grids, indices, strict=True)
@@ -92,14 +95,14 @@ def _grid_integrals(
     return np.bincount(cell_of_box[boxes.owner], boxes.mass, minlength=cells).astype(np.float64)
 
 
-def _subdivided(edges: Floats, parts: int) -> Floats:
+def subdivided(edges: Floats, parts: int) -> Floats:
     if parts == 1:
         return edges
     inner = np.linspace(edges[:-1], edges[1:], parts + 1, axis=1)[:, 1:-1]
     return merge_edges(edges, inner.ravel())
 
 
-def _check_convergence(boxes: Boxes, label: str, ledger: Ledger) -> None:
+def check_convergence(boxes: Boxes, label: str, ledger: Ledger) -> None:
     total = boxes.mass.sum()
     doubt = np.minimum(boxes.error.max(axis=0), boxes.mass)
     worst = int(doubt.argmax())

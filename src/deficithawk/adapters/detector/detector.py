@@ -15,9 +15,10 @@ from deficithawk.adapters.densities.integrals import cell_integrals, merge_edges
 from deficithawk.adapters.densities.quadrature import narrowest
 from deficithawk.adapters.detector.efficiency import read_efficiency
 from deficithawk.adapters.detector.resolution import Resolution, read_resolutions
-from deficithawk.adapters.detector.smearing import rebinned, smeared
+from deficithawk.adapters.detector.smearing import smeared
 from deficithawk.adapters.sources.source import Source
 from deficithawk.model.arrays import Floats
+from deficithawk.model.regrid import rebinned
 from deficithawk.model.space import Axis, Space
 
 Axes = tuple[Axis, ...]
@@ -193,7 +194,7 @@ def moved(
         if own := resolutions.get(before.name):
             flat = smeared(flat, before.edges, after.edges, own.in_cells(before.edges))
         elif before.edges is not after.edges:
-            flat = rebinned(flat, before.edges, after.edges)
+            flat = rebinned(np.ascontiguousarray(flat, float), before.edges, after.edges)
         grid = np.moveaxis(flat.reshape(after.size, *rows.shape[1:]), 0, k)
     return grid.ravel()
 

@@ -1,4 +1,4 @@
-"""Moving yields from one grid to another, as they are or through a Gaussian resolution.
+"""Moving yields from one grid to another through a Gaussian resolution.
 
 Each true cell is a box, whose convolution with a Gaussian has a closed form. Summing that over
 every pair of a true and a measured cell would take seconds, so both grids are thinned to a share
@@ -35,17 +35,9 @@ class _Boxes(NamedTuple):
     events: Floats
 
 
-def rebinned(events: Floats, edges: Floats, new_edges: Floats) -> Floats:
-    """`events`, with a row for each cell of `edges` and flat within it, in the new cells."""
-    cuts = np.union1d(edges, new_edges)
-    cuts = cuts[(cuts >= max(edges[0], new_edges[0])) & (cuts <= min(edges[-1], new_edges[-1]))]
-    old, new = (np.searchsorted(own, cuts[:-1], side="right") - 1 for own in (edges, new_edges))
-    shares = np.diff(cuts) / np.diff(edges)[old]
-    return sparse.coo_array((shares, (new, old)), (len(new_edges) - 1, len(events))) @ events
-
-
 def smeared(events: Floats, edges: Floats, new_edges: Floats, sigmas: Floats) -> Floats:
-    """Like `rebinned`, after a Gaussian has moved each cell's events by its own one of `sigmas`."""
+    """`events`, with a row for each cell of `edges`, in the new cells after a Gaussian has moved
+    each cell's events by its own one of `sigmas`."""
     if events.min() < 0:
         plus, minus = (
             smeared(np.maximum(s * events, 0), edges, new_edges, sigmas) for s in (1, -1)

@@ -20,7 +20,8 @@ def comb_spacing(events: Floats, low: float, high: float) -> float | None:
     ordered = np.sort(events)
     for periods in (2**k for k in range(1, 14) if 2**k < 4 * len(events)):
         # The logarithm keeps a strong line from hiding a comb.
-        heights = np.log1p(np.histogram(events, 16 * periods, (low, high))[0])
+        inner = np.searchsorted(ordered, np.linspace(low, high, 16 * periods + 1)[1:-1])
+        heights = np.log1p(np.diff(inner, prepend=0, append=len(ordered)))
         power = np.abs(np.fft.rfft(heights - heights.mean(), 256 * periods))
         spacing = (high - low) / (periods + np.argmax(power[16 * periods : 32 * periods]) / 16)
         eighths = np.arange(-8, 8 * (high - low) / spacing + 17)

@@ -13,6 +13,7 @@ import numpy as np
 
 from deficithawk.jit import kernel
 from deficithawk.model.arrays import Floats, Ints, Mask
+from deficithawk.model.regrid import rebinned
 
 # How far below a stored value, in steps, its true values begin: for negative values, and others.
 DIRECTIONS = {"nearest": (0.5, 0.5), "down": (0, 0), "up": (1, 1), "toward_zero": (1, 0)}
@@ -83,6 +84,15 @@ class Steps:
         windows = (self.edges(direction) for direction in self.directions)
         return list({edges.tobytes(): edges for edges in windows}.values())
 
+    def needed_edges(self, grid: Floats, knots: Floats) -> Floats:
+        """The ends of steps at which the density of spread events jumps too much for this `grid`:
+        those in narrower cells, and those near `knots`, where the true density may jump."""
+        edges, widths = self._windows[0], np.diff(grid)
+        above = np.searchsorted(edges, grid[:-1], "right").clip(1, len(edges) - 1)
+        in_narrow = above[(edges[above] - edges[above - 1] > widths) & (edges[above] < grid[1:])]
+        near = np.add.outer(np.searchsorted(edges, knots), np.arange(-2, 2))
+        return edges.take(np.append(in_narrow, near), mode="clip")
+
     def least(self, yields: Floats, grid: Floats, doubt_of: str | None = None) -> Floats:
         """The least that spread events have in each cell of `grid`, along the first axis.
 
@@ -91,7 +101,7 @@ class Steps:
         kept = np.flatnonzero(_near(self.values, grid))
         rows = np.ascontiguousarray(yields.reshape(len(yields), -1), dtype=float)
         windows = [edges[kept] for edges in self._windows]
-        options = [_rebinned(rows, grid, edges) for edges in windows]
+        options = [rebinned(rows, grid, edges) for edges in windows]
         stored = self.values[kept[:-1]]
         for option in options:
             option[(stored < self.low) | (stored > self.high)] = 0
@@ -101,7 +111,7 @@ class Steps:
             # A cell that the range cuts short may also hold events from beyond it.
             most = np.max([*options, options[0] * _ratio(widths, np.diff(inside))[:, None]], axis=0)
             self.doubts[doubt_of] = float(np.sqrt(_ratio((most - least) ** 2, most).sum()))
-        result = _rebinned(least, inside, grid)
+        result = rebinned(least, inside, grid)
         _lower_shared_cells(result, grid, least, inside, widths)
         return result.reshape(yields.shape)
 
@@ -116,23 +126,6 @@ def _near(values: Floats, grid: Floats) -> Mask:
         for k in range(max(above - 2, 0), min(above + 3, len(values))):
             near[k] = True
     return near
-
-
-@kernel
-def _rebinned(rows: Floats, edges: Floats, new_edges: Floats) -> Floats:
-    """The sums between `new_edges` of rows that are each spread evenly between their `edges`."""
-    sums, old, new = np.zeros((len(new_edges) - 1, rows.shape[1])), 0, 0
-    while old < len(rows) and new < len(sums):
-        overlap = min(edges[old + 1], new_edges[new + 1]) - max(edges[old], new_edges[new])
-        if overlap > 0:
-            share = overlap / (edges[old + 1] - edges[old])
-            for column in range(rows.shape[1]):
-                sums[new, column] += rows[old, column] * share
-        if edges[old + 1] < new_edges[new + 1]:
-            old += 1
-        else:
-            new += 1
-    return sums
 
 
 @kernel

@@ -12,10 +12,10 @@ from deficithawk.adapters.binned.alignment import Contents, align, goes_by_entry
 from deficithawk.adapters.binned.histogram import Histogram
 from deficithawk.adapters.densities.blocks import flat_in_blocks
 from deficithawk.adapters.densities.density import Density, read_density
-from deficithawk.adapters.densities.fine_grid import histogram_marginals
+from deficithawk.adapters.densities.fine_grid import fitted_grid, histogram_marginals
 from deficithawk.adapters.detector.detector import Detector, moved
 from deficithawk.adapters.detector.response import read_response
-from deficithawk.adapters.rounding.allowance import least_yields
+from deficithawk.adapters.rounding.allowance import least_yields, steps_of
 from deficithawk.adapters.sources import contents
 from deficithawk.adapters.sources.simulated import simulated_contents, simulated_shapes
 from deficithawk.adapters.sources.source import Source, Sum
@@ -95,6 +95,17 @@ def _scaled(source: Source, space: Space, reading: _Reading) -> Contents:
     return replace(found, values=values, variances=variances, outside=0.0)
 
 
+def fitted_axis(source: Source, axis: Axis, observables: Mapping[str, Any]) -> Axis | None:
+    """A lone observable with a grid for this source alone. None unless its density is known."""
+    if source.outer_keys or source.has_events or isinstance(source, Sum):
+        return None
+    for density in shapes_of(source, (axis,), observables):
+        edges, integrals = fitted_grid(axis, density, steps_of(axis, observables), source.ledger)
+        source.derived["integrals"] = integrals
+        return replace(axis, edges=edges)
+    return None
+
+
 def shapes_of(
     source: Source, axes: tuple[Axis, ...], observables: Mapping[str, Any] | None = None
 ) -> list[Density]:
@@ -122,6 +133,8 @@ def _contents(source: Source, space: Space, reading: _Reading) -> Contents:
         return simulated_contents(source, space, observables, reading.is_signal)
     if source.has_events:
         return contents.event_contents(source, space, observables)
+    if not source.is_binned and "integrals" in source.derived:
+        return Contents(source.derived["integrals"])
     if not source.is_binned:
         return contents.density_contents(source, space)
     histogram = contents.own_histogram(source, space)
