@@ -3,6 +3,9 @@
 An implementation of deficit hawks (J. Aalbers, arXiv:2204.03264) for pyhf models and ROOT files.
 """
 
+# `__all__` alone lists the public names. The stars only show them to editors and type checkers.
+# ruff: noqa: F403, F405
+
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -13,57 +16,14 @@ if TYPE_CHECKING:
     from deficithawk import plots
     from deficithawk.adapters.export.document import Export
     from deficithawk.analysis.interface.analysis import Analysis
-    from deficithawk.api import (
-        compare,
-        coverage,
-        discover,
-        export,
-        hypotest,
-        inspect,
-        merge_toys,
-        scan,
-        sensitivity,
-        thresholds,
-        upper_limit,
-    )
-    from deficithawk.output.documents import load_result, merge_scans
+    from deficithawk.api import *
+    from deficithawk.output.documents import load_result
     from deficithawk.output.hepdata import write_hepdata
     from deficithawk.output.report import write_report
+    from deficithawk.output.shards import merge_scans
     from deficithawk.output.tables import scan_csv
-    from deficithawk.results.parts import (
-        Band,
-        Binning,
-        Bins,
-        Candidate,
-        ChannelYields,
-        ControlFit,
-        CoveragePoint,
-        CurvePoint,
-        Distrusted,
-        Estimate,
-        Excess,
-        FittedChannel,
-        Observable,
-        Prediction,
-        Projection,
-        Quantity,
-        Ranking,
-        Region,
-        ScanPoint,
-        SensitivityPoint,
-    )
-    from deficithawk.results.types import (
-        Comparison,
-        Coverage,
-        Discovery,
-        Hypotest,
-        Inspection,
-        Limit,
-        Result,
-        Scan,
-        Sensitivity,
-        Thresholds,
-    )
+    from deficithawk.results.parts import *
+    from deficithawk.results.types import *
 
 __all__ = [
     "Analysis",
@@ -127,7 +87,7 @@ _HOMES = {
     "Analysis": "analysis.interface.analysis",
     "Export": "adapters.export.document",
     "load_result": "output.documents",
-    "merge_scans": "output.documents",
+    "merge_scans": "output.shards",
     "scan_csv": "output.tables",
     "write_hepdata": "output.hepdata",
     "write_report": "output.report",
@@ -141,9 +101,8 @@ def _load(name: str) -> Any:
         return importlib.import_module("deficithawk.plots")
     home = _HOMES.get(name, "api" if name.islower() else "results.types")
     module = importlib.import_module(f"deficithawk.{home}")
-    if not hasattr(module, name):
-        module = importlib.import_module("deficithawk.results.parts")
-    return getattr(module, name)
+    # `results.types` stands for the `parts` of results too.
+    return getattr(module if hasattr(module, name) else module.parts, name)
 
 
 # Hidden from type checkers, which would otherwise let any mistyped name pass.

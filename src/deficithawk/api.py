@@ -1,7 +1,7 @@
 """The methods of `Analysis` as functions, with pyhf's argument order.
 
-Each only builds the analysis and calls its method. The signatures are written out, since editors
-and type checkers cannot see a generated one.
+Each only builds the analysis and calls its method, whose help it shares. The signatures are written
+out, since editors and type checkers cannot see a generated one.
 """
 
 import os
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Protocol, Unpack
 
 from deficithawk.analysis.interface import keywords as kw
 from deficithawk.analysis.interface.analysis import Analysis
-from deficithawk.analysis.interface.signatures import public, shorthand_for
+from deficithawk.analysis.interface.signatures import Function, public
 from deficithawk.calibration.running.store import merge_stores
 from deficithawk.errors import InputError
 from deficithawk.results import types as results
@@ -38,21 +38,19 @@ Model = Annotated[
 ]
 
 
-@shorthand_for(Analysis.hypotest)
+def _command(function: Function) -> Function:
+    """As `public`, with the Returns and Examples of the method of the same name."""
+    return public(function, getattr(Analysis, function.__name__).__wrapped__)
+
+
+@_command
 def hypotest(
     poi: kw.TestedPoi,
     data: kw.Data = None,
     model: Model = None,
     **options: Unpack[kw.OptionsButPoiAndData],
 ) -> results.Hypotest:
-    """Test one signal strength, allowing for any unknown background.
-
-    Examples
-    --------
-    >>> result = hypotest(2.0, [0, 9], signal=[2, 1], regions={"bin": "below"})
-    >>> result.excluded, result.region.cuts
-    (True, {'bin': [0.0, 1.0]})
-    """
+    """Test one signal strength, allowing for any unknown background."""
     order = "hypotest(poi, data, model)"
     if not isinstance(poi, Real):
         raise InputError(
@@ -62,7 +60,7 @@ def hypotest(
     return analysis.hypotest(poi, **keys)
 
 
-@shorthand_for(Analysis.upper_limit)
+@_command
 def upper_limit(
     data: kw.Data = None,
     model: Model = None,
@@ -73,33 +71,14 @@ def upper_limit(
     distrust: kw.Distrust = False,
     **options: Unpack[kw.OptionsButData],
 ) -> results.Limit:
-    """The highest POI that is not excluded, valid whatever unknown background there is.
-
-    Examples
-    --------
-    The last bin holds far more than its known background. The hawk cuts it away, where the
-    ordinary limit must take it for signal.
-
-    >>> import pyhf
-    >>> model = pyhf.simplemodels.uncorrelated_background([2, 2], [3, 3], [0.3, 0.3])
-    >>> result = upper_limit([2, 30], model, regions={"bin": "below"}, cls=True, with_pyhf=True)
-    >>> result.region.cuts, result.upper_limit < result.pyhf_limit / 3
-    ({'bin': [0.0, 1.0]}, True)
-
-    An unbinned search that saw no events:
-
-    >>> result = upper_limit([], observables={"x": {"range": [0, 1]}},
-    ...                      signal={"pdf": "1", "total": 1}, regions={"x": "below"})
-    >>> round(result.upper_limit, 6), result.method
-    (2.302585, 'exact')
-    """
+    """The highest POI that is not excluded, valid whatever unknown background there is."""
     analysis, keys = _analysis(model, data, options, "upper_limit(data, model)")
     return analysis.upper_limit(
         band=band, trials=trials, with_pyhf=with_pyhf, distrust=distrust, **keys
     )
 
 
-@shorthand_for(Analysis.discover)
+@_command
 def discover(
     data: kw.Data = None,
     model: Model = None,
@@ -108,37 +87,21 @@ def discover(
     trials: kw.Trials = 1000,
     **options: Unpack[kw.DiscoveryOptionsButData],
 ) -> results.Discovery:
-    """A two-sided interval: the lower limit from a clean `core`, the upper from the hawk.
-
-    Examples
-    --------
-    >>> result = discover([8, 40], signal=[1, 1], backgrounds={"known": [1, 1]},
-    ...                   regions={"bin": "below"}, core={"bin": [0, 1]})
-    >>> result.discovery, round(result.lower_limit, 1)
-    (True, 3.0)
-    """
+    """A two-sided interval: the lower limit from a clean `core`, the upper from the hawk."""
     analysis, keys = _analysis(model, data, options, "discover(data, model, core=...)")
     return analysis.discover(band=band, trials=trials, **keys)
 
 
-@shorthand_for(Analysis.thresholds)
+@_command
 def thresholds(
     pois: kw.Pois, model: Model = None, **options: Unpack[kw.Options]
 ) -> results.Thresholds:
-    """The value of the hawk's statistic H below which each POI is excluded.
-
-    Examples
-    --------
-    >>> round(thresholds(10_000, signal=[1], regions="full").thresholds[0].value, 1)
-    -1.3
-    """
-    order = "thresholds(pois, model)"
-    _refuse_model(pois, "pois", order)
-    analysis, keys = _analysis(model, None, options, order)
+    """The value of the hawk's statistic H below which each POI is excluded."""
+    analysis, keys = _analysis(model, None, options, "thresholds(pois, model)", pois=pois)
     return analysis.thresholds(pois, **keys)
 
 
-@shorthand_for(Analysis.sensitivity)
+@_command
 def sensitivity(
     model: Model = None,
     *,
@@ -147,51 +110,30 @@ def sensitivity(
     threshold: kw.Threshold = None,
     **options: Unpack[kw.OptionsButPoi],
 ) -> results.Sensitivity:
-    """The limits to expect. `unknown=None` leaves the speculated backgrounds out.
-
-    Examples
-    --------
-    >>> round(sensitivity(signal=[1], regions="full", trials=100).median, 1)
-    2.3
-    """
+    """The limits to expect. `unknown=None` leaves the speculated backgrounds out."""
     analysis, keys = _analysis(model, None, options, "sensitivity(model)")
     return analysis.sensitivity(trials, poi, threshold=threshold, **keys)
 
 
-@shorthand_for(Analysis.coverage)
+@_command
 def coverage(
     pois: kw.Pois, model: Model = None, *, trials: kw.Trials = 1000, **options: Unpack[kw.Options]
 ) -> results.Coverage:
-    """How often the interval of a simulated experiment holds the true POI.
-
-    Examples
-    --------
-    >>> result = coverage([1, 3], signal=[1], regions="full")
-    >>> [point.fraction > 0.9 for point in result.coverage]
-    [True, True]
-    """
-    order = "coverage(pois, model)"
-    _refuse_model(pois, "pois", order)
-    analysis, keys = _analysis(model, None, options, order)
+    """How often the interval of a simulated experiment holds the true POI."""
+    analysis, keys = _analysis(model, None, options, "coverage(pois, model)", pois=pois)
     return analysis.coverage(pois, trials, **keys)
 
 
-@shorthand_for(Analysis.inspect)
+@_command
 def inspect(
     model: Model = None, *, show_data: kw.ShowData = False, **options: Unpack[kw.Options]
 ) -> results.Inspection:
-    """The model and the regions as they were understood, without looking at the data.
-
-    Examples
-    --------
-    >>> inspect(signal=[2, 1, 1], regions={"bin": "all"}).region_count
-    6
-    """
+    """The model and the regions as they were understood, without looking at the data."""
     analysis, keys = _analysis(model, None, options, "inspect(model)")
     return analysis.inspect(show_data, **keys)
 
 
-@shorthand_for(Analysis.scan)
+@_command
 def scan(
     data: kw.Data = None,
     model: Model = None,
@@ -204,22 +146,14 @@ def scan(
     with_pyhf: kw.WithPyhf = False,
     **options: Unpack[kw.OptionsButData],
 ) -> results.Scan:
-    """A limit for each signal of `scan`, or each patch of `patchset`.
-
-    Examples
-    --------
-    >>> signals = [{"value": 10, "signal": [1]}, {"value": 20, "signal": [2]}]
-    >>> result = scan([0], scan={"signals": signals}, regions="full", workers=1)
-    >>> [round(point.upper_limit, 2) for point in result.points]
-    [2.3, 1.15]
-    """
+    """A limit for each signal of `scan`, or each patch of `patchset`."""
     analysis, keys = _analysis(model, data, options, "scan(data, model)")
     return analysis.scan(
         band, trials, shard, blind=blind, with_unknown=with_unknown, with_pyhf=with_pyhf, **keys
     )
 
 
-@shorthand_for(Analysis.compare)
+@_command
 def compare(
     candidates: Annotated[Mapping[str, Any], "Region sets by name, each given like `regions`."],
     model: Model = None,
@@ -227,38 +161,23 @@ def compare(
     trials: kw.Trials = 1000,
     **options: Unpack[kw.Options],
 ) -> results.Comparison:
-    """Rank region sets by their expected limits, under each of the `unknown` backgrounds.
-
-    Examples
-    --------
-    >>> sets = {"no cut": "full", "hawk": {"bin": "below"}}
-    >>> compare(sets, signal=[1, 1], unknown={"wall": [0, 30]}, trials=100).ranking[0].regions
-    'hawk'
-    """
-    order = "compare(candidates, model)"
-    _refuse_model(candidates, "candidates", order)
-    analysis, keys = _analysis(model, None, options, order)
+    """Rank region sets by their expected limits, under each of the `unknown` backgrounds."""
+    analysis, keys = _analysis(
+        model, None, options, "compare(candidates, model)", candidates=candidates
+    )
     block = keys.get("compare") or {}
     keys["compare"] = {**block, "regions": candidates} if isinstance(block, Mapping) else block
     return analysis.compare(trials, **keys)
 
 
-@shorthand_for(Analysis.export)
+@_command
 def export(
     model: Model = None, output: kw.Output = None, **options: Unpack[kw.Options]
 ) -> "Export":
-    """A binned analysis as a pyhf workspace, with the same yields, modifiers and data.
-
-    Examples
-    --------
-    >>> known = {"values": [5, 3], "uncertainties": {"rate": 0.1}}
-    >>> workspace = export(signal=[2, 1], backgrounds={"known": known}, data=[4, 4])
-    >>> workspace.model().config.parameters
-    ['mu', 'rate']
-    """
-    order = "export(model, output, data=...)"
-    _refuse_model(output, "output", order)
-    analysis, keys = _analysis(model, None, options, order)
+    """A binned analysis as a pyhf workspace, with the same yields, modifiers and data."""
+    analysis, keys = _analysis(
+        model, None, options, "export(model, output, data=...)", output=output
+    )
     return analysis.export(output, **keys)
 
 
@@ -289,19 +208,25 @@ def merge_toys(
 
 
 def _analysis(
-    model: Any, data: Any, options: Mapping[str, Any], order: str
+    model: Any, data: Any, options: Mapping[str, Any], order: str, **others: Any
 ) -> tuple[Analysis, dict[str, Any]]:
-    """The model as an analysis, and the keywords for its command, which include the data."""
+    """The model as an analysis, and the keywords for its command, which include the data.
+
+    `order` shows how to call the function, for a model that stands in the place of `others`.
+    """
     keys = dict(options)
     defining = keys.keys() & _DEFINING_KEYS
     # The values of a parameter need a model that names it.
     if isinstance(keys.get("scan"), Mapping) and "values" in keys["scan"]:
         defining.remove("scan")
-    if model is None and not defining:
-        if not (_is_model(data) or isinstance(data, str | os.PathLike)):
-            raise InputError(f"There is no model. Call {order}, or give `signal` as a keyword.")
+    if model is None and not defining and (_is_model(data) or isinstance(data, str | os.PathLike)):
         model, data = data, None
-    _refuse_model(data, "data", order)
+    for name, argument in {"data": data, **others}.items():
+        # A plain mapping of candidates may well use a model's keys as its names.
+        if type(argument) is not dict and _is_model(argument):
+            raise InputError(f"{name}: this is a model. The order is {order}.")
+    if model is None and not defining:
+        raise InputError(f"There is no model. Call {order}, or give `signal` as a keyword.")
     if data is not None:
         keys["data"] = data
     if isinstance(model, Analysis):
@@ -325,9 +250,3 @@ def _is_model(thing: Any) -> bool:
     if isinstance(thing, Mapping):
         return any(key in thing for key in ("channels", *_DEFINING_KEYS))
     return isinstance(thing, Analysis) or hasattr(thing, "main_model")
-
-
-def _refuse_model(argument: Any, name: str, order: str) -> None:
-    # A plain mapping of candidates may well use a model's keys as its names.
-    if type(argument) is not dict and _is_model(argument):
-        raise InputError(f"{name}: this is a model. The order is {order}.")

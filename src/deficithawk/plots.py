@@ -6,11 +6,10 @@ The figures follow the active matplotlib style and are not registered with pyplo
 
 from deficithawk.output.plots.curves import alpha_lower, cls_curve, hawk_curve
 from deficithawk.output.plots.data import data_and_model
-from deficithawk.output.plots.excess import power, significance
-from deficithawk.output.plots.exclusion import exclusion_curve
 from deficithawk.output.plots.regions import statistic_by_region
 from deficithawk.output.plots.review import correlations, fitted_yields, pulls, ranking
-from deficithawk.output.plots.studies import comparison, coverage, sensitivity, thresholds
+from deficithawk.output.plots.scans import exclusion_curve, significance
+from deficithawk.output.plots.studies import comparison, coverage, power, sensitivity, thresholds
 
 __all__ = [
     "alpha_lower",

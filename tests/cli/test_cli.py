@@ -194,6 +194,7 @@ def test_the_cache_options(run, monkeypatch):
         ("test a.json", "--poi"),
         ("sensitivity a.json --trials 0", "trials"),
         ("scan a.json --shard 4/3", "I from 1 to N"),
+        ("merge-scans a.json --mathtext", "Add --report"),
         ("limt a.json", "limt"),
     ],
 )

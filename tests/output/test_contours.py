@@ -4,15 +4,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import result_samples as samples
-from scipy.interpolate import RegularGridInterpolator
+from scipy.interpolate import NearestNDInterpolator
 
-from deficithawk.output.columns import Columns
+from deficithawk.output.arrays import floats, spanning_parameters
 from deficithawk.output.contours import Plane
+from deficithawk.results.points import ScanTable
 
 
 def plane_of(scan):
-    columns = Columns.of(scan)
-    return Plane(*columns.parameters, columns)
+    table = ScanTable(scan)
+    return Plane(table, *spanning_parameters(table))
 
 
 def scan_of(limit, xs, ys):
@@ -21,9 +22,8 @@ def scan_of(limit, xs, ys):
 
 
 def excluded_at(plane, *places):
-    return (
-        RegularGridInterpolator((plane.x, plane.y), plane.observed().T)(list(places)) < 0
-    ).tolist()
+    nodes = plane.x.ravel(), plane.y.ravel()
+    return (NearestNDInterpolator(nodes, plane.observed().ravel())(list(places)) < 0).tolist()
 
 
 def test_a_coarse_grid_gives_back_a_round_contour():
@@ -51,9 +51,10 @@ def test_logarithmic_parameters_are_interpolated_in_their_logarithm():
 
 @pytest.mark.parametrize("changes", [{"lower_limit": 0.9}, {"upper_limit": 0.0, "empty": True}])
 def test_the_contour_goes_around_an_empty_interval(changes):
-    plane = plane_of(samples.with_points(samples.plane_scan(), ["500_100"], **changes))
+    scan = samples.with_points(samples.plane_scan(), ["500_100"], **changes)
+    plane = plane_of(scan)
     assert excluded_at(plane, (500, 100), (400, 100), (600, 100)) == [False, True, True]
-    assert np.isnan(plane.limits(plane.columns.upper)).any()
+    assert np.isnan(plane.limits(floats(ScanTable(scan)["upper_limit"]))).any()
 
 
 def test_a_steep_rise_makes_no_exclusion_among_allowed_points():

@@ -9,7 +9,8 @@ from jsonschema import Draft202012Validator
 
 from deficithawk.adapters.schema import load_schema
 from deficithawk.errors import ComputationError, InputError
-from deficithawk.output.documents import check_result, load_result, merge_scans
+from deficithawk.output.documents import check_result, load_result
+from deficithawk.output.shards import merge_scans
 from deficithawk.results.parts import scan_warnings
 
 

@@ -290,8 +290,8 @@ def test_samples_are_stacked_with_their_uncertainty_and_the_ratio_below():
     main, ratio = samples.limit(projections=[view]).plot().axes
     assert [drawn(main, name).get_data().values[0] for name in ("small", "large")] == [0.5, 2]
     for axes, ends in ((main, (1.5, 1)), (ratio, (0.75, 0.5))):
-        box = drawn(axes, "Uncertainty")[0]
-        assert (box.get_y(), box.get_height()) == ends
+        high, _, low = drawn(axes, "Uncertainty").get_data()
+        assert (low[0], high[0] - low[0]) == ends
     assert drawn(ratio, "Data")[0].get_ydata().tolist() == [0.5, 3.5, 6]
     assert "Cut away" not in labels(main)
 
@@ -338,7 +338,7 @@ def test_a_prediction_follows_its_points_when_they_are_sorted():
 def test_the_colours_of_the_map_are_those_of_its_bar():
     mesh = only(samples.plane_scan().plot(colour_map=True).axes[0], QuadMesh)
     assert mesh.colorbar.norm is mesh.norm and mesh.get_alpha() is None
-    masses = np.linspace(200, 1000, mesh.get_array().shape[1])
+    masses = mesh.get_coordinates()[0, :-1, 0].data
     assert mesh.get_array()[0].data == pytest.approx(np.exp((masses - 650) / 200))
 
 
@@ -362,3 +362,24 @@ def test_the_hawk_curve_names_cls_and_marks_the_references():
     assert "CL_s" in bottom.get_ylabel()
     assert drawn(bottom, "pyhf").get_xdata()[0] == 15
     assert drawn(bottom, "Expected limit")[0].get_xdata()[0] == 10
+
+
+def test_the_legend_hides_no_published_curve():
+    figure = samples.scan().plot(published=([2, 9, 900], [5, 6, 300]))
+    figure.draw_without_rendering()
+    (axes,) = figure.axes
+    line = drawn(axes, "Published")
+    path = line.get_transform().transform_path(line.get_path())
+    assert not path.intersects_bbox(axes.get_legend().get_window_extent(), filled=False)
+
+
+def test_fitted_yields_have_poisson_intervals_and_show_empty_bins():
+    result = samples.reviewed()
+    control, tested = result.control_fit.yields
+    fit = replace(result.control_fit, yields=[tested, replace(control, observed=[0.0, 1.0])])
+    axes = replace(result, control_fit=fit).plot("fitted_yields").axes[0]
+    (bar,) = drawn(axes, "Data")[2][0].get_segments()
+    # Garwood's interval for one event
+    assert bar[:, 1] == pytest.approx([0.1728, 3.2995], abs=1e-4)
+    assert drawn(axes, "No events").get_xdata().tolist() == [2.5]
+    assert drawn(axes, "Control").get_x() == 2

@@ -13,8 +13,12 @@ from deficithawk.inference.projections import projections
 from deficithawk.model.space import Axis, Space
 from deficithawk.model.spread import Spread
 from deficithawk.model.yields import Yields
-from deficithawk.output.assumptions import assumptions
 from deficithawk.output.plots.lettering import Lettering
+from deficithawk.output.report import page as report_page
+
+
+def assumptions(result):
+    return report_page(result, []).partition("<h2>Assumptions")[2].partition("<h2>")[0]
 
 
 @pytest.fixture
@@ -115,7 +119,7 @@ def test_a_report_says_that_control_channels_must_be_clean(control):
     same = [{"op": "replace", "path": "/measurements/0/name", "value": "n"}]
     scan = analysis.scan(scan={"signals": [{"patch": same}]}, workers=1)
     for result in (analysis.hypotest(1, workers=1), scan):
-        said = "control channels hold no unknown" in " ".join(assumptions(result))
+        said = "control channels hold no unknown" in assumptions(result)
         assert said == bool(control)
 
 

@@ -6,10 +6,14 @@ import numpy as np
 import pytest
 
 import deficithawk as dh
-from deficithawk.output.assumptions import assumptions
+from deficithawk.output.report import page
 
 QUICK = {"toys": 300, "workers": 1}
 FLAT = {"pdf": "1", "total": 1}
+
+
+def assumptions(result):
+    return page(result, []).partition("<h2>Assumptions")[2].partition("<h2>")[0]
 
 
 def words(result):
@@ -133,5 +137,5 @@ def test_causes_that_do_not_apply_are_not_given():
 def test_a_limit_ignores_the_core_in_its_assumptions_too():
     spec = {"signal": [1], "backgrounds": {"b": [1]}, "data": [1], "regions": "full"}
     analysis = dh.Analysis({**spec, "discovery": {"core": "full"}})
-    assert "core" not in " ".join(assumptions(analysis.upper_limit()))
-    assert "core" in " ".join(assumptions(analysis.sensitivity(20)))
+    assert "core" not in assumptions(analysis.upper_limit())
+    assert "core" in assumptions(analysis.sensitivity(20))

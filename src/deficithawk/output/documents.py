@@ -1,4 +1,4 @@
-"""Result documents: checking them, reading them back, and joining the shards of a scan."""
+"""Result documents: checking them, and reading them back."""
 
 import os
 from collections.abc import Iterator
@@ -12,28 +12,11 @@ from deficithawk.adapters.documents import read_document
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.schema import load_schema
 from deficithawk.errors import ComputationError, InputError
-from deficithawk.output.shards import merge_scans
 from deficithawk.results import serial
-from deficithawk.results import types as results
 from deficithawk.results.summary.words import printable, shorten
-from deficithawk.results.types import FORMAT_VERSION, Result
+from deficithawk.results.types import FORMAT_VERSION, Limit, Result
 
-__all__ = ["check_result", "load_result", "merge_scans"]
-
-_RESULT_TYPES: dict[str, type[Result]] = {
-    kind.command: kind
-    for kind in (
-        results.Inspection,
-        results.Hypotest,
-        results.Limit,
-        results.Discovery,
-        results.Thresholds,
-        results.Sensitivity,
-        results.Coverage,
-        results.Scan,
-        results.Comparison,
-    )
-}
+_RESULT_TYPES = {kind.command: kind for kind in Result.__subclasses__() + Limit.__subclasses__()}
 
 
 def check_result(result: Result) -> None:

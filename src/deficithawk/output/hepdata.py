@@ -1,10 +1,10 @@
 """A scan as a HEPData submission."""
 
-import dataclasses
 import os
 import re
 import tempfile
 from collections.abc import Iterable, Iterator
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -13,25 +13,17 @@ from ruamel.yaml import YAML
 
 from deficithawk.errors import ComputationError, InputError
 from deficithawk.files import write_output
-from deficithawk.output.columns import Columns
+from deficithawk.output.arrays import spanning_parameters
 from deficithawk.output.contours import Plane
-from deficithawk.results.points import (
-    has_limit,
-    is_blind,
-    parameter_names,
-    point_status,
-    sorted_points,
-)
-from deficithawk.results.summary.common import DIFFERS_BY_SIGNAL
-from deficithawk.results.summary.content import summarise
-from deficithawk.results.summary.excess import looking_elsewhere
-from deficithawk.results.summary.limits import at_level
+from deficithawk.results.points import ScanTable
+from deficithawk.results.summary.common import DIFFERS_BY_SIGNAL, at_level
 from deficithawk.results.summary.reference import band_caution
-from deficithawk.results.summary.words import listed, percent, printable, region_title, uses_cls
+from deficithawk.results.summary.render import summarise
+from deficithawk.results.summary.scans import looking_elsewhere
+from deficithawk.results.summary.words import listed, percent, printable, region_title
 from deficithawk.results.types import Scan
 
 _INDEX = "submission.yaml"
-_NO_VALUE = "-"
 _METHOD = (
     "The limits come from a deficit hawk (arXiv:2204.03264), which tests several regions chosen in"
     " advance, uses the one with the strongest deficit, and allows for that choice. They stay"
@@ -82,19 +74,23 @@ def write_hepdata(scan: Scan, directory: str | os.PathLike[str]) -> Path:
     ...     sorted(path.name for path in index.parent.iterdir())
     ['submission.yaml', 'upper_limits.yaml', 'winning_regions.yaml']
     """
-    try:
-        import hepdata_lib
-    except ImportError as error:
+    if find_spec("hepdata_lib") is None:
         raise InputError(
             "HEPData export needs hepdata_lib. Install it with: pip install 'deficithawk[hepdata]'"
-        ) from error
-    _require_publishable(scan)
-    index = Path(directory) / _INDEX
+        )
+    if not isinstance(scan, Scan):
+        raise InputError("HEPData export takes the result of `scan`.")
+    if scan.shard and scan.shard[1] > 1:
+        raise InputError(
+            "This is shard {}/{} of a scan. Merge all shards, and export that.".format(*scan.shard)
+        )
+    points, index = ScanTable(scan), Path(directory) / _INDEX
+    if set(points.status) <= {"failed"}:
+        raise InputError("No point of the scan has a limit, so there is nothing to export.")
     earlier = _earlier_tables(index)
-    scan = dataclasses.replace(scan, points=sorted_points(scan))
-    tables = [_limit_table(hepdata_lib, scan), *_contour_tables(hepdata_lib, scan)]
-    if not is_blind(scan):
-        tables.append(_region_table(hepdata_lib, scan))
+    tables = [_limit_table(scan, points), *_contour_tables(scan, points)]
+    if not points.blind:
+        tables.append(_region_table(scan, points))
 
     with tempfile.TemporaryDirectory() as draft:
         # Not Submission.create_files, which drops an archive into the working directory.
@@ -110,17 +106,6 @@ def write_hepdata(scan: Scan, directory: str | os.PathLike[str]) -> Path:
     for name in set(earlier) - set(written):
         index.with_name(name).unlink(missing_ok=True)
     return index
-
-
-def _require_publishable(scan: Scan) -> None:
-    if not isinstance(scan, Scan):
-        raise InputError("HEPData export takes the result of `scan`.")
-    if scan.shard and scan.shard[1] > 1:
-        raise InputError(
-            "This is shard {}/{} of a scan. Merge all shards, and export that.".format(*scan.shard)
-        )
-    if all(point_status(point) == "failed" for point in scan.points):
-        raise InputError("No point of the scan has a limit, so there is nothing to export.")
 
 
 def _listed_tables(index: Path) -> list[str]:
@@ -162,9 +147,11 @@ def _comment(scan: Scan) -> str:
 
 
 def _variable(
-    library: Any, name: str, values: Iterable[Any], unit: str | None = None, scanned: bool = False
+    name: str, values: Iterable[Any], unit: str | None = None, scanned: bool = False
 ) -> Any:
-    variable = library.Variable(
+    from hepdata_lib import Variable
+
+    variable = Variable(
         printable(name),
         is_independent=scanned,
         is_binned=False,
@@ -178,99 +165,84 @@ def _variable(
 
 
 def _cell(value: float | str | None) -> float | str:
-    if value is None:
-        return _NO_VALUE
     if not isinstance(value, str):
-        return float(value)
+        return "-" if value is None else float(value)
     # HEPData refuses a name such as 100-200, taking it for a bin.
     return f"'{value}'" if _NUMERIC_RANGE.fullmatch(value) else printable(value)
 
 
-def _described(library: Any, scan: Scan, name: str, sentences: list[str]) -> Any:
-    """An empty table. HEPData shows each on its own, so each names the analysis and the method."""
-    table = library.Table(name)
-    opening = [f"{scan.name}."] if scan.name else []
-    table.description = printable(" ".join([*opening, *sentences, _METHOD]))
-    table.location = "Output of deficithawk scan"
-    table.keywords = {"phrases": ["Upper Limits"]}
-    return table
-
-
-def _qualify(variable: Any, scan: Scan, kind: str) -> None:
+def _qualified(variable: Any, scan: Scan, kind: str) -> Any:
     variable.add_qualifier("Limit", kind)
     if "cl" in scan.settings:
         variable.add_qualifier("CL", percent(scan.settings["cl"], 10))
-    if uses_cls(scan.settings):
+    if scan.settings.get("cls"):
         variable.add_qualifier("Method", "CLs")
     if "statistic" in scan.settings:
         variable.add_qualifier("Statistic", printable(scan.settings["statistic"]))
+    return variable
 
 
-def _table(library: Any, scan: Scan, name: str, sentences: list[str]) -> Any:
-    """A table with a row for each point."""
-    table = _described(library, scan, name, sentences)
-    names = parameter_names(scan)
-    units = {parameter.name: parameter.unit for parameter in scan.parameters}
-    places = {tuple(map(point.parameters.get, names)) for point in scan.points}
-    if not names or len(places) < len(scan.points):
-        labels = [point.name for point in scan.points]
-        table.add_variable(_variable(library, "Signal", labels, scanned=True))
-    for key in names:
-        values = [point.parameters.get(key) for point in scan.points]
-        table.add_variable(_variable(library, key, values, units.get(key), scanned=True))
+def _table(scan: Scan, name: str, sentences: list[str], variables: list[Any]) -> Any:
+    """HEPData shows each table on its own, so each names the analysis and the method."""
+    from hepdata_lib import Table
+
+    table, title = Table(name), f"{scan.name}." if scan.name else ""
+    table.description = printable(" ".join(filter(None, [title, *sentences, _METHOD])))
+    table.location = "Output of deficithawk scan"
+    table.keywords = {"phrases": ["Upper Limits"]}
+    for variable in variables:
+        table.add_variable(variable)
     return table
 
 
-def _limit_table(library: Any, scan: Scan) -> Any:
-    quantity, points, blind = scan.poi_quantity, scan.points, is_blind(scan)
-    bands = [point.band for point in points]
-    statuses = list(map(point_status, points))
-    kinds = "Expected" if blind else "Observed and expected" if any(bands) else "Observed"
-    against = listed(parameter_names(scan)) or "the signal"
+def _scanned(points: ScanTable) -> list[Any]:
+    """The parameters, after the points' names if those are needed to tell the rows apart."""
+    found = [_variable(p.name, each, p.unit, scanned=True) for p, each in points.parameters.items()]
+    if len(set(zip(*points.parameters.values(), strict=True))) < len(points.status):
+        found.insert(0, _variable("Signal", points["name"], scanned=True))
+    return found
+
+
+def _limit_table(scan: Scan, points: ScanTable) -> Any:
+    from hepdata_lib import Uncertainty
+
+    def limits(kind: str, values: Iterable[float | None]) -> Any:
+        return _qualified(_variable(quantity.name, values, quantity.unit), scan, kind)
+
+    quantity, bands, variables = scan.poi_quantity, points["band"], _scanned(points)
+    if not points.blind:
+        variables.append(limits("Observed", points["upper_limit"]))
+        error = Uncertainty("Monte Carlo")
+        error.values = [size or 0.0 for size in points["upper_limit_error"]]
+        variables[-1].add_uncertainty(error)
+    if any(points["lower_limit"]):
+        variables.append(limits("Observed lower", points["lower_limit"]))
+    # Columns of their own, since HEPData would add two error bars in quadrature.
+    for kind, field in _EXPECTED_COLUMNS.items() if any(bands) else ():
+        variables.append(limits(kind, (limit or None for limit in points[f"band.{field}"])))
+    if not set(points.status) <= {"ok", "blind"}:
+        variables.append(_variable("Status", points.status))
+
+    kinds = "Expected" if points.blind else "Observed and expected" if any(bands) else "Observed"
+    against = listed([parameter.name for parameter in points.parameters]) or "the signal"
     sentences = [f"{kinds} upper limits on {quantity.name}{at_level(scan)}, against {against}."]
-    if any(point.upper_limit_error for point in points):
+    if any(points["upper_limit_error"]):
         sentences.append("The Monte Carlo error is numerical, from the finite number of toys.")
-    sentences += [band_caution(scan)] * any(bands)
-    sentences += filter(None, [looking_elsewhere(scan)])
-    if {"failed", "empty"} & set(statuses) or any(0 in vars(b).values() for b in bands if b):
+    sentences += [band_caution(scan) * any(bands), looking_elsewhere(scan)]
+    if {"failed", "empty"} & set(points.status) or 0 in points["band.minus_2_sigma"]:
         sentences.append(
             "A dash marks a failed point or an empty interval; neither is an exclusion."
         )
     if systematics := [line for line in summarise(scan).systematics if line != DIFFERS_BY_SIGNAL]:
         sentences += ["Systematics:", *systematics]
-    table = _table(library, scan, "Upper limits", sentences)
-
-    def add_limits(kind: str, values: list[float | None], errors: dict[str, list[Any]]) -> None:
-        variable = _variable(library, quantity.name, values, quantity.unit)
-        _qualify(variable, scan, kind)
-        for label, amounts in errors.items():
-            uncertainty = library.Uncertainty(label)
-            uncertainty.values = amounts
-            variable.add_uncertainty(uncertainty)
-        table.add_variable(variable)
-
-    if not blind:
-        observed = [point.upper_limit if has_limit(point) else None for point in points]
-        errors = [(point.upper_limit_error or 0.0) * has_limit(point) for point in points]
-        add_limits("Observed", observed, {"Monte Carlo": errors})
-    lower = [point.lower_limit if has_limit(point) else None for point in points]
-    if any(lower):
-        add_limits("Observed lower", lower, {})
-    # Columns of their own, since HEPData would add two error bars in quadrature.
-    for kind, field in _EXPECTED_COLUMNS.items() if any(bands) else ():
-        add_limits(kind, [getattr(band, field, None) or None for band in bands], {})
-    if not set(statuses) <= {"ok", "blind"}:
-        table.add_variable(_variable(library, "Status", statuses))
-    return table
+    return _table(scan, "Upper limits", sentences, variables)
 
 
-def _contour_tables(library: Any, scan: Scan) -> Iterator[Any]:
+def _contour_tables(scan: Scan, points: ScanTable) -> Iterator[Any]:
     """The lines that `exclusion_curve` draws for two parameters."""
-    columns = Columns.of(scan)
-    if len(columns.parameters) != 2:
+    if len(parameters := spanning_parameters(points)) != 2:
         return
-    first, second = columns.parameters
-    plane = Plane(first, second, columns)
+    plane, (first, second) = Plane(points, *parameters), parameters
     for sigmas, (name, limit) in _CONTOURS.items():
         pieces = plane.contour(plane.observed() if sigmas is None else plane.expected.get(sigmas))
         if not pieces:
@@ -281,31 +253,29 @@ def _contour_tables(library: Any, scan: Scan) -> Iterator[Any]:
             f" {scan.poi_quantity.name} equals the nominal signal (a signal strength of 1).",
             f"It is interpolated between {len(scan.points):,} signal points, and ends where they"
             " do. Rows follow the line; its separate pieces, if any, are numbered.",
+            band_caution(scan) * (sigmas is not None),
         ]
-        sentences += [band_caution(scan)] * (sigmas is not None)
-        table = _described(library, scan, f"Contour {name}", sentences)
         x, y = ([float(f"{value:.5g}") for value in row] for row in np.concatenate(pieces).T)
-        table.add_variable(_variable(library, first.name, x, first.unit, scanned=True))
-        variable = _variable(library, second.name, y, second.unit)
-        _qualify(variable, scan, name.capitalize())
-        table.add_variable(variable)
+        variables = [
+            _variable(first.name, x, first.unit, scanned=True),
+            _qualified(_variable(second.name, y, second.unit), scan, name.capitalize()),
+        ]
         if len(pieces) > 1:
             numbers = np.repeat(np.arange(len(pieces)) + 1, list(map(len, pieces)))
-            table.add_variable(_variable(library, "Piece", numbers))
-        yield table
+            variables.append(_variable("Piece", numbers))
+        yield _table(scan, f"Contour {name}", sentences, variables)
 
 
-def _region_table(library: Any, scan: Scan) -> Any:
+def _region_table(scan: Scan, points: ScanTable) -> Any:
     sentence = (
         "For each signal, the region with the strongest deficit at its upper limit on"
         f" {scan.poi_quantity.name}{at_level(scan)}: its cuts, its share of the signal, and its"
         " observed and expected events."
     )
-    table = _table(library, scan, "Winning regions", [sentence])
-    regions = [point.region if has_limit(point) else None for point in scan.points]
-    titles = [region and region_title(region) for region in regions]
-    table.add_variable(_variable(library, "Region", titles))
+    regions = [
+        r if has else None for r, has in zip(points["region"], points.has_limit, strict=True)
+    ]
+    variables = [*_scanned(points), _variable("Region", (r and region_title(r) for r in regions))]
     for heading, field in _REGION_COLUMNS.items():
-        values = [getattr(region, field, None) for region in regions]
-        table.add_variable(_variable(library, heading, values))
-    return table
+        variables.append(_variable(heading, (getattr(region, field, None) for region in regions)))
+    return _table(scan, "Winning regions", [sentence], variables)

@@ -3,68 +3,38 @@
 import base64
 import json
 import os
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
-import jinja2
-from matplotlib.figure import Figure
-
 from deficithawk.files import write_output
-from deficithawk.output.assumptions import assumptions
 from deficithawk.output.documents import check_result
-from deficithawk.output.glossary import glossary
-from deficithawk.output.plots import (
-    canvas,
-    curves,
-    data,
-    excess,
-    exclusion,
-    figure_layout,
-    regions,
-    review,
-    studies,
-)
+from deficithawk.output.plots import figure_layout
 from deficithawk.output.tables import scan_csv
 from deficithawk.results import serial
-from deficithawk.results.summary.content import summarise
-from deficithawk.results.summary.words import printable, shorten
-from deficithawk.results.types import Hypotest, Limit, Result, Scan
+from deficithawk.results.summary.render import summarise, templates
+from deficithawk.results.summary.words import shorten
+from deficithawk.results.types import Discovery, Hypotest, Limit, Result, Scan, Thresholds
 
-_MOST_ROWS = 200
 # Tables up to this length come before the plots.
 _SHORT_ROWS = 8
 _LONGEST_SETTING = 2000
-_PLOTS: dict[Callable[..., Figure], str] = {
-    exclusion.exclusion_curve: "Exclusion",
-    excess.significance: "The local significance of each signal",
-    excess.power: "The median significance and the power",
-    data.data_and_model: "Data and model",
-    curves.hawk_curve: "The strongest deficit, H, against the signal",
-    curves.cls_curve: "The test against the signal, with its expected band",
-    curves.alpha_lower: "The share of alpha that the lower limit spends",
-    regions.statistic_by_region: "The statistic by region",
-    studies.thresholds: "Thresholds",
-    studies.sensitivity: "Expected limits",
-    studies.coverage: "Coverage",
-    studies.comparison: "Expected limits by region set",
-    review.fitted_yields: "The backgrounds, before and after the control fit",
-    review.pulls: "Pulls",
-    review.correlations: "Correlations",
-    review.ranking: "The uncertainties that cost most",
+_TITLES = {
+    "exclusion_curve": "Exclusion",
+    "significance": "The local significance of each signal",
+    "power": "The median significance and the power",
+    "data_and_model": "Data and model",
+    "hawk_curve": "The strongest deficit, H, against the signal",
+    "cls_curve": "The test against the signal, with its expected band",
+    "alpha_lower": "The share of alpha that the lower limit spends",
+    "statistic_by_region": "The statistic by region",
+    "thresholds": "Thresholds",
+    "sensitivity": "Expected limits",
+    "coverage": "Coverage",
+    "comparison": "Expected limits by region set",
+    "fitted_yields": "The backgrounds, before and after the control fit",
+    "pulls": "Pulls",
+    "correlations": "Correlations",
+    "ranking": "The uncertainties that cost most",
 }
-
-
-@dataclass(frozen=True)
-class _Plot:
-    name: str
-    title: str
-    png: bytes
-    pdf: bytes
-
-    @property
-    def embedded(self) -> str:
-        return "data:image/png;base64," + base64.b64encode(self.png).decode()
 
 
 def write_report(
@@ -90,60 +60,48 @@ def write_report(
     check_result(result)
     # The numbers are saved first: they may have taken hours, and must survive a failed plot.
     result.save(folder / "result.json")
-    files = ["result.json"]
     if isinstance(result, Scan):
         write_output(folder / "scan.csv", scan_csv(result))
-        files.append("scan.csv")
-    plots = list(_plots(result, mathtext))
-    for plot in plots:
-        write_output(folder / f"{plot.name}.png", plot.png)
-        write_output(folder / f"{plot.name}.pdf", plot.pdf)
-    page = folder / "index.html"
-    write_output(page, _page(result, plots, files))
-    return page
+    write_output(folder / "index.html", page(result, _plots(result, folder, mathtext)))
+    return folder / "index.html"
 
 
-def _plots(result: Result, mathtext: bool) -> Iterator[_Plot]:
-    lone_region = isinstance(result, Limit | Hypotest) and len(result.regions) == 1
-    for draw, title in _PLOTS.items():
-        if lone_region and draw is regions.statistic_by_region:
-            continue
+def _plots(result: Result, folder: Path, mathtext: bool) -> list[tuple[str, str, str]]:
+    """Write each plot that the result has, and return its name, title and PNG in base64."""
+    kinds, plots = set(result.plot_kinds), []
+    if isinstance(result, Limit | Hypotest) and len(result.regions) == 1:
+        kinds.remove("statistic_by_region")
+    for kind in (kind for kind in _TITLES if kind in kinds):
         try:
-            figure = draw(result, mathtext=mathtext)
-        except canvas.NotPlottable:
+            figure = result.plot(kind, mathtext=mathtext)
+        except figure_layout.NotPlottable:
             continue
-        png = figure_layout.render(figure, "png")
+        write_output(folder / f"{kind}.png", png := figure_layout.render(figure, "png"))
         # The layout is the slow part of drawing, and once is enough.
         figure.set_layout_engine("none")
-        yield _Plot(draw.__name__, title, png, figure_layout.render(figure, "pdf"))
+        write_output(folder / f"{kind}.pdf", figure_layout.render(figure, "pdf"))
+        plots.append((kind, _TITLES[kind], base64.b64encode(png).decode()))
+    return plots
 
 
-def _page(result: Result, plots: list[_Plot], files: list[str]) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("deficithawk.output"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=_without_control_characters,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    return environment.get_template("report.html").render(
+def page(result: Result, plots: list[tuple[str, str, str]]) -> str:
+    """The report's HTML. Its terms and assumptions are those that apply to this result."""
+    summary, points = summarise(result), result.points if isinstance(result, Scan) else []
+    # The points of older results name their control channels only in a sentence.
+    controls = (p.control or "control fit" in " ".join(p.frozen) for p in points)
+    uses_core = "discovery" in result.settings and type(result) not in (Limit, Hypotest, Thresholds)
+    template = templates().get_template("output/report.html")
+    return template.render(
         result=result,
-        summary=summarise(result),
-        glossary=glossary(result),
-        assumptions=assumptions(result),
-        settings={
-            key: _setting(value) for key, value in result.settings.items() if value is not None
-        },
+        summary=summary,
         plots=plots,
-        files=files,
-        most_rows=_MOST_ROWS,
-        short_rows=_SHORT_ROWS,
+        short_tables=[table for table in summary.tables if len(table.items) <= _SHORT_ROWS],
+        long_tables=[table for table in summary.tables if len(table.items) > _SHORT_ROWS],
+        has_systematics=result.frozen or any(point.frozen for point in points),
+        has_control=any(controls) or (result.frozen or {}).get("control"),
+        has_core=uses_core or isinstance(result, Discovery),
+        settings={k: _setting(value) for k, value in result.settings.items() if value is not None},
     )
-
-
-def _without_control_characters(value: object) -> object:
-    return printable(value) if type(value) is str else value
 
 
 def _setting(value: object) -> str:

@@ -2,28 +2,14 @@
 
 import csv
 import io
-from collections.abc import Sequence
-from dataclasses import astuple, fields
+from dataclasses import fields
+from typing import Any
 
-from deficithawk.results.parts import Band, ScanPoint
-from deficithawk.results.points import (
-    has_limit,
-    has_significances,
-    parameter_names,
-    point_status,
-    sorted_points,
-)
+from deficithawk.results.parts import Band
+from deficithawk.results.points import ScanTable
 from deficithawk.results.summary.words import printable, region_title
 from deficithawk.results.types import Scan
 
-Cell = str | float | None
-
-_LIMITS = ("upper_limit", "upper_limit_error", "lower_limit")
-_BAND = tuple(f"expected_{field.name}" for field in fields(Band))
-_PYHF = ("pyhf_limit", *(f"pyhf_{name}" for name in _BAND))
-_DISCOVERY = ("best_fit", "significance", "significance_error")
-_GLOBAL = ("global_significance", "global_significance_error")
-_REGION_COUNTS = ("signal_fraction", "observed", "expected_signal", "expected_background")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -46,54 +32,46 @@ def scan_csv(scan: Scan) -> str:
     10.0 ok 2.30
     20.0 ok 1.15
     """
-    after = ["status", *_LIMITS, *_BAND, "unit", "poi_limit", "method", "region"]
-    after += [*(f"region_{name}" for name in _REGION_COUNTS), "warnings", "error"]
-    after += _PYHF * _with_pyhf(scan) + (_DISCOVERY + _GLOBAL) * has_significances(scan)
-    parameters = parameter_names(scan)
-    headings = [f"parameter_{name}" if name in ("name", *after) else name for name in parameters]
-    rows: list[Sequence[Cell]] = [
-        ["name", *headings, *after],
-        *(_row(scan, point, parameters) for point in sorted_points(scan)),
-    ]
+    table = ScanTable(scan)
+
+    def named(*names: str) -> dict[str, list[Any]]:
+        return {name.replace(".", "_"): table[name] for name in names}
+
+    def quantiles(prefix: str) -> dict[str, list[Any]]:
+        return {f"{prefix}expected_{f.name}": table[f"{prefix}band.{f.name}"] for f in fields(Band)}
+
+    columns = {
+        "status": table.status,
+        **named("upper_limit", "upper_limit_error", "lower_limit"),
+        **quantiles(""),
+        "unit": [scan.poi_quantity.unit] * len(scan.points),
+        **named("poi_limit", "method"),
+        "region": [region and region_title(region) for region in table["region"]],
+        **named("region.signal_fraction", "region.observed"),
+        **named("region.expected_signal", "region.expected_background"),
+        "warnings": list(map(" ".join, table["warnings"])),
+        **named("error"),
+    }
+    if any(table["pyhf_limit"]):
+        columns |= named("pyhf_limit") | quantiles("pyhf_")
+    if table.has_significances:
+        columns |= named("best_fit", "significance", "significance_error")
+        for key in ("global_significance", "global_significance_error"):
+            columns[key] = [
+                getattr(scan, key) if name == scan.largest_excess else None
+                for name in table["name"]
+            ]
+    names = [parameter.name for parameter in table.parameters]
+    headings = [f"parameter_{name}" if name in ("name", *columns) else name for name in names]
+    rows = zip(table["name"], *table.parameters.values(), *columns.values(), strict=True)
     text = io.StringIO()
     # Quoted text stays in one cell even where a spreadsheet also splits at semicolons.
     writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerows([_harmless(cell) for cell in row] for row in rows)
+    writer.writerows(map(_harmless, row) for row in [("name", *headings, *columns), *rows])
     return text.getvalue()
 
 
-def _row(scan: Scan, point: ScanPoint, parameters: list[str]) -> list[Cell]:
-    region, quoted = point.region, has_limit(point)
-    overall = [
-        getattr(scan, name) if point.name == scan.largest_excess else None for name in _GLOBAL
-    ]
-    return [
-        point.name,
-        *map(point.parameters.get, parameters),
-        point_status(point),
-        *(getattr(point, name) if quoted else None for name in _LIMITS),
-        *_quantiles(point.band),
-        scan.poi_quantity.unit,
-        point.poi_limit if quoted else None,
-        point.method,
-        region_title(region) if region else None,
-        *(getattr(region, name, None) for name in _REGION_COUNTS),
-        " ".join(point.warnings),
-        point.error,
-        *[point.pyhf_limit, *_quantiles(point.pyhf_band)] * _with_pyhf(scan),
-        *[*(getattr(point, name) for name in _DISCOVERY), *overall] * has_significances(scan),
-    ]
-
-
-def _quantiles(band: Band | None) -> Sequence[Cell]:
-    return astuple(band) if band else [None] * len(_BAND)
-
-
-def _with_pyhf(scan: Scan) -> bool:
-    return any(point.pyhf_limit for point in scan.points)
-
-
-def _harmless(cell: Cell) -> Cell:
+def _harmless(cell: str | float | None) -> str | float | None:
     if not isinstance(cell, str):
         return cell if cell is None else float(cell)
     text = printable(cell)

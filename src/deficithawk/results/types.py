@@ -8,27 +8,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from deficithawk.errors import InputError
 from deficithawk.files import write_output
-from deficithawk.results import serial
-from deficithawk.results.parts import (
-    Band,
-    Candidate,
-    ChannelYields,
-    ControlFit,
-    CoveragePoint,
-    CurvePoint,
-    Distrusted,
-    Estimate,
-    Excess,
-    Observable,
-    Projection,
-    Quantity,
-    Ranking,
-    Region,
-    ScanPoint,
-    SensitivityPoint,
-)
-from deficithawk.results.summary.content import summarise
-from deficithawk.results.summary.render import as_html, as_text
+from deficithawk.results import parts, serial
+from deficithawk.results.summary.render import as_html, as_text, summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -89,13 +70,13 @@ class Result:
 
     name: str | None = None
     settings: dict[str, Any] = field(default_factory=dict)
-    poi_quantity: Quantity = field(default_factory=lambda: Quantity(name="POI"))
+    poi_quantity: parts.Quantity = field(default_factory=lambda: parts.Quantity(name="POI"))
     seed: int = 0
     versions: dict[str, str] = field(default_factory=dict)
     inputs: dict[str, str] = field(default_factory=dict)
     outside: dict[str, float] = field(default_factory=dict)
     frozen: dict[str, Any] | None = None
-    control_fit: ControlFit | None = None
+    control_fit: parts.ControlFit | None = None
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -153,15 +134,15 @@ class Inspection(Result):
     command = "inspect"
     plot_kinds = _PlotKinds("data_and_model")
 
-    channels: list[ChannelYields]
-    observables: list[Observable]
+    channels: list[parts.ChannelYields]
+    observables: list[parts.Observable]
     yields: dict[str, Any]
-    regions: list[Region]
+    regions: list[parts.Region]
     region_count: int | None
     patches: list[str] = field(default_factory=list)
     observed: float | None = None
-    projections: list[Projection] = field(default_factory=list)
-    blind_projections: list[Projection] = field(default_factory=list)
+    projections: list[parts.Projection] = field(default_factory=list)
+    blind_projections: list[parts.Projection] = field(default_factory=list)
     auto: list[str] = field(default_factory=list)
 
 
@@ -185,13 +166,13 @@ class Hypotest(Result):
     method: str
     toys: int
     failed_fits: int
-    region: Region | None
-    regions: list[Region]
-    projections: list[Projection]
+    region: parts.Region | None
+    regions: list[parts.Region]
+    projections: list[parts.Projection]
     p_background: float | None = None
     cls: float | None = None
     cls_error: float | None = None
-    excesses: list[Excess] = field(default_factory=list)
+    excesses: list[parts.Excess] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -234,15 +215,15 @@ class Limit(Result):
     power_constrained: bool
     unconstrained_limit: float
     region_poi: float
-    region: Region | None
-    regions: list[Region]
-    curve: list[CurvePoint]
-    projections: list[Projection]
-    band: Band | None = None
+    region: parts.Region | None
+    regions: list[parts.Region]
+    curve: list[parts.CurvePoint]
+    projections: list[parts.Projection]
+    band: parts.Band | None = None
     pyhf_limit: float | None = None
-    pyhf_band: Band | None = None
-    excesses: list[Excess] = field(default_factory=list)
-    distrusted: list[Distrusted] = field(default_factory=list)
+    pyhf_band: parts.Band | None = None
+    excesses: list[parts.Excess] = field(default_factory=list)
+    distrusted: list[parts.Distrusted] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -280,14 +261,14 @@ class Discovery(Limit):
 
     lower_limit: float
     lower_limit_error: float
-    core: Region
+    core: parts.Region
     core_method: str
     core_interval: list[float | None]
     significance: float
     significance_is_bound: bool
     extension_significance: float | None
     discovery: bool
-    alpha_lower: list[Estimate]
+    alpha_lower: list[parts.Estimate]
     saturated: bool
     core_stronger: bool
     approximate: bool
@@ -302,7 +283,7 @@ class Thresholds(Result):
     command = "thresholds"
     plot_kinds = _PlotKinds("thresholds")
 
-    thresholds: list[Estimate]
+    thresholds: list[parts.Estimate]
     method: str
     toys: int
     failed_fits: int
@@ -331,7 +312,7 @@ class Sensitivity(Result):
     mean: float
     mean_error: float
     median: float
-    band: Band
+    band: parts.Band
     trials: int
     true_poi: float
     unknown: list[str]
@@ -341,14 +322,14 @@ class Sensitivity(Result):
     failed_fits: int
     caution: str
     lower_mean: float | None = None
-    lower_band: Band | None = None
+    lower_band: parts.Band | None = None
     discovery_power: float | None = None
     discovery_power_error: float | None = None
     median_significance: float | None = None
     threshold: float | None = None
     power: float | None = None
     power_error: float | None = None
-    points: list[SensitivityPoint] = field(default_factory=list)
+    points: list[parts.SensitivityPoint] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -358,7 +339,7 @@ class Coverage(Result):
     command = "coverage"
     plot_kinds = _PlotKinds("coverage")
 
-    coverage: list[CoveragePoint]
+    coverage: list[parts.CoveragePoint]
     trials: int
     unknown: list[str]
     method: str
@@ -378,8 +359,8 @@ class Scan(Result):
     command = "scan"
     plot_kinds = _PlotKinds("exclusion_curve")
 
-    points: list[ScanPoint]
-    parameters: list[Quantity]
+    points: list[parts.ScanPoint]
+    parameters: list[parts.Quantity]
     trials: int | None = None
     shard: list[int] | None = None
     global_significance: float | None = None
@@ -395,6 +376,6 @@ class Comparison(Result):
     command = "compare"
     plot_kinds = _PlotKinds("comparison")
 
-    candidates: list[Candidate]
-    ranking: list[Ranking]
+    candidates: list[parts.Candidate]
+    ranking: list[parts.Ranking]
     trials: int

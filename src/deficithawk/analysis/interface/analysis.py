@@ -48,7 +48,8 @@ class Analysis:
     """A model, its data, a region set and a method, with one method for each command.
 
     Files are read when a command first needs them, and only once. A command's keywords override
-    the analysis for that call alone.
+    the analysis for that call alone. Each command is also a function, which takes the analysis or
+    its keys: ``analysis.scan(band=True)`` is ``deficithawk.scan(analysis, band=True)``.
 
     Parameters
     ----------
@@ -153,7 +154,8 @@ class Analysis:
 
         Examples
         --------
-        >>> Analysis({"signal": [2, 1, 1]}).inspect(regions={"bin": "all"}).region_count
+        >>> import deficithawk as dh
+        >>> dh.inspect(signal=[2, 1, 1], regions={"bin": "all"}).region_count
         6
         """
         with self._command(options, blind=not show_data, wanted="first") as call:
@@ -191,9 +193,10 @@ class Analysis:
 
         Examples
         --------
-        >>> result = Analysis({"signal": [1], "data": [0], "regions": "full"}).hypotest(3)
-        >>> round(result.p_value, 4), result.excluded
-        (0.0498, True)
+        >>> import deficithawk as dh
+        >>> result = dh.hypotest(2.0, [0, 9], signal=[2, 1], regions={"bin": "below"})
+        >>> result.excluded, result.region.cuts
+        (True, {'bin': [0.0, 1.0]})
         """
         with self._command(options) as call:
             hawk = assembly.plain_subject(call.spec, call.inputs, call.run).hawk
@@ -220,10 +223,23 @@ class Analysis:
 
         Examples
         --------
-        >>> analysis = Analysis({"signal": [1], "data": [1], "regions": "full"})
-        >>> result = analysis.upper_limit(band=True)
-        >>> round(result.upper_limit, 2), round(result.band.median, 1)
-        (3.89, 2.3)
+        The last bin holds far more than its known background. The hawk cuts it away, where the
+        ordinary limit must take it for signal.
+
+        >>> import deficithawk as dh
+        >>> import pyhf
+        >>> model = pyhf.simplemodels.uncorrelated_background([2, 2], [3, 3], [0.3, 0.3])
+        >>> hawk = {"bin": "below"}
+        >>> result = dh.upper_limit([2, 30], model, regions=hawk, cls=True, with_pyhf=True)
+        >>> result.region.cuts, result.upper_limit < result.pyhf_limit / 3
+        ({'bin': [0.0, 1.0]}, True)
+
+        An unbinned search that saw no events:
+
+        >>> result = dh.upper_limit([], observables={"x": {"range": [0, 1]}},
+        ...                         signal={"pdf": "1", "total": 1}, regions={"x": "below"})
+        >>> round(result.upper_limit, 6), result.method
+        (2.302585, 'exact')
         """
         with self._command(options) as call:
             count = checked.trials(trials) if band else None
@@ -256,10 +272,11 @@ class Analysis:
 
         Examples
         --------
-        >>> analysis = Analysis({"signal": [1, 1], "backgrounds": {"known": [1, 1]},
-        ...                      "data": [8, 40], "regions": {"bin": "below"}})
-        >>> analysis.discover(core={"bin": [0, 1]}).discovery
-        True
+        >>> import deficithawk as dh
+        >>> result = dh.discover([8, 40], signal=[1, 1], backgrounds={"known": [1, 1]},
+        ...                      regions={"bin": "below"}, core={"bin": [0, 1]})
+        >>> result.discovery, round(result.lower_limit, 1)
+        (True, 3.0)
         """
         with self._command(_with_core_in_block(options, self._spec)) as call:
             count = checked.trials(trials) if band else None
@@ -281,8 +298,8 @@ class Analysis:
 
         Examples
         --------
-        >>> result = Analysis({"signal": [1], "regions": "full"}).thresholds(10_000)
-        >>> round(result.thresholds[0].value, 1)
+        >>> import deficithawk as dh
+        >>> round(dh.thresholds(10_000, signal=[1], regions="full").thresholds[0].value, 1)
         -1.3
         """
         with self._command(options, blind=True) as call:
@@ -308,7 +325,8 @@ class Analysis:
 
         Examples
         --------
-        >>> round(Analysis({"signal": [1], "regions": "full"}).sensitivity(100).median, 1)
+        >>> import deficithawk as dh
+        >>> round(dh.sensitivity(signal=[1], regions="full", trials=100).median, 1)
         2.3
         """
         with self._command(options, blind=True) as call:
@@ -331,7 +349,8 @@ class Analysis:
 
         Examples
         --------
-        >>> result = Analysis({"signal": [1], "regions": "full"}).coverage([1, 3])
+        >>> import deficithawk as dh
+        >>> result = dh.coverage([1, 3], signal=[1], regions="full")
         >>> [point.fraction > 0.9 for point in result.coverage]
         [True, True]
         """
@@ -358,8 +377,11 @@ class Analysis:
 
         Examples
         --------
-        >>> analysis = Analysis({"signal": [1, 1], "unknown": {"wall": [0, 30]}})
+        >>> import deficithawk as dh
         >>> sets = {"no cut": "full", "hawk": {"bin": "below"}}
+        >>> analysis = dh.Analysis({"signal": [1, 1], "unknown": {"wall": [0, 30]}})
+        >>> dh.compare(sets, analysis, trials=100).ranking[0].regions
+        'hawk'
         >>> analysis.compare(100, compare={"regions": sets}).ranking[0].regions
         'hawk'
         """
@@ -404,9 +426,10 @@ class Analysis:
 
         Examples
         --------
+        >>> import deficithawk as dh
         >>> signals = [{"value": 10, "signal": [1]}, {"value": 20, "signal": [2]}]
-        >>> analysis = Analysis({"scan": {"signals": signals}, "data": [0], "regions": "full"})
-        >>> [round(point.upper_limit, 2) for point in analysis.scan(workers=1).points]
+        >>> result = dh.scan([0], scan={"signals": signals}, regions="full", workers=1)
+        >>> [round(point.upper_limit, 2) for point in result.points]
         [2.3, 1.15]
         """
         with self._command(options, blind=bool(blind), wanted="all") as call:
@@ -432,9 +455,10 @@ class Analysis:
 
         Examples
         --------
+        >>> import deficithawk as dh
         >>> known = {"values": [5, 3], "uncertainties": {"rate": 0.1}}
-        >>> analysis = Analysis({"signal": [2, 1], "backgrounds": {"b": known}, "data": [4, 4]})
-        >>> analysis.export().model().config.parameters
+        >>> workspace = dh.export(signal=[2, 1], backgrounds={"known": known}, data=[4, 4])
+        >>> workspace.model().config.parameters
         ['mu', 'rate']
         """
         # Only now, since it loads pyhf.

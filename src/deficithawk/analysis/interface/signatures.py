@@ -32,8 +32,8 @@ _PYHF_KEYWORDS = {
 }
 _PROMINENT = {*Common.__annotations__, *Core.__annotations__}
 _OMITTED_OR_NONE = (
-    "A keyword shown with the default ``...`` is taken from the analysis if it is left out. A "
-    "value overrides the analysis's key, and None removes that key."
+    "A keyword shown with the default ``...`` is taken from the analysis if it is left out.\n"
+    "A value overrides the analysis's key, and None removes that key."
 )
 
 
@@ -44,10 +44,11 @@ class _Omitted:
         return "..."
 
 
-def public(function: Function) -> Function:
+def public(function: Function, sections_from: Callable[..., Any] | None = None) -> Function:
     """Spell out `**options: Unpack[...]`, and document each parameter from its annotation.
 
-    The docstring needs a Returns and an Examples section. Arguments may be tensors of any library.
+    The docstring needs a Returns and an Examples section, or else that of `sections_from` does.
+    Arguments may be tensors of any library.
     """
     written = inspect.signature(function)
     own = [p for p in written.parameters.values() if p.kind is not Parameter.VAR_KEYWORD]
@@ -68,36 +69,22 @@ def public(function: Function) -> Function:
 
     parameters = [p.replace(annotation=_bare(p.annotation)) for p in own + shared]
     call.__signature__ = written.replace(parameters=parameters)  # type: ignore[attr-defined]
-    if function.__doc__:
-        call.__doc__ = _documented(inspect.cleandoc(function.__doc__), own, shared)
+    # Python's -OO drops docstrings.
+    if text := inspect.getdoc(function):
+        sections = inspect.getdoc(sections_from or function) or ""
+        call.__doc__ = _documented(text.partition("\n\nReturns\n")[0], sections, own, shared)
     return cast(Function, call)
 
 
-def shorthand_for(method: Callable[..., Any]) -> Callable[[Function], Function]:
-    """As `public`, for a function that calls `method` and takes its Returns section from it."""
-
-    def decorate(function: Function) -> Function:
-        # Python's -OO drops docstrings.
-        if function.__doc__ and method.__doc__:
-            summary, title, examples = inspect.cleandoc(function.__doc__).partition("Examples\n")
-            (returns,) = re.findall(r"^Returns\n.*?\n\n", method.__doc__, re.MULTILINE | re.DOTALL)
-            function.__doc__ = summary + returns + title + examples
-        return public(function)
-
-    return decorate
-
-
-def _documented(text: str, own: list[Parameter], shared: list[Parameter]) -> str:
+def _documented(summary: str, sections: str, own: list[Parameter], shared: list[Parameter]) -> str:
+    returns, examples = (sections.index(f"{title}\n---") for title in ("Returns", "Examples"))
     first = [p for p in own if p.annotation is not p.empty]
     first += [p for p in shared if p.name in _PROMINENT]
-    before = {"Returns": _section("Parameters", map(_entry, first))}
+    text = f"{summary}\n\n{_section('Parameters', map(_entry, first))}{sections[returns:examples]}"
     if shared:
         rest = (_entry(p) for p in shared if p.name not in _PROMINENT)
-        note = textwrap.fill(_OMITTED_OR_NONE, 88)
-        before["Examples"] = _section("Other Parameters", rest) + _section("Notes", [note])
-    for title, addition in before.items():
-        text = text.replace(f"{title}\n---", f"{addition}{title}\n---", 1)
-    return text
+        text += _section("Other Parameters", rest) + _section("Notes", [_OMITTED_OR_NONE])
+    return text + sections[examples:]
 
 
 def _section(title: str, lines: Iterable[str]) -> str:

@@ -1,8 +1,10 @@
 """The data beside the model, with the winning region."""
 
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import reduce
+from typing import Any, Unpack
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,44 +12,41 @@ from matplotlib.axis import Axis
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.gridspec import SubplotSpec
 from matplotlib.patheffects import withStroke
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator
 
 from deficithawk.errors import InputError
 from deficithawk.inference.describe import cut_ends
-from deficithawk.output.columns import Floats, floats, logarithmic
-from deficithawk.output.plots import canvas
-from deficithawk.output.plots.canvas import NotPlottable
-from deficithawk.output.plots.events import draw_events
-from deficithawk.output.plots.figure_layout import FigureLayout, Target
-from deficithawk.output.plots.spectrum import Spectrum, draw_ratio, draw_spectrum, sample_colours
+from deficithawk.inference.projections import readable_starts
+from deficithawk.model.arrays import Floats, Ints, Mask
+from deficithawk.output.arrays import floats, logarithmic
+from deficithawk.output.plots import canvas, spectrum
+from deficithawk.output.plots.figure_layout import FigureLayout, NotPlottable, Options, plot_of
 from deficithawk.results.parts import Binning, Projection, Region
 from deficithawk.results.summary.words import physical, region_title
 from deficithawk.results.types import Discovery, Hypotest, Inspection, Limit
 
 _MOST_PANELS = 12
-_MOST_NAMES = 60
-_MOST_NUMBERED = 36
 _LOG_RANGE = 10
-_OUTLINE = "#e0249a"
+# Petroff's ten, less the red of the signal and the greys of the cuts.
+_SAMPLE_COLOURS = ("#3f90da", "#ffa90e", "#92dadd", "#832db6", "#b9ac70", "#a96b59", "#e76300")
+_CUT = {"color": canvas.GREY, "label": "Cut away"}
+_WINNER: dict[str, Any] = {"color": "#e0249a", "lw": 3, "zorder": 5, "label": "Winning region"}
 _CORE: dict[str, Any] = {"color": "#008f5d", "linestyle": "--", "zorder": 6, "label": "Core"}
-_CUT = {"color": canvas.GREY, "alpha": 0.22, "label": "Cut away"}
-_CONTROL = {"color": canvas.ONE_SIGMA, "alpha": 0.22, "label": "Control channel"}
+# The share of the signal within each contour, and its line.
+_CONTOURS = {0.95: ":", 0.68: "-"}
 
 # One projection, or the channels that share a panel.
 _Panel = list[Projection]
 
 
-@canvas.plot_of(Limit, Hypotest, Inspection)
+@plot_of(Limit, Hypotest, Inspection)
 def data_and_model(
     result: Limit | Hypotest | Inspection,
     *,
     panel: int | None = None,
     ratio: bool = True,
-    ax: Target = None,
-    caption: bool | None = None,
-    mathtext: bool = False,
+    **options: Unpack[Options],
 ) -> Figure:
     """The observed events and the expected ones, with the winning region marked.
 
@@ -65,7 +64,7 @@ def data_and_model(
     ratio
         Whether to draw the ratio of data and model below each spectrum.
     """
-    layout = FigureLayout(result, ax, caption, mathtext, most=2)
+    layout = FigureLayout(result, most=2, **options)
     region, projections = None, result.projections
     if isinstance(result, Inspection):
         projections = projections or result.blind_projections
@@ -87,18 +86,18 @@ def data_and_model(
     ratio = ratio and bool(projections[0].observed)
     places = [layout.given] if layout.given else _lay_out(layout, shown, ratio)
 
-    control = (result.frozen or {}).get("control", [])
-    painter, drawn = (
-        _Painter(layout, region, core, sample_colours(projections), ratio, control),
-        None,
-    )
+    totals: Counter[str] = Counter()
+    for projection in projections:
+        totals.update({name: sum(events) for name, events in _samples(projection).items()})
+    colours = dict(zip(dict(totals.most_common()), _SAMPLE_COLOURS, strict=False))
+    painter = _Painter(layout, region, core, colours, (result.frozen or {}).get("control", []))
     for group, place in zip(shown, places, strict=True):
         if _is_map(group):
             painter.maps(place, group[0])
         elif len(group) > 1:
-            drawn = painter.channels(place, group)
+            painter.channels(place[: 1 + ratio], group)
         else:
-            drawn = painter.observable(place, group[0])
+            painter.observable(place[: 1 + ratio], group[0])
 
     if region:
         words += f" Winning region: {region_title(region)}."
@@ -108,24 +107,43 @@ def data_and_model(
             words += f" Each panel has the region's cuts on the other observables applied{unless}."
     if panel is None and len(shown) < len(panels):
         words += f" {len(shown)} of {len(panels)} panels are shown."
-    return layout.finish(words, above=drawn if len(shown) == 1 else None)
+    return layout.finish(words, inside=len(shown) == 1 and not _is_map(shown[0]))
 
 
-def _own_region(region: Region | None, projection: Projection) -> Region | None:
-    """Of a combination's region, the piece in the part that a projection shows."""
-    if region is None or not region.parts:
-        return region
-    return region.parts.get(str(projection.channel).partition("/")[0])
+def _samples(projection: Projection) -> Mapping[str, list[float]]:
+    """Older results hold only the sum of the backgrounds."""
+    whole = {"Known background": projection.background} if any(projection.background) else {}
+    return projection.backgrounds or whole
 
 
-def _ends_in(region: Region | None, projection: Projection) -> dict[str, list[float]]:
+def _ends_in(region: Region, projection: Projection) -> dict[str, list[float]]:
     """For each observable that is cut on in a projection's channel, the ends of what is kept."""
-    if region is None:
-        return {}
     channel = str(projection.channel)
     owners = ("", channel, channel.partition("/")[0])
     split = ((*key.rpartition("/"), ends) for key, ends in cut_ends(region).items())
     return {name: ends for owner, _, name, ends in split if owner in owners}
+
+
+def _cells(region: Region, projection: Projection, bins: Any) -> tuple[list[Floats], Mask]:
+    """Edges along each axis, and which cells between them a region holds.
+
+    These are the drawn `bins` that it reaches into, unless its cuts fall inside them.
+    """
+    edges, cuts = [floats(axis.edges) for axis in projection.axes], _ends_in(region, projection)
+    held = np.reshape(bins, [len(own) - 1 for own in edges]) > 0
+    ends = [cuts.get(axis.name, [axis.edges[0], axis.edges[-1]]) for axis in projection.axes]
+    part = region.parts.get(str(projection.channel).partition("/")[0]) if region.parts else region
+    if (
+        part is None
+        or part.where
+        or all(np.isin(*pair).all() for pair in zip(ends, edges, strict=True))
+    ):
+        return edges, held
+    held = np.array(held.any() or part.channels is None)
+    for k, own in enumerate(ends):
+        edges[k] = np.union1d(edges[k][[0, -1]], np.clip(own, *edges[k][[0, -1]]))
+        held = np.logical_and.outer(held, np.searchsorted(own, edges[k][:-1], side="right") % 2)
+    return edges, held
 
 
 def _is_map(panel: _Panel) -> bool:
@@ -169,100 +187,72 @@ def _lay_out(layout: FigureLayout, panels: list[_Panel], ratio: bool) -> list[li
     wide = len(narrow) > 1 or (maps and not blind) or len(panels[0]) > 12
     figure = layout.start(2.0 if 3 in counts else 1.7 if wide else 1.1, 0.3 + sum(heights))
     grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
-
-    def spectrum(cell: SubplotSpec) -> list[Axes]:
-        if not ratio:
-            return [layout.add(cell)]
-        rows = cell.subgridspec(2, 1, height_ratios=[3, 1], hspace=0)
-        main = layout.add(rows[0])
-        return [main, layout.add(rows[1], sharex=main)]
-
-    def across(row: int, count: int) -> list[SubplotSpec]:
-        cells = grid[row].subgridspec(1, count)
-        return [cells[k] for k in range(count)]
-
-    places = [spectrum(cell) for row, count in enumerate(counts) for cell in across(row, count)]
-    for row in range(len(counts), len(heights)):
-        places.append([layout.add(cell) for cell in across(row, 1 if blind else 2)])
+    places = []
+    for row, count in enumerate(counts + [1 if blind else 2] * maps):
+        across = grid[row].subgridspec(1, count)
+        cells = [across[k] for k in range(count)]
+        if row >= len(counts):
+            places.append(list(map(layout.add, cells)))
+        else:
+            places += [
+                layout.add_pair(c, 1 / 3, hspace=0) if ratio else [layout.add(c)] for c in cells
+            ]
     return places
 
 
 @dataclass(frozen=True)
 class _Painter:
+    """Draws each kind of panel. Only the largest samples have `colours`, the largest first."""
+
     layout: FigureLayout
     region: Region | None
     core: Region | None
     colours: dict[str, str]
-    ratio: bool
     control: list[str]
 
-    def channels(self, place: list[Axes], projections: list[Projection]) -> Floats:
-        borders = np.cumsum([0, *(len(p.signal) for p in projections)])
-        spectrum = Spectrum.joining(projections, np.arange(borders[-1] + 1.0))
-        used, drawn = self._spectrum(place, spectrum, np.ones(borders[-1]))
-        is_control = np.repeat([p.channel in self.control for p in projections], np.diff(borders))
-        self._shade(used, _runs(spectrum, is_control), _CONTROL)
+    def channels(self, place: list[Axes], projections: list[Projection]) -> None:
+        names, sizes = [str(p.channel) for p in projections], [len(p.signal) for p in projections]
+        edges = np.arange(sum(sizes) + 1.0)
+        self._spectrum(place, projections, edges, np.arange(sum(sizes)), 1.0)
+        spectrum.name_channels(place, names, sizes, self.layout.lettering)
+        is_control = np.repeat(np.isin(names, self.control), sizes)
+        spectrum.shade(place, edges, is_control, spectrum.CONTROL)
         if self.region:
-            self._shade(used, _runs(spectrum, (spectrum.inside == 0) & ~is_control), _CUT)
-        if self.core:
-            in_core = np.concatenate([p.core or [False] * len(p.signal) for p in projections])
-            _mark_core(used, _runs(spectrum, in_core))
-        used[0].set_ylabel("Events / bin")
-        if len(projections) > _MOST_NAMES:
-            used[-1].set_xlabel(f"Bins of {len(projections):,} channels, side by side")
-            return drawn
-        for border in borders[1:-1] if borders[-1] > len(projections) else []:
-            # No higher than the drawing, so that no line runs through the legend.
-            top = drawn[np.abs(drawn[:, 0] - border) < 1, 1].max()
-            style: dict[str, Any] = {"color": canvas.ink(), "linewidth": 0.7, "linestyle": ":"}
-            used[0].plot([border] * 2, [used[0].get_ylim()[0], top], **style)
-            for axes in used[1:]:
-                axes.axvline(border, **style)
-        for axes in used:
-            self._name_bins(axes.xaxis, borders, [p.channel or "" for p in projections])
-        if len(projections) < borders[-1] <= _MOST_NUMBERED:
-            self._number_bins(used[-1].xaxis, projections)
-        return drawn
+            inside = np.concatenate([p.inside for p in projections])
+            spectrum.shade(place, edges, (inside == 0) & ~is_control, _CUT)
+        in_core = np.concatenate([p.core or [False] * len(p.signal) for p in projections])
+        _mark_core(place, edges, in_core)
 
-    def observable(self, place: list[Axes], projection: Projection) -> Floats:
-        (axis,), lettering = projection.axes, self.layout.lettering
-        fine = Spectrum.joining([projection], floats(axis.edges))
-        spectrum = fine if axis.labels else fine.coarser()
-        for axes in place[: 1 + self.ratio]:
+    def observable(self, place: list[Axes], projection: Projection) -> None:
+        (axis,), starts = projection.axes, np.arange(len(projection.signal))
+        # Bins with errors were merged where their correlations were known.
+        if not (axis.labels or any(projection.background_error or [])):
+            starts = readable_starts(floats(projection.inside))
+        edges = floats(axis.edges)[[*starts, -1]]
+        for axes in place:
             self._scale(axes.xaxis, axis)
-        widths, per = self._measure(axis, spectrum.edges)
-        used, drawn = self._spectrum(place, spectrum, widths)
-        low, high = fine.edges[[0, -1]]
+        widths, per = self._measure([axis], [edges])
+        self._spectrum(place, [projection], edges, starts, widths)
         if projection.channel in self.control:
-            self._shade(used, [(low, high)], _CONTROL)
-        elif cuts := self._cuts_within_bins(projection):
-            self._shade(used, np.reshape([low, *cuts[0], high], (-1, 2)), _CUT)
+            spectrum.shade(place, edges, starts >= 0, spectrum.CONTROL)
         elif self.region:
-            self._shade(used, _runs(fine, fine.inside == 0), _CUT)
-        only_core = bool(projection.core) and all(projection.core or [])
-        if not only_core and (core := self._core_grid(projection)):
-            (edges,), held = core
-            _mark_core(used, edges[np.flatnonzero(np.diff(np.pad(held, 1)))].reshape(-1, 2))
-        used[-1].set_xlabel(lettering.label(axis.name, axis.unit))
-        used[0].set_ylabel(f"Events / {per or 'bin'}")
-        self._title(used[0], projection.channel, "Events in the core" * only_core)
-        return drawn
+            (cuts,), held = _cells(self.region, projection, projection.inside)
+            spectrum.shade(place, cuts, ~held, _CUT)
+        only_core = all(projection.core or [False])
+        if self.core and projection.core and not only_core:
+            (cuts,), held = _cells(self.core, projection, projection.core)
+            _mark_core(place, cuts, held)
+        place[-1].set_xlabel(self.layout.lettering.label(axis.name, axis.unit))
+        place[0].set_ylabel(per)
+        self._title(place[0], projection.channel, "Events in the core" * only_core)
 
     def maps(self, place: list[Axes], projection: Projection) -> None:
         x, y = (floats(axis.edges) for axis in projection.axes)
-        widths, pers = zip(*map(self._measure, projection.axes, (x, y)), strict=True)
-        if any(pers):
-            widths, pers = zip(*map(self._density, projection.axes, (x, y)), strict=True)
-        areas = np.outer(*widths)
+        areas, per = self._measure(projection.axes, [x, y])
         model = "Signal + background" if any(projection.background) else "Signal"
         layers = {"Data": floats(projection.observed)} if projection.observed else {}
         layers[model] = floats(projection.signal) + floats(projection.background)
         layers = {title: values.reshape(areas.shape) / areas for title, values in layers.items()}
-        inside = floats(projection.inside).reshape(areas.shape)
-        outline = [] if (inside == 1).all() else _outline(x, y, inside > 0)
-        if cuts := self._cuts_within_bins(projection):
-            kept = np.outer(*(np.arange(len(ends) - 1) % 2 == 0 for ends in cuts))
-            outline = _outline(floats(cuts[0]), floats(cuts[1]), kept)
 
         as_points = projection.events is not None
         coloured = [layers[model]] if as_points else layers.values()
@@ -277,116 +267,82 @@ class _Painter:
                 axis.set_label_text(self.layout.lettering.label(binning.name, binning.unit))
             mesh = None
             if as_points and title != model:
-                draw_events(axes, projection)
+                _draw_events(axes, projection)
             else:
                 filled = np.ma.masked_equal(values.T, 0)
                 mesh = axes.pcolormesh(x, y, filled, norm=norm, cmap="Blues", rasterized=True)
-            if outline:
-                lines = LineCollection(outline, linewidth=3, capstyle="projecting", zorder=5)
-                lines.set(clip_on=False, color=_OUTLINE, label="Winning region")
-                axes.add_collection(lines, autolim=False)
-            if (core := self._core_grid(projection)) and core[1].any() and not core[1].all():
-                lines = LineCollection(
-                    _outline(core[0][0], core[0][1], core[1]), linewidth=2, **_CORE
-                )
-                lines.set(
-                    clip_on=False, path_effects=[withStroke(linewidth=3.5, foreground="white")]
-                )
-                axes.add_collection(lines, autolim=False)
+            if self.region and projection.channel not in self.control:
+                cells = _cells(self.region, projection, projection.inside)
+                _outline(axes, *cells, capstyle="projecting", **_WINNER)
+            if self.core and projection.core:
+                halo = [withStroke(linewidth=3.5, foreground="white")]
+                cells = _cells(self.core, projection, projection.core)
+                _outline(axes, *cells, lw=2, path_effects=halo, **_CORE)
             self._title(axes, projection.channel, title)
         if mesh is not None:
-            per = " / ".join(filter(None, pers)) or "bin"
-            axes.figure.colorbar(mesh, ax=axes, label=f"Events / {per}")
-
-    def _core_grid(self, projection: Projection) -> tuple[list[Floats], np.ndarray] | None:
-        """Edges along each axis, and which of the bins between them the core reaches into."""
-        if not projection.core:
-            return None
-        edges, own = (
-            [floats(axis.edges) for axis in projection.axes],
-            _own_region(self.core, projection),
-        )
-        cuts = _ends_in(self.core, projection)
-        if own is None or own.where or not cuts:
-            return edges, np.reshape(projection.core, [len(each) - 1 for each in edges])
-        # A box is drawn at its own cuts, which may fall inside the drawn bins.
-        held = np.array(any(projection.core) or own.channels is None)
-        for k, axis in enumerate(projection.axes):
-            ends = edges[k][[0, -1]]
-            low, high = np.clip(cuts.get(axis.name, ends), *ends)
-            edges[k] = np.unique([*ends, low, high])
-            held = np.logical_and.outer(held, edges[k][:-1] == low)
-        return edges, held
+            axes.figure.colorbar(mesh, ax=axes, label=per)
 
     def _spectrum(
-        self, place: list[Axes], spectrum: Spectrum, widths: Floats
-    ) -> tuple[list[Axes], Floats]:
-        """The axes that were used, and the top of the drawing."""
-        used = place[: 1 + self.ratio]
-        drawn = draw_spectrum(used[0], spectrum, widths, self.colours, self.layout.lettering)
-        if len(used) > 1:
-            draw_ratio(used[1], spectrum)
-            used[0].tick_params(which="both", labelbottom=False)
-        return used, drawn
+        self, place: list[Axes], views: list[Projection], edges: Floats, starts: Ints, widths: Any
+    ) -> None:
+        """Of projections side by side, with the bins from each of the `starts` on merged."""
 
-    def _shade(self, place: list[Axes], spans: Iterable[Any], style: dict[str, Any]) -> None:
-        for low, high in spans:
-            for axes in place if high > low else []:
-                axes.axvspan(low, high, lw=0, zorder=0, **style)
+        def merged(parts: list[Any], missing: float = 0.0) -> Floats:
+            filled = [own or [missing] * len(p.signal) for own, p in zip(parts, views, strict=True)]
+            return np.add.reduceat(np.concatenate(filled, dtype=float), starts)
 
-    def _cuts_within_bins(self, projection: Projection) -> list[list[float]] | None:
-        """The region's own cuts, if they fall inside the drawn bins, as unbinned ones do."""
-        region = _own_region(self.region, projection)
-        if region is None or region.where or all(share in (0, 1) for share in projection.inside):
-            return None
-        ends = _ends_in(self.region, projection)
-        return [ends.get(a.name, [a.edges[0], a.edges[-1]]) for a in projection.axes]
+        names = dict.fromkeys(name for view in views for name in _samples(view))
+        samples = {name: merged([_samples(view).get(name) for view in views]) for name in names}
+        model = sum(samples.values(), merged([view.signal for view in views]))
+        # The largest goes on top, where a log axis hides none of the smaller ones.
+        layers = [
+            (self.layout.lettering.text(name, 30), colour, samples.pop(name))
+            for name, colour in self.colours.items()
+            if name in samples
+        ]
+        if samples:
+            layers.append(("Other backgrounds", "#717581", np.sum([*samples.values()], axis=0)))
+        observed = merged([view.observed for view in views], np.nan)
+        error = merged([view.background_error for view in views])
+        drawn = spectrum.Spectrum(edges, observed, layers, error, model)
+        inside = merged([view.inside for view in views]) > 0
+        peak = np.max(
+            model / widths, where=inside if inside.any() else True, initial=0, keepdims=True
+        )
+        label = "Signal + background" if drawn.background.any() else "Signal"
+        spectrum.draw_spectrum(place[0], drawn, widths, peak, color=canvas.RED, label=label)
+        for axes in place[1:]:
+            spectrum.draw_ratio(axes, drawn)
+            place[0].tick_params(which="both", labelbottom=False)
 
-    def _measure(self, axis: Binning, edges: Floats) -> tuple[Floats, str]:
-        """What to divide counts by. In unequal bins they would show the binning's own shape."""
-        widths, per = self._density(axis, edges)
-        if np.allclose(widths, widths[0], rtol=0.02, atol=0):
-            return np.ones_like(widths), ""
-        return widths, per
-
-    def _density(self, axis: Binning, edges: Floats) -> tuple[Floats, str]:
-        lettering = self.layout.lettering
-        if axis.labels:
-            return np.ones(len(axis.labels)), ""
-        if logarithmic(floats(axis.edges)):
-            return np.diff(np.log10(edges)), "decade"
-        per = lettering.unit(axis.unit) if axis.unit else f"unit of {lettering.text(axis.name, 30)}"
-        return np.diff(edges), per
+    def _measure(self, axes: list[Binning], edges: list[Floats]) -> tuple[Floats, str]:
+        """What to divide counts by, and the label. Unequal bins would show their own shape."""
+        lettering, widths, pers = self.layout.lettering, [], []
+        for axis, own in zip(axes, edges, strict=True):
+            if axis.labels:
+                widths.append(np.ones(len(axis.labels)))
+            elif logarithmic(floats(axis.edges)):
+                widths.append(np.diff(np.log10(own)))
+                pers.append("decade")
+            else:
+                widths.append(np.diff(own))
+                name = f"unit of {lettering.text(axis.name, 30)}"
+                pers.append(lettering.unit(axis.unit) if axis.unit else name)
+        sizes = reduce(np.multiply.outer, widths)
+        if all(np.allclose(own, own[0], rtol=0.02, atol=0) for own in widths):
+            return np.ones_like(sizes), "Events / bin"
+        return sizes, " / ".join(["Events", *pers])
 
     def _scale(self, axis: Axis, binning: Binning) -> None:
-        edges = floats(binning.edges)
-        if binning.labels and len(binning.labels) <= _MOST_NAMES:
-            self._name_bins(axis, edges, binning.labels)
+        edges, names = floats(binning.edges), binning.labels
+        if binning.name == "bin" and len(edges) <= 21 and (np.diff(edges) == 1).all():
+            names = names or [f"{edge:g}" for edge in edges[:-1]]
+        if names and len(names) <= spectrum.MOST_NAMES:
+            spectrum.name_bins(axis, edges, names, self.layout.lettering)
         elif logarithmic(edges):
             canvas.use_log(axis, edges)
-        elif binning.name == "bin" and len(edges) <= 21 and (np.diff(edges) == 1).all():
-            self._name_bins(axis, edges, [f"{edge:g}" for edge in edges[:-1]])
         elif binning.name == "bin":
             axis.set_major_locator(MaxNLocator(integer=True))
-
-    def _name_bins(self, axis: Axis, edges: np.ndarray, names: Sequence[str]) -> None:
-        labels = [self.layout.lettering.text(name, 28) for name in names]
-        crowded = max(map(len, labels)) * np.ptp(edges) / np.diff(edges).min() > 55
-        style: dict[str, Any] = {"fontsize": canvas.small_font() * (0.7 if len(names) > 30 else 1)}
-        if crowded and axis is axis.axes.xaxis:
-            style |= {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-        axis.set_ticks((edges[:-1] + edges[1:]) / 2, labels, **style)
-        axis.set_tick_params(which="both", length=0)
-        axis.set_minor_locator(NullLocator())
-
-    def _number_bins(self, axis: Axis, channels: list[Projection]) -> None:
-        """Each bin's number within its channel, between the axis and the channels' names."""
-        sizes, font = [len(p.signal) for p in channels], 0.8 * canvas.small_font()
-        numbers = [str(index) if size > 1 else "" for size in sizes for index in range(size)]
-        axis.set_remove_overlapping_locs(False)
-        axis.set_ticks(np.arange(len(numbers)) + 0.5, numbers, minor=True, fontsize=font)
-        axis.set_tick_params(which="minor", pad=4)
-        axis.set_tick_params(which="major", pad=6 + 1.2 * font)
 
     def _title(self, axes: Axes, *parts: str | None) -> None:
         if text := ": ".join(filter(None, parts)):
@@ -394,9 +350,9 @@ class _Painter:
             axes.set_title(title, loc="right", fontsize=canvas.small_font())
 
 
-def _mark_core(place: list[Axes], spans: Floats) -> None:
+def _mark_core(place: list[Axes], edges: Floats, held: Mask) -> None:
     """A bar along the top of the spectrum, with a line down from each end."""
-    for low, high in spans:
+    for low, high in spectrum.runs(edges, held):
         across = place[0].get_xaxis_transform()
         bar: dict[str, Any] = {"color": _CORE["color"], "linewidth": 4, "solid_capstyle": "butt"}
         place[0].plot([low, high], [1, 1], transform=across, clip_on=False, zorder=6, **bar)
@@ -405,16 +361,44 @@ def _mark_core(place: list[Axes], spans: Floats) -> None:
                 axes.axvline(end, linewidth=1.5, **_CORE)
 
 
-def _runs(spectrum: Spectrum, chosen: np.ndarray) -> Floats:
-    """The two ends of each run of chosen bins."""
-    return spectrum.edges[np.flatnonzero(np.diff(np.pad(chosen, 1)))].reshape(-1, 2)
-
-
-def _outline(x: Floats, y: Floats, inside: np.ndarray) -> list[list[tuple[float, float]]]:
-    """The bin sides that part the inside from the outside."""
-    padded = np.pad(inside, 1)
+def _outline(axes: Axes, edges: list[Floats], held: Mask, **style: Any) -> None:
+    """Draw the sides that part the cells inside from those outside, if there are both."""
+    if held.all() or not held.any():
+        return
+    # Without the edges at which nothing changes, so that a dashed side is one line.
+    kept = [np.flatnonzero(np.diff(np.pad(held, 1), axis=k).any(axis=1 - k)) for k in (0, 1)]
+    x, y = edges[0][kept[0]], edges[1][kept[1]]
+    padded = np.pad(held[np.ix_(kept[0][:-1], kept[1][:-1])], 1)
     upright = np.argwhere(np.diff(padded, axis=0)[:, 1:-1])
     level = np.argwhere(np.diff(padded, axis=1)[1:-1])
-    return [[(x[i], y[j]), (x[i], y[j + 1])] for i, j in upright] + [
-        [(x[i], y[j]), (x[i + 1], y[j])] for i, j in level
+    sides = [[(x[i], y[j]), (x[i], y[j + 1])] for i, j in upright]
+    sides += [[(x[i], y[j]), (x[i + 1], y[j])] for i, j in level]
+    axes.add_collection(LineCollection(sides, clip_on=False, **style), autolim=False)
+
+
+def _draw_events(axes: Axes, projection: Projection) -> None:
+    """Points, and contours around the densest part of the signal, by area on the page."""
+    x, y = np.reshape(projection.events or [], (-1, 2)).T
+    size = canvas.small_font() * np.clip(4 / (len(x) + 1) ** 0.4, 0.15, 0.45)
+    axes.plot(x, y, "o", color=canvas.ink(), ms=size, mew=0, zorder=3, label="Data")
+    edges = [floats(axis.edges) for axis in projection.axes]
+    axes.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
+    signal = floats(projection.signal)
+    scales = axes.xaxis.get_transform(), axes.yaxis.get_transform()
+    drawn = [scale.transform(own) for scale, own in zip(scales, edges, strict=True)]
+    areas = np.outer(*map(np.diff, drawn))
+    density = signal.reshape(areas.shape) / areas
+    order = np.argsort(-density, axis=None)
+    # The outer bins reach to the frame, so that the contours do too.
+    places = [
+        scale.inverted().transform(np.concatenate([own[:1], (own[:-1] + own[1:]) / 2, own[-1:]]))
+        for scale, own in zip(scales, drawn, strict=True)
     ]
+    for share, style in _CONTOURS.items():
+        last = np.searchsorted(np.cumsum(signal[order]), share * signal.sum())
+        # A signal that is flat at this level has no contour but its own rounding.
+        level = 0.99 * density.flat[order[min(last, len(order) - 1)]]
+        if level > density.min():
+            values = np.pad(density, 1, mode="edge").T
+            axes.contour(*places, values, [level], colors=canvas.RED, linestyles=style, zorder=2)
+            axes.plot([], [], style, color=canvas.RED, label=f"{share:.0%} of the signal")

@@ -1,24 +1,30 @@
 """Where a plot goes: a figure of its own or the user's axes, with the legend and the caption."""
 
+import functools
+import inspect
 import io
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypedDict, TypeVar, cast
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.legend import Legend
 from matplotlib.text import Text
 from matplotlib.ticker import ScalarFormatter
 
 from deficithawk.errors import InputError
-from deficithawk.output.columns import Floats
-from deficithawk.output.plots.canvas import small_font
+from deficithawk.model.arrays import Floats
+from deficithawk.output.arrays import Parameter
+from deficithawk.output.plots.canvas import name_ticks, small_font, use_log
 from deficithawk.output.plots.lettering import Lettering, drawn_length
 from deficithawk.results.types import Result
 
+_Plot = TypeVar("_Plot", bound=Callable[..., Figure])
 Target = Axes | Sequence[Axes] | np.ndarray | None
 
 _MOST_GROWTH = 3
@@ -30,6 +36,70 @@ _LEGEND: dict[str, Any] = {
     "handlelength": 1.8,
     "handletextpad": 0.5,
 }
+# Whatever the style says: users' text never reaches LaTeX, and no point hides in the frame.
+_OVERRIDES: Any = {
+    "text.usetex": False,
+    "text.parse_math": True,
+    "axes.autolimit_mode": "data",
+    "axes.xmargin": 0.04,
+    "axes.ymargin": 0.05,
+}
+_SHARED_PARAMETERS = """
+ax
+    Matplotlib axes to draw on. By default the plot makes a figure of its own.
+caption
+    Whether to write a caption below the plot. By default only a figure of its own gets one.
+mathtext
+    Typeset formulas between dollar signs in names and units, which are otherwise drawn as typed.
+"""
+
+
+class Options(TypedDict, total=False):
+    """The keywords of every plot."""
+
+    ax: Target
+    caption: bool | None
+    mathtext: bool
+
+
+class NotPlottable(InputError):
+    """The result lacks what a plot needs."""
+
+
+def plot_of(*kinds: type[Result]) -> Callable[[_Plot], _Plot]:
+    """Mark a plot function as taking these result types. Spell out its `Options`, with help."""
+
+    def decorate(draw: _Plot) -> _Plot:
+        @functools.wraps(draw)
+        def checked(*args: Any, **kwargs: Any) -> Figure:
+            result = args[0] if args else kwargs.get("result", kwargs.get("scan"))
+            if not isinstance(result, kinds):
+                wanted = " or ".join(f"`{kind.command}`" for kind in kinds)
+                given = f"a {type(result).__name__}"
+                if isinstance(result, Result):
+                    given = f"that of `{result.command}`"
+                raise NotPlottable(f"{draw.__name__} needs the result of {wanted}, not {given}.")
+            with mpl.rc_context(_OVERRIDES | _larger_labels()):
+                return draw(*args, **kwargs)
+
+        own = inspect.cleandoc(draw.__doc__ or "")
+        heading = "" if "\nParameters\n" in own else "\n\nParameters\n----------"
+        checked.__doc__ = own + heading + _SHARED_PARAMETERS
+        signature = inspect.signature(draw)
+        shared = list(inspect.signature(FigureLayout).parameters.values())[2:]
+        parameters = [*signature.parameters.values()][:-1] + shared
+        checked.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        return cast(_Plot, checked)
+
+    return decorate
+
+
+def _larger_labels() -> Any:
+    """Matplotlib's own sizes are too small for a figure that is shrunk to a column."""
+    sizes: Any = {"axes.labelsize": "large", "xtick.labelsize": 11, "ytick.labelsize": 11}
+    keys: Any = ("font.size", *sizes)
+    untouched = all(mpl.rcParams[key] == mpl.rcParamsDefault[key] for key in keys)
+    return sizes if untouched else {}
 
 
 class NotebookFigure(Figure):
@@ -56,7 +126,13 @@ class FigureLayout:
     figure: Figure
 
     def __init__(
-        self, result: Result, ax: Target, caption: bool | None, mathtext: bool, most: int = 1
+        self,
+        result: Result,
+        most: int = 1,
+        *,
+        ax: Target = None,
+        caption: bool | None = None,
+        mathtext: bool = False,
     ) -> None:
         self.given: list[Axes] = [] if ax is None else list(np.ravel(np.array(ax, dtype=object)))
         usable = 0 < len(self.given) <= most and all(isinstance(a, Axes) for a in self.given)
@@ -67,7 +143,7 @@ class FigureLayout:
         self.panels = list(self.given)
         self.handles: dict[str, Any] = {}
         self.lettering = Lettering(mathtext)
-        self.poi_label = self.lettering.quantity(result.poi_quantity)
+        self.poi_label = self.lettering.label(result.poi_quantity.name, result.poi_quantity.unit)
         self._unit = result.poi_quantity.unit
         self._captioned = not self.given if caption is None else caption
 
@@ -90,18 +166,42 @@ class FigureLayout:
         self.panels.append(axes)
         return axes
 
-    def axes(self, width: float, height: float) -> Axes:
-        """The panel of a plot that has only one."""
-        if self.given:
-            return self.given[0]
-        self.start(width, height)
-        return self.add()
+    def add_pair(self, cell: SubplotSpec, lower: float, **spacing: Any) -> list[Axes]:
+        """Two panels that share their x axis. The second is `lower` times as high as the first."""
+        rows = cell.subgridspec(2, 1, height_ratios=[1, lower], **spacing)
+        main = self.add(rows[0])
+        main.tick_params(which="both", labelbottom=False)
+        return [main, self.add(rows[1], sharex=main)]
 
-    def finish(self, caption: str = "", above: Floats | None = None) -> Figure:
+    def axes(self, width: float, height: float, lower: float | None = None) -> Axes:
+        """The main panel of a plot. On a figure of our own, `lower` adds one as `add_pair` does."""
+        if not self.given:
+            cell = self.start(width, height).add_gridspec()[0]
+            self.panels = self.add_pair(cell, lower) if lower else [self.add(cell)]
+            self.figure.align_ylabels()
+        return self.panels[0]
+
+    def rows(self, width: float, names: Sequence[str], spare: int = 0) -> Axes:
+        """The panel of a plot with named rows 0, 1, ... from the top, and room for `spare` more."""
+        inches = (1.6 * (len(names) + spare) + 13) * small_font() / 72
+        axes = self.axes(width, max(0.6, inches / mpl.rcParams["figure.figsize"][1]))
+        name_ticks(axes.yaxis, range(len(names)), [self.lettering.text(name, 44) for name in names])
+        axes.set_ylim(len(names) - 0.5, -0.5)
+        return axes
+
+    def label_axes(self, parameters: Sequence[Parameter]) -> None:
+        """Give the x axis of the first panel, and then its y axis, a parameter's name and scale."""
+        axes = self.panels[0]
+        for axis, parameter in zip((axes.xaxis, axes.yaxis), parameters, strict=False):
+            axis.set_label_text(self.lettering.label(parameter.name, parameter.unit))
+            if parameter.log:
+                use_log(axis, parameter.values)
+
+    def finish(self, caption: str = "", inside: bool = False) -> Figure:
         """Add the legend and the caption, where they hide no data.
 
-        With `above`, rows of (x, y) in the first panel, the legend goes into that panel, which
-        grows until those points are clear of it. Otherwise it goes below a figure of our own.
+        A legend `inside` the first panel makes its range grow until the drawing is clear of it.
+        Any other goes below a figure of our own.
         """
         entries: dict[str, Any] = {}
         for axes in self.panels:
@@ -114,10 +214,10 @@ class FigureLayout:
         caption = caption if self._captioned else ""
         if self.given:
             self._caption_under_axes(caption)
-        elif above is None or caption:
-            self._below(entries if above is None else {}, caption)
-        if above is not None and entries:
-            self._inside(entries, above)
+        elif caption or not inside:
+            self._below({} if inside else entries, caption)
+        if inside and entries:
+            self._inside(entries)
         elif self.given and entries:
             self.given[0].legend(entries.values(), entries.keys(), fontsize=small_font(), **_LEGEND)
         return self.figure
@@ -167,7 +267,7 @@ class FigureLayout:
                 fontsize=0.9 * small_font(),
             )
 
-    def _inside(self, entries: dict[str, Any], points: Floats) -> None:
+    def _inside(self, entries: dict[str, Any]) -> None:
         axes = self.panels[0]
         if engine := self.figure.get_layout_engine():
             engine.execute(self.figure)
@@ -181,14 +281,30 @@ class FigureLayout:
             )  # fmt: skip
 
         to_panel = axes.transData + axes.transAxes.inverted()
-        x, y = to_panel.transform(points[np.isfinite(points).all(axis=1)]).T
+        x, y = _drawn_points(axes).T
         growth: dict[tuple[str, int], float] = {}
         for place in [(corner, n) for n in (1, 2, 3) for corner in ("upper right", "upper left")]:
             box = placed(*place).get_window_extent().transformed(axes.transAxes.inverted())
             if growth and box.width > 0.95:
                 break
             highest = y[(box.x0 - 0.03 < x) & (x < box.x1 + 0.03)].max(initial=0)
-            growth[place] = max(1.0, highest / max(box.y0 - 0.02, 0.01))
+            growth[place] = max(1.0, highest / max(box.y0 - 0.03, 0.01))
         best = min(growth, key=lambda place: growth[place] + 0.04 * place[1])
         placed(*best).set_in_layout(False)
         axes.set_ylim(top=to_panel.inverted().transform((0.5, min(growth[best], _MOST_GROWTH)))[1])
+
+
+def _drawn_points(axes: Axes) -> Floats:
+    """Points along all that shows at data's coordinates, as rows of (x, y) from 0 to 1."""
+    single: list[Any] = [*axes.lines, *axes.patches]
+    outlines = [(each, each.get_path()) for each in single]
+    for each in axes.collections:
+        if isinstance(each, LineCollection | PolyCollection):
+            outlines += [(each, path) for path in each.get_paths()]
+    found = [np.empty((0, 2))]
+    for artist, path in outlines:
+        if (transform := artist.get_transform()).contains_branch(axes.transData):
+            ends = axes.transAxes.inverted().transform(transform.transform(path.vertices))
+            found += [ends, *np.linspace(ends[:-1], ends[1:], 30)]
+    points = np.concatenate(found)
+    return points[(np.abs(points - 0.5) < 0.501).all(axis=1)]

@@ -8,7 +8,6 @@ from matplotlib.cbook import is_math_text
 from matplotlib.mathtext import MathTextParser
 
 from deficithawk.errors import InputError
-from deficithawk.results.parts import Quantity
 from deficithawk.results.summary.words import labelled, printable, shorten
 
 _UNITS = r"[cmk]?m|[afpnm]b|[kMGT]?eV|k?g|s|sr|c|day|yr|year"
@@ -36,9 +35,6 @@ class Lettering:
 
     def label(self, name: str, unit: str | None) -> str:
         return labelled(self.text(name), self.unit(unit) if unit else None)
-
-    def quantity(self, quantity: Quantity) -> str:
-        return self.label(quantity.name, quantity.unit)
 
     def caption(self, text: str, width: int, unit: str | None) -> str:
         """Sentences in lines of `width` characters. Numbers in the POI's `unit` are typeset."""

@@ -11,16 +11,18 @@ from matplotlib.patches import Patch, Polygon
 from matplotlib.patheffects import withStroke
 
 from deficithawk.errors import InputError
-from deficithawk.output.columns import Columns, Floats, logarithmic
+from deficithawk.model.arrays import Floats
+from deficithawk.output.arrays import Parameter, floats
 from deficithawk.output.contours import Plane
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.figure_layout import FigureLayout
-from deficithawk.output.plots.marks import MARKS, mark
-from deficithawk.results.points import is_blind
-from deficithawk.results.summary.limits import at_level
+from deficithawk.results.points import ScanTable
+from deficithawk.results.summary.common import at_level
 from deficithawk.results.summary.words import confidence
 from deficithawk.results.types import Scan
 
+# The field of a `ScanTable`, the label and the line style of each.
+PYHF_LIMITS = [("pyhf_limit", "pyhf, observed", "-"), ("pyhf_band.median", "pyhf, expected", "--")]
 _OBSERVED = "#a3131c"
 _ONE_SIGMA = r"$\mathdefault{\pm 1}\sigma$"
 
@@ -28,27 +30,28 @@ _ONE_SIGMA = r"$\mathdefault{\pm 1}\sigma$"
 def draw_plane(
     layout: FigureLayout,
     scan: Scan,
-    columns: Columns,
+    table: ScanTable,
+    parameters: list[Parameter],
     theory: Floats | None,
     colour_map: bool | str | None,
-) -> tuple[str, Floats]:
-    """Draw on the layout's panel; return the caption, and points that the legend must not hide."""
-    axes, (first, second) = layout.panels[0], columns.parameters
-    x, y, plane = first.values, second.values, Plane(first, second, columns)
-    for axis, values in ((axes.xaxis, x), (axes.yaxis, y)):
-        if logarithmic(values):
-            canvas.use_log(axis, values)
-    border = Polygon(plane.border, fill=False, edgecolor=canvas.GREY, linewidth=0.7, zorder=1.2)
-    axes.add_patch(border)
+) -> str:
+    """Draw on the layout's panel, and return the caption."""
+    axes, plane = layout.panels[0], Plane(table, *parameters)
+    axes.add_patch(Polygon(plane.border, fill=False, edgecolor=canvas.GREY, lw=0.7, zorder=1.2))
+    # An expected limit of 0 is an empty interval, and no exclusion either.
+    limits = floats(
+        limit or None for limit in table["band.median" if table.blind else "upper_limit"]
+    )
 
     observed = plane.observed()
     contours = {sigmas: plane.contour(surface) for sigmas, surface in plane.expected.items()}
     crosses = bool(plane.contour(observed) or contours.get(0))
     coloured = not crosses if colour_map is None else bool(colour_map)
     if coloured:
-        _draw_colours(layout, scan, plane, border, colour_map)
+        kind = f"{'Expected' if table.blind else 'Observed'} {confidence(scan.settings)}".strip()
+        _draw_colours(layout, plane, limits, kind, colour_map)
     elif observed is not None:
-        _fill(axes, plane, observed, border, colors=[_OBSERVED], alpha=0.08, zorder=0.4)
+        _fill(axes, plane, observed, colors=[_OBSERVED], alpha=0.08, zorder=0.4)
 
     def line(pieces: list[Floats], label: str, **style: Any) -> None:
         if coloured:
@@ -74,64 +77,42 @@ def draw_plane(
     else:
         median = plane.expected[0]
         between = np.maximum(plane.expected.get(-1, median), -plane.expected.get(1, median))
-        _fill(axes, plane, between, border, colors=[canvas.TWO_SIGMA], zorder=0.5)
+        _fill(axes, plane, between, colors=[canvas.TWO_SIGMA], zorder=0.5)
         label = f"Expected {_ONE_SIGMA}{level}"
         line(contours[0] or [np.full((1, 2), np.nan)], label, **dashed)
         layout.handles[label] = Patch(color=canvas.TWO_SIGMA), Line2D([], [], **dashed)
-    for limits, label, style in columns.pyhf_curves():
-        line(plane.contour(plane.surface(limits)), label, color=canvas.PURPLE, lw=1.2, ls=style)
-
-    plain = ~np.isin(columns.status, list(MARKS))
-    axes.plot(x[plain], y[plain], ".", color="0.45", markersize=2.5, label="Signal points")
-    for status in MARKS:
-        mark(axes, status, x[columns.status == status], y[columns.status == status])
+    for field, label, style in PYHF_LIMITS:
+        ordinary = plane.surface(floats(table[field]))
+        line(plane.contour(ordinary), label, color=canvas.PURPLE, lw=1.2, ls=style)
     axes.use_sticky_edges = False
     axes.margins(0.02)
-    axes.set_xlabel(layout.lettering.label(first.name, first.unit))
-    axes.set_ylabel(layout.lettering.label(second.name, second.unit))
-    corners = plane.border
-    outline = np.linspace(corners, np.roll(corners, 1, axis=0), 30).reshape(-1, 2)
-    return _caption(scan, columns, crosses), outline
 
-
-def _caption(scan: Scan, columns: Columns, crosses: bool) -> str:
-    quantity, blind = scan.poi_quantity, is_blind(scan)
-    # An expected limit of 0 is an empty interval, and no exclusion either.
-    limits = (columns.band[2] if blind else columns.upper) / columns.scale
-    excluded = np.count_nonzero((limits > 0) & (limits < 1))
-    signal = f"{quantity.name} = 1" if (columns.scale == 1).all() else "The signal at POI = 1"
-    return (
-        f"{signal} is {'expected to be ' * blind}excluded{at_level(scan)}"
-        f" at {excluded:,} of {len(limits):,} points."
-        + " Contours are interpolated between the points."
-        * crosses
+    scale = floats(table["scale"])
+    signal = f"{scan.poi_quantity.name} = 1" if (scale == 1).all() else "The signal at POI = 1"
+    caption = (
+        f"{signal} is {'expected to be ' * table.blind}excluded{at_level(scan)}"
+        f" at {np.count_nonzero(limits < scale):,} of {len(limits):,} points."
     )
+    return caption + " Contours are interpolated between the points." * crosses
 
 
-def _fill(axes: Axes, plane: Plane, surface: Floats, border: Polygon, **style: Any) -> None:
+def _fill(axes: Axes, plane: Plane, surface: Floats, **style: Any) -> None:
     """Colour the scanned area where a surface is negative."""
     if surface.min() < 0:
-        area = axes.contourf(plane.x, plane.y, surface, [2 * surface.min(), 0], **style)
-        area.set_clip_path(border)
+        axes.contourf(plane.x, plane.y, surface, [2 * surface.min(), 0], **style)
 
 
 def _draw_colours(
-    layout: FigureLayout, scan: Scan, plane: Plane, border: Polygon, choice: bool | str | None
+    layout: FigureLayout, plane: Plane, values: Floats, kind: str, choice: bool | str | None
 ) -> None:
     name = choice if isinstance(choice, str) else "viridis"
     if name not in mpl.colormaps:
         raise InputError(f"colour_map: matplotlib has no colour map {name!r}.")
-    axes, columns, blind = layout.panels[0], plane.columns, is_blind(scan)
-    values = np.where(columns.band[2] > 0, columns.band[2], np.nan) if blind else columns.upper
-    limits = plane.limits(values)
-    if limits is None:
+    if (limits := plane.limits(values)) is None:
         return
-    norm = LogNorm(np.nanmin(values), np.nanmax(values))
-    mesh = axes.pcolormesh(
-        plane.x, plane.y, limits, norm=norm, cmap=name, rasterized=True, zorder=0
-    )
-    mesh.set_clip_path(border)
-    kind = f"{'Expected' if blind else 'Observed'} {confidence(scan.settings)}".strip()
+    axes, norm = layout.panels[0], LogNorm(np.nanmin(values), np.nanmax(values))
+    cells = plane.x, plane.y, limits[:-1, :-1]
+    mesh = axes.pcolormesh(*cells, norm=norm, cmap=name, rasterized=True, zorder=0)
     bar = axes.figure.colorbar(mesh, ax=axes, pad=0.02)
     bar.set_label(f"{kind} upper limit on {layout.poi_label}", fontsize=1.1 * canvas.small_font())
     canvas.use_log(bar.ax.yaxis, values)

@@ -1,17 +1,16 @@
 """The statistic of every tested region."""
 
-from dataclasses import dataclass
+from typing import Any, Unpack
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 
-from deficithawk.output.columns import Floats, floats, logarithmic
+from deficithawk.model.arrays import Floats
+from deficithawk.output.arrays import Parameter, floats, logarithmic
 from deficithawk.output.plots import canvas
-from deficithawk.output.plots.canvas import NotPlottable
-from deficithawk.output.plots.figure_layout import FigureLayout, Target
-from deficithawk.output.plots.lettering import Lettering
+from deficithawk.output.plots.figure_layout import FigureLayout, NotPlottable, Options, plot_of
 from deficithawk.results.parts import Region
 from deficithawk.results.summary.words import counted, is_known, region_title
 from deficithawk.results.types import Hypotest, Limit
@@ -20,28 +19,14 @@ _MOST_NAMED = 25
 _SPARSEST_MAP = 0.1
 
 
-@dataclass(frozen=True)
-class _Cut:
-    """One end of the cut on one observable, in every region."""
-
-    label: str
-    values: Floats
-
-
-@canvas.plot_of(Limit, Hypotest)
-def statistic_by_region(
-    result: Limit | Hypotest,
-    *,
-    ax: Target = None,
-    caption: bool | None = None,
-    mathtext: bool = False,
-) -> Figure:
+@plot_of(Limit, Hypotest)
+def statistic_by_region(result: Limit | Hypotest, **options: Unpack[Options]) -> Figure:
     """The statistic in each region at the limit or the tested POI; the lowest one is H.
 
     A few regions are listed by name. Many are drawn against the cut that varies, as a map if
     two cuts vary (both ends of an interval, say), and otherwise against their signal fraction.
     """
-    layout = FigureLayout(result, ax, caption, mathtext)
+    layout = FigureLayout(result, **options)
     regions = [region for region in result.regions if is_known(region.statistic)]
     if not regions:
         raise NotPlottable(
@@ -57,39 +42,24 @@ def statistic_by_region(
         legend, note = "In the winning region", " Each is scored alone; H joins the starred ones."
     label = layout.lettering.text(f"Statistic {result.settings.get('statistic', '')}".strip())
 
-    named = len(regions) <= _MOST_NAMED
-    axes = layout.axes(1.2, canvas.height_for(len(regions)) if named else 1.15)
-    if named:
-        rows = np.arange(len(regions))
-        axes.plot(values, rows, "o", color=canvas.BLUE)
-        canvas.name_rows(
-            axes, [region.name or region.description for region in regions], layout.lettering
-        )
+    if len(regions) <= _MOST_NAMED:
+        axes = layout.rows(1.2, [region.name or region.description for region in regions])
+        x, y = values, floats(range(len(regions)))
+        axes.plot(x, y, "o", color=canvas.BLUE)
         axes.grid(axis="y", linestyle=":")
         axes.set_xlabel(label)
-        star = values[best], floats(best)
     else:
-        x, y = _draw_many(
-            axes, _varying_cuts(regions, result, layout.lettering), regions, values, label
-        )
-        star = x[best], y[best]
-    axes.plot(
-        *star,
-        "*",
-        color=canvas.ORANGE,
-        markeredgecolor="black",
-        markersize=1.6 * canvas.small_font(),
-        clip_on=False,
-        zorder=5,
-        label=layout.lettering.text(legend),
-    )
+        axes, cuts = layout.axes(1.2, 1.15), _varying_cuts(regions, result)
+        layout.label_axes(cuts if len(cuts) <= 2 else [])
+        x, y = _draw_many(axes, cuts, regions, values, label)
+    star: dict[str, Any] = {"color": canvas.ORANGE, "mec": "black", "ms": 1.6 * canvas.small_font()}
+    legend = layout.lettering.text(legend)
+    axes.plot(x[best], y[best], "*", clip_on=False, zorder=5, label=legend, **star)
     words = f"{counted(len(regions), 'region')} {canvas.shown_at(result)}."
     return layout.finish(words + " Lower means a stronger deficit." + note)
 
 
-def _varying_cuts(
-    regions: list[Region], result: Limit | Hypotest, lettering: Lettering
-) -> list[_Cut]:
+def _varying_cuts(regions: list[Region], result: Limit | Hypotest) -> list[Parameter]:
     """The cut values that tell the regions apart; none if they do not suffice for that."""
     binnings = {axis.name: axis for projection in result.projections for axis in projection.axes}
     cuts = []
@@ -100,8 +70,8 @@ def _varying_cuts(
         ends = np.where(np.isnan(ends), [np.nanmin(edges), np.nanmax(edges)], ends)
         for side, values in zip(("Lower", "Upper"), ends.T, strict=True):
             if np.ptp(values):
-                label = lettering.label(f"{side} cut on {name}", binning.unit if binning else None)
-                cuts.append(_Cut(label, values))
+                unit = binning.unit if binning else None
+                cuts.append(Parameter(f"{side} cut on {name}", unit, values, logarithmic(values)))
     distinct = len(set(zip(*(cut.values.tolist() for cut in cuts), strict=True)))
     if distinct < len(regions):
         return []
@@ -110,7 +80,7 @@ def _varying_cuts(
 
 
 def _draw_many(
-    axes: Axes, cuts: list[_Cut], regions: list[Region], values: Floats, label: str
+    axes: Axes, cuts: list[Parameter], regions: list[Region], values: Floats, label: str
 ) -> tuple[Floats, Floats]:
     """Draw in the form that suits the set, and return where each region went."""
     if len(cuts) == 2:
@@ -120,9 +90,6 @@ def _draw_many(
         x = cuts[0].values
         order = x.argsort()
         axes.plot(x[order], values[order], "-", color=canvas.BLUE)
-        axes.set_xlabel(cuts[0].label)
-        if logarithmic(x):
-            canvas.use_log(axes.xaxis, x)
     else:
         x = floats(region.signal_fraction for region in regions)
         dense = len(regions) > 2000
@@ -135,7 +102,7 @@ def _draw_many(
     return x, values
 
 
-def _draw_map(axes: Axes, cuts: list[_Cut], values: Floats, label: str) -> None:
+def _draw_map(axes: Axes, cuts: list[Parameter], values: Floats, label: str) -> None:
     (x, columns), (y, rows) = (np.unique(cut.values, return_inverse=True) for cut in cuts)
     grid = np.full((len(y), len(x)), np.nan)
     grid[rows, columns] = values
@@ -143,20 +110,15 @@ def _draw_map(axes: Axes, cuts: list[_Cut], values: Floats, label: str) -> None:
     norm, colours = Normalize(lowest, highest), "viridis"
     if lowest < 0 < highest:
         norm, colours = TwoSlopeNorm(0, lowest, min(highest, -3 * lowest)), "RdBu_r"
-    edges = []
-    axes.set(xlabel=cuts[0].label, ylabel=cuts[1].label)
-    for axis, points in ((axes.xaxis, x), (axes.yaxis, y)):
-        if logarithmic(points):
-            canvas.use_log(axis, points)
-            edges.append(np.exp(_cell_edges(np.log(points))))
-        else:
-            edges.append(_cell_edges(points))
-    mesh = axes.pcolormesh(edges[0], edges[1], grid, norm=norm, cmap=colours, rasterized=True)
+    edges = (_cell_edges(x, cuts[0].log), _cell_edges(y, cuts[1].log))
+    mesh = axes.pcolormesh(*edges, grid, norm=norm, cmap=colours, rasterized=True)
     clipped = norm.vmax is not None and highest > norm.vmax
     bar = axes.figure.colorbar(mesh, ax=axes, label=label, extend="max" if clipped else "neither")
     bar.ax.set_yscale("linear")
 
 
-def _cell_edges(centres: Floats) -> Floats:
+def _cell_edges(centres: Floats, log: bool) -> Floats:
+    if log:
+        return np.exp(_cell_edges(np.log(centres), log=False))
     middles = (centres[:-1] + centres[1:]) / 2
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])

@@ -1,123 +1,63 @@
-"""Counts along one axis: stacked backgrounds, the signal, the data, and their ratio."""
+"""Counts along one axis: stacked backgrounds, a model's line, the data, and their ratio."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 from scipy.special import gammaincinv
 
-from deficithawk.inference.projections import readable_starts
-from deficithawk.output.columns import Floats, floats, spans
+from deficithawk.model.arrays import Floats, Mask
+from deficithawk.output.arrays import spans
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.lettering import Lettering
-from deficithawk.results.parts import Projection
 
+MOST_NAMES = 60
+CONTROL = {"color": canvas.ONE_SIGMA, "label": "Control channel"}
+_MOST_NUMBERED = 36
 _LOG_RANGE = 100
 _HIGHEST_LINEAR_RATIO = 4
 _ONE_SIGMA_TAIL = 0.158655
-# Petroff's ten, less the red of the signal and the greys of the cuts.
-_SAMPLE_COLOURS = ("#3f90da", "#ffa90e", "#92dadd", "#832db6", "#b9ac70", "#a96b59", "#e76300")
-_OTHERS = "Other backgrounds"
-_UNSPLIT = "Known background"
-
-
-def samples_of(projection: Projection) -> Mapping[str, list[float]]:
-    """Older results hold only the sum of the backgrounds."""
-    whole = {_UNSPLIT: projection.background} if any(projection.background) else {}
-    return projection.backgrounds or whole
-
-
-def sample_colours(projections: list[Projection]) -> dict[str, str]:
-    """A colour for each sample, the largest first. The smallest of very many go without."""
-    totals: dict[str, float] = {}
-    for projection in projections:
-        for name, values in samples_of(projection).items():
-            totals[name] = totals.get(name, 0) + sum(values)
-    return dict(zip(sorted(totals, key=lambda n: -totals[n]), _SAMPLE_COLOURS, strict=False))
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Events per bin. `observed` is None for a blind model, and `error` is the background's."""
+    """Events per bin. `observed` is NaN where it is blind.
+
+    `layers` are the label, colour and events of each background, from the top of the stack down.
+    `error` is that of their sum. `model` is drawn as a line.
+    """
 
     edges: Floats
-    observed: Floats | None
-    signal: Floats
-    samples: dict[str, Floats]
-    error: Floats | None
-    inside: Floats
-
-    @classmethod
-    def joining(cls, projections: list[Projection], edges: Floats) -> "Spectrum":
-        def joined(parts: list[list[float] | None]) -> Floats:
-            filled = zip(parts, projections, strict=True)
-            return np.concatenate([floats(part or [0.0] * len(p.signal)) for part, p in filled])
-
-        samples = list(map(samples_of, projections))
-        names = dict.fromkeys(name for each in samples for name in each)
-        error = joined([p.background_error for p in projections])
-        return cls(
-            edges,
-            joined([p.observed for p in projections]) if projections[0].observed else None,
-            joined([p.signal for p in projections]),
-            {name: joined([each.get(name) for each in samples]) for name in names},
-            error if error.any() else None,
-            joined([p.inside for p in projections]),
-        )
+    observed: Floats
+    layers: list[tuple[str, str, Floats]]
+    error: Floats
+    model: Floats
 
     @property
     def background(self) -> Floats:
-        return sum(self.samples.values(), np.zeros_like(self.signal))
-
-    def coarser(self) -> "Spectrum":
-        """Fine bins merged. Those with errors were merged where their correlations were known."""
-        if self.error is not None:
-            return self
-        starts = readable_starts(self.inside)
-        return Spectrum(
-            self.edges[[*starts, -1]],
-            None if self.observed is None else np.add.reduceat(self.observed, starts),
-            np.add.reduceat(self.signal, starts),
-            {name: np.add.reduceat(values, starts) for name, values in self.samples.items()},
-            None,
-            self.inside[starts],
-        )
+        return sum((events for _, _, events in self.layers), np.zeros_like(self.model))
 
 
 def draw_spectrum(
-    axes: Axes, spectrum: Spectrum, widths: Floats, colours: dict[str, str], lettering: Lettering
-) -> Floats:
-    """Draw the events over `widths`, and return the top of the drawing as rows of (x, y)."""
-    edges, background = spectrum.edges, spectrum.background / widths
-    layers = [(lettering.text(n, 30), c, spectrum.samples.get(n)) for n, c in colours.items()]
-    if others := [values for name, values in spectrum.samples.items() if name not in colours]:
-        layers.append((_OTHERS, "#717581", np.sum(others, axis=0)))
-    # The largest goes on top, where a log axis hides none of the smaller ones.
-    height = background
-    for label, colour, values in layers:
-        if values is not None:
-            axes.stairs(height, edges, fill=True, color=colour, lw=0, zorder=0.5, label=label)
-            height = np.maximum(height - values / widths, 0)
-    total = tops = background + spectrum.signal / widths
-    if spectrum.error is not None:
-        _hatch(axes, edges, background, spectrum.error / widths)
-        tops = np.maximum(tops, background + spectrum.error / widths)
-    label = "Signal + background" if background.any() else "Signal"
-    axes.stairs(total, edges, baseline=None, color=canvas.RED, lw=1.8, label=label, zorder=2)
+    axes: Axes, spectrum: Spectrum, widths: Floats | float, in_view: Floats, **line: Any
+) -> None:
+    """Draw the events over `widths`. A log axis reaches down to the data, and to `in_view`."""
+    edges, model = spectrum.edges, spectrum.model / widths
+    height = background = spectrum.background / widths
+    for label, colour, events in spectrum.layers:
+        axes.stairs(height, edges, fill=True, color=colour, lw=0, zorder=0.5, label=label)
+        height = np.maximum(height - events / widths, 0)
+    _hatch(axes, edges, background, spectrum.error / widths)
+    axes.stairs(model, edges, baseline=None, lw=1.8, zorder=2, **line)
+    high = _draw_counts(axes, spectrum, widths)[spectrum.observed > 0]
 
-    relevant = total[total > 0] if spectrum.observed is None else np.empty(0)
-    if spectrum.observed is not None:
-        seen = spectrum.observed > 0
-        high = _draw_counts(axes, spectrum, widths)
-        tops = np.where(seen, np.maximum(tops, high), tops)
-        relevant = (spectrum.observed / widths)[seen]
-    axes.set_xlim(edges[0], edges[-1])
-    top = tops.max() or 1.0
-    relevant = np.append(relevant, total[spectrum.inside > 0].max(initial=0) or total.max())
-    relevant = relevant[relevant > 0]
+    top = np.concatenate([model, background + spectrum.error / widths, high]).max() or 1.0
+    relevant = np.where(np.isnan(spectrum.observed), model, spectrum.observed / widths)
+    relevant = np.append(relevant[relevant > 0], in_view[in_view > 0])
     if spans(np.append(relevant, top), _LOG_RANGE / 3):
         bulk = np.median(background[background > 0]) if background.any() else top
         lowest = max(min(relevant.min(), bulk), relevant.min() / _LOG_RANGE, top * 1e-7)
@@ -125,25 +65,19 @@ def draw_spectrum(
         axes.set_ylim(lowest / 5, top * 2)
     else:
         axes.set_ylim(0, top * 1.1)
-    across = np.linspace(edges[:-1], edges[1:], 2 + 40 // len(tops))
-    return np.column_stack([across.ravel(), np.tile(tops, len(across))])
 
 
 def draw_ratio(axes: Axes, spectrum: Spectrum) -> None:
     """The data over the known background; over the whole model where that misses some events."""
-    assert spectrum.observed is not None
-    edges, background = spectrum.edges, spectrum.background
-    total = background + spectrum.signal
+    edges, background, total = spectrum.edges, spectrum.background, spectrum.model
     complete = background.any() and background[(spectrum.observed > 0) & (total > 0)].all()
     base = background if complete else total
     base = np.where(base > 0, base, np.nan)
     axes.axhline(1, color=canvas.ink() if complete else canvas.RED, lw=0.8, zorder=1)
-    if spectrum.error is not None:
-        _hatch(axes, edges, np.ones_like(base), spectrum.error / base)
+    _hatch(axes, edges, np.ones_like(base), spectrum.error / base)
     if complete:
         axes.stairs(total / base, edges, baseline=None, color=canvas.RED, lw=1.4, zorder=2)
     high = _draw_counts(axes, spectrum, base)
-    axes.set_xlim(edges[0], edges[-1])
     axes.set_ylabel("Data / bkg." if complete else "Data / model", loc="center")
 
     ratio = spectrum.observed / base
@@ -168,24 +102,14 @@ def _centres(axes: Axes, edges: Floats) -> Floats:
 
 
 def _hatch(axes: Axes, edges: Floats, values: Floats, errors: Floats) -> None:
-    axes.bar(
-        edges[:-1],
-        values + errors - np.maximum(values - errors, 0),
-        np.diff(edges),
-        np.maximum(values - errors, 0),
-        align="edge",
-        fill=False,
-        hatch="/////",
-        edgecolor="0.35",
-        linewidth=0,
-        zorder=1,
-        label="Uncertainty",
-    )
+    if (errors > 0).any():
+        low = np.maximum(values - errors, 0)
+        style: dict[str, Any] = {"fill": False, "hatch": "/////", "edgecolor": "0.35", "lw": 0}
+        axes.stairs(values + errors, edges, baseline=low, zorder=1, label="Uncertainty", **style)
 
 
-def _draw_counts(axes: Axes, spectrum: Spectrum, divisor: Floats) -> Floats:
+def _draw_counts(axes: Axes, spectrum: Spectrum, divisor: Floats | float) -> Floats:
     """Draw the observed counts over `divisor`, and return the tops of their error bars."""
-    assert spectrum.observed is not None
     counts, centres = spectrum.observed, _centres(axes, spectrum.edges)
     values = counts / divisor
     # Garwood's central 68% interval on a Poisson mean
@@ -198,28 +122,56 @@ def _draw_counts(axes: Axes, spectrum: Spectrum, divisor: Floats) -> Floats:
     drawn_widths = np.diff(axes.xaxis.get_transform().transform(spectrum.edges))
     extents = np.array([centres - spectrum.edges[:-1], spectrum.edges[1:] - centres])[:, seen]
     across = extents if spans(drawn_widths, 1.6) else None
-    axes.errorbar(
-        centres[seen],
-        values[seen],
-        errors,
-        across,
-        fmt="o",
-        lw=1,
-        capsize=0,
-        label="Data",
-        zorder=3,
-        **marks,
-    )
+    if (seen | empty).any():
+        bars: dict[str, Any] = {"lw": 1, "capsize": 0, "zorder": 3, **marks}
+        axes.errorbar(centres[seen], values[seen], errors, across, "o", label="Data", **bars)
     # Empty bins make the deficit, so they get a mark on the axis, whatever its scale.
     if empty.any():
-        axes.plot(
-            centres[empty],
-            np.zeros(np.count_nonzero(empty)),
-            "o",
-            markerfacecolor="none",
-            transform=axes.get_xaxis_transform(),
-            clip_on=False,
-            label="No events",
-            **marks,
-        )
+        marks |= {"mfc": "none", "transform": axes.get_xaxis_transform(), "clip_on": False}
+        axes.plot(centres[empty], values[empty], "o", label="No events", **marks)
+    axes.set_xlim(spectrum.edges[0], spectrum.edges[-1])
     return high
+
+
+def runs(edges: Floats, chosen: Mask) -> Floats:
+    """The two ends of each run of chosen bins."""
+    return edges[np.flatnonzero(np.diff(np.pad(chosen, 1)))].reshape(-1, 2)
+
+
+def shade(panels: list[Axes], edges: Floats, chosen: Mask, style: dict[str, Any]) -> None:
+    for axes in panels:
+        for low, high in runs(edges, chosen):
+            axes.axvspan(low, high, lw=0, zorder=0, alpha=0.22, **style)
+
+
+def name_bins(axis: Axis, edges: Floats, names: Sequence[str], lettering: Lettering) -> None:
+    labels = [lettering.text(name, 28) for name in names]
+    crowded = max(map(len, labels)) * np.ptp(edges) / np.diff(edges).min() > 55
+    canvas.name_ticks(
+        axis, (edges[:-1] + edges[1:]) / 2, labels, crowded and axis is axis.axes.xaxis
+    )
+    font = canvas.small_font() * (0.7 if len(names) > 30 else 1)
+    axis.set_tick_params(which="both", length=0, labelsize=font)
+
+
+def name_channels(
+    panels: list[Axes], names: list[str], sizes: list[int], lettering: Lettering
+) -> None:
+    """Label an axis on which channels lie side by side, with `sizes` bins of width 1."""
+    borders, axis = np.cumsum([0.0, *sizes]), panels[-1].xaxis
+    panels[0].set_ylabel("Events / bin")
+    if len(names) > MOST_NAMES:
+        axis.set_label_text(f"Bins of {len(names):,} channels, side by side")
+        return
+    for axes in panels:
+        name_bins(axes.xaxis, borders, names, lettering)
+        for border in borders[1:-1] if max(sizes) > 1 else []:
+            axes.axvline(border, color=canvas.ink(), linewidth=0.7, linestyle=":")
+    if len(names) < sum(sizes) <= _MOST_NUMBERED:
+        # Each bin's number within its channel, between the axis and the channels' names.
+        font = 0.8 * canvas.small_font()
+        numbers = [str(index) if size > 1 else "" for size in sizes for index in range(size)]
+        axis.set_remove_overlapping_locs(False)
+        axis.set_ticks(np.arange(len(numbers)) + 0.5, numbers, minor=True, fontsize=font)
+        axis.set_tick_params(which="minor", pad=4)
+        axis.set_tick_params(which="major", pad=6 + 1.2 * font)

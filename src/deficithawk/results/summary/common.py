@@ -1,43 +1,53 @@
-"""What the summaries of all result types share."""
+"""What the summaries of all result types share: the method, the control fit, and any warnings."""
 
+from collections import Counter
 from collections.abc import Callable
-from typing import Literal, TypeVar
+from typing import Any, Literal
 
-from deficithawk.results.summary.content import Summary, summarise
-from deficithawk.results.summary.review import fit_tables, trust_facts
-from deficithawk.results.summary.words import listed, number
-from deficithawk.results.types import Result, Scan
+from deficithawk.results.parts import ControlFit, Prediction
+from deficithawk.results.summary.render import Fact, Summary, Table, summarise
+from deficithawk.results.summary.words import (
+    confidence,
+    counted,
+    listed,
+    measured,
+    number,
+    physical,
+    rounded,
+    with_unit,
+)
+from deficithawk.results.types import (
+    Coverage,
+    Discovery,
+    Hypotest,
+    Limit,
+    Result,
+    Scan,
+    Sensitivity,
+    Thresholds,
+)
 
 DIFFERS_BY_SIGNAL = "What differs by signal is in each point's `frozen` in the result."
 
-_Kind = TypeVar("_Kind", bound=Result)
 
-
-def summary_of(
-    kind: type[_Kind],
-) -> Callable[[Callable[[_Kind], Summary]], Callable[[_Kind], Summary]]:
+def summary_of(kind: type[Result]) -> Callable[[Callable[[Any], Summary]], object]:
     """Register a function as the summary of one result type, and add what all types have."""
-
-    def register(own: Callable[[_Kind], Summary]) -> Callable[[_Kind], Summary]:
-        summarise.register(kind, lambda result: _completed(own(result), result))
-        return own
-
-    return register
+    return lambda own: summarise.register(kind, lambda result: _completed(own(result), result))
 
 
-def _completed(summary: Summary, result: Result) -> Summary:
-    if result.name:
-        summary.facts.insert(0, ("Analysis", result.name))
-    summary.facts[:0] = trust_facts(result)
-    summary.details = [table for table in summary.details + fit_tables(result) if table.items]
-    if outside := [f"{name} {number(count)}" for name, count in result.outside.items() if count]:
-        summary.facts.append(("Outside range", ", ".join(outside)))
-    summary.tables = [table for table in summary.tables if table.items]
-    summary.notes = [note for note in summary.notes if note] + _all_said(result, "notes")
-    summary.systematics = _systematics(result)
-    summary.warnings = _all_said(result, "warnings")
-    summary.warning_count = len(result.warnings)
-    return summary
+def _completed(own: Summary, result: Result) -> Summary:
+    outside = (f"{name} {number(count)}" for name, count in result.outside.items() if count)
+    facts = [*_trust_facts(result), ("Analysis", result.name or ""), *own.facts]
+    return Summary(
+        own.headline,
+        [fact for fact in [*facts, ("Outside range", ", ".join(outside))] if fact[1]],
+        [table for table in own.tables if table.items],
+        [table for table in own.details + _fit_tables(result.control_fit) if table.items],
+        [note for note in own.notes if note] + _all_said(result, "notes"),
+        _systematics(result),
+        _all_said(result, "warnings"),
+        len(result.warnings),
+    )
 
 
 def _systematics(result: Result) -> list[str]:
@@ -64,4 +74,123 @@ def _all_said(result: Result, kind: Literal["warnings", "notes"]) -> list[str]:
         text if len(names) == len(points) > 1 else f"{listed(names, 3)}: {text}"
         for text, names in givers.items()
         if text not in own
+    ]
+
+
+def at_level(result: Result) -> str:
+    level = confidence(result.settings)
+    return f" at {level}" if level else ""
+
+
+def method_fact(result: Hypotest | Limit | Thresholds | Sensitivity | Coverage) -> Fact:
+    words = "exact, no toys" if result.method == "exact" else result.method
+    if result.method == "toys":
+        words = f"{counted(result.toys, 'toy')} per POI value, seed {result.seed}"
+    if result.method == "table":
+        words = f"a table made from {counted(result.toys, 'toy')} per POI value"
+    if (
+        isinstance(result, Discovery)
+        and result.method == "exact"
+        and (result.significance_error or any(point.error for point in result.alpha_lower))
+    ):
+        words = "exact for the hawk, toys for the core"
+    if statistic := result.settings.get("statistic"):
+        words += f"; statistic {statistic}"
+    if result.failed_fits:
+        words += f"; {counted(result.failed_fits, 'failed fit')}"
+    return "Method", words
+
+
+def poi_facts(result: Result, poi: float, errors: dict[str, float]) -> list[Fact]:
+    """The bare POI, where the headline gives it in another unit, and Monte Carlo errors by name.
+
+    The last is that of `poi`. In the headline it would pass for the uncertainty of a measurement.
+    """
+    quantity = result.poi_quantity
+    bare = f"{rounded(poi, [0.0, *errors.values()][-1])}, where 1 is {physical(quantity, 1.0)}"
+    sizes = (
+        f"± {with_unit(number(error * quantity.scale, 2), quantity)} on {what}"
+        for what, error in errors.items()
+        if error
+    )
+    return [("POI", bare * (quantity.scale != 1)), ("Monte Carlo error", ", ".join(sizes))]
+
+
+def why_empty(result: Result) -> str:
+    """For an interval from which every positive signal is excluded."""
+    words = "The data lie below the known background, by chance or because that is overestimated."
+    if result.settings.get("constraint"):
+        words = "The data and the external `constraint` together exclude every signal."
+    if not result.settings.get("cls"):
+        words += " `cls: true` always gives a limit."
+    if result.settings.get("power_constraint"):
+        return f"{words} The power constraint cannot help: the -1 sigma expected limit is 0 too."
+    return f"{words} `power_constraint: true` raises a limit to the -1 sigma expected one."
+
+
+def _trust_facts(result: Result) -> list[Fact]:
+    """The channels that must hold no unknown background. They come first in a summary."""
+    fit = result.control_fit
+    if isinstance(result, Scan):
+        choices = Counter(listed(p.control) or "none" for p in result.points if p.error is None)
+        if set(choices) <= {"none"}:
+            return []
+        each = [f"{names} ({counted(count, 'signal')})" for names, count in choices.most_common()]
+        trusted = listed(each, 4, "; ") if len(each) > 1 else next(iter(choices))
+        fit = fit if len(each) == 1 else None
+    elif not (trusted := listed((result.frozen or {}).get("control", []))):
+        return []
+    if result.control_fit and result.control_fit.automatic:
+        trusted += ", chosen from the model"
+    return [("Trusted to be clean", trusted), ("  their fit", goodness(fit) if fit else "")]
+
+
+def goodness(fit: ControlFit) -> str:
+    if not fit.degrees_of_freedom:
+        return "cannot be tested, since the free factors absorb any counts"
+    freedom = counted(fit.degrees_of_freedom, "degree")
+    words = f"p = {number(fit.p_value, 2)} for {freedom} of freedom"
+    if not fit.pulls:
+        return words
+    name = max(fit.pulls, key=lambda name: abs(fit.pulls[name]))
+    return f"{words}; the largest pull is {fit.pulls[name]:+.1f} sigma, on {name}"
+
+
+def _fit_tables(fit: ControlFit | None) -> list[Table]:
+    if fit is None:
+        return []
+
+    def total(prediction: Prediction) -> str:
+        return measured(sum(prediction.bins), prediction.total_error)
+
+    channels, samples = [], []
+    for item in fit.yields:
+        observed = number(None if item.observed is None else sum(item.observed))
+        role, both = "control" if item.control else "tested", (item.before, item.after)
+        channels.append([item.channel, role, observed, *map(total, both)])
+        for name in item.before.samples | item.after.samples:
+            samples.append([item.channel, name, *(number(p.samples.get(name, 0.0)) for p in both)])
+    factors = [[name, measured(k, fit.factor_errors[name])] for name, k in fit.factors.items()]
+    pulled = sorted(fit.pulls.items(), key=lambda item: -abs(item[1]))
+    pulls = [[name, f"{pull:+.2f}", f"{fit.pull_errors[name]:.2f}"] for name, pull in pulled]
+    by_channel = ["channel", "role", "observed", "before", "after"]
+    return [
+        Table(
+            "Backgrounds before and after the control fit",
+            by_channel,
+            channels,
+            text_columns=(0, 1),
+        ),
+        Table(
+            "Backgrounds by sample",
+            ["channel", "sample", "before", "after"],
+            samples,
+            text_columns=(0, 1),
+        ),
+        Table("Factors that the control fit measures", ["factor", "value"], factors),
+        Table(
+            "Pulls in the control fit, largest first",
+            ["parameter", "pull", "error after the fit"],
+            pulls,
+        ),
     ]

@@ -2,247 +2,119 @@
 
 import math
 
-from deficithawk.results.parts import Bins, Region
-from deficithawk.results.summary.common import summary_of
-from deficithawk.results.summary.content import Summary, Table
+import numpy as np
+
+from deficithawk.results.parts import Bins, Distrusted, Excess, Region
+from deficithawk.results.summary import words
+from deficithawk.results.summary.common import (
+    at_level,
+    method_fact,
+    poi_facts,
+    summary_of,
+    why_empty,
+)
 from deficithawk.results.summary.reference import reference_facts, reference_notes
-from deficithawk.results.summary.review import distrust_tables, excess_facts, result_details
-from deficithawk.results.summary.words import (
-    confidence,
-    counted,
-    is_known,
-    measured,
-    number,
-    percent,
-    physical,
-    region_title,
-    rounded,
-    uses_cls,
-)
-from deficithawk.results.types import (
-    Coverage,
-    Discovery,
-    Hypotest,
-    Limit,
-    Result,
-    Sensitivity,
-    Thresholds,
-)
+from deficithawk.results.summary.render import Fact, Summary, Table
+from deficithawk.results.summary.words import listed, measured, number, percent, physical, sigmas
+from deficithawk.results.types import Discovery, Hypotest, Limit
 
-
-def at_level(result: Result) -> str:
-    level = confidence(result.settings)
-    return f" at {level}" if level else ""
-
-
-def method_fact(result: Hypotest | Limit | Thresholds | Sensitivity | Coverage) -> tuple[str, str]:
-    words = "exact, no toys" if result.method == "exact" else result.method
-    if result.method == "toys":
-        words = f"{counted(result.toys, 'toy')} per POI value, seed {result.seed}"
-    if result.method == "table":
-        words = f"a table made from {counted(result.toys, 'toy')} per POI value"
-    if isinstance(result, Discovery) and result.method == "exact" and _core_has_toys(result):
-        words = "exact for the hawk, toys for the core"
-    if statistic := result.settings.get("statistic"):
-        words += f"; statistic {statistic}"
-    if result.failed_fits:
-        words += f"; {counted(result.failed_fits, 'failed fit')}"
-    return "Method", words
-
-
-def _core_has_toys(result: Discovery) -> bool:
-    errors = [result.significance_error, *(point.error for point in result.alpha_lower)]
-    return any(errors)
-
-
-def poi_facts(result: Result, poi: float, error: float | None = None) -> list[tuple[str, str]]:
-    """The bare POI, where the headline gives it in another unit."""
-    quantity = result.poi_quantity
-    if quantity.scale == 1:
-        return []
-    return [("POI", f"{rounded(poi, error)}, where 1 is {physical(quantity, 1.0)}")]
-
-
-def error_facts(result: Result, errors: dict[str, float]) -> list[tuple[str, str]]:
-    """Kept apart from the headline, where it would pass for the uncertainty of a measurement."""
-    quantity = result.poi_quantity
-    unit = f" {quantity.unit}" if quantity.unit else ""
-    parts = [
-        f"± {number(error * quantity.scale, 2)}{unit} on {what}"
-        for what, error in errors.items()
-        if error
-    ]
-    return [("Monte Carlo error", ", ".join(parts))] if parts else []
-
-
-def _chance(value: float | None, error: float | None) -> str:
-    return measured(value, error) + (" (Monte Carlo error)" if error else "")
-
-
-def _region_facts(label: str, region: Region | None) -> list[tuple[str, str]]:
-    if region is None:
-        return []
-    counts = (
-        f"{number(region.observed)} observed; {number(region.expected_signal)} signal"
-        f" + {number(region.expected_background)} known background expected"
-    )
-    share = f"{percent(region.signal_fraction)} of the signal"
-    if region.price:
-        share += f", at a price of {number(region.price, 2)}"
-    if not region.parts:
-        return [(label, f"{region_title(region)} ({share})"), ("  events", counts)]
-    used = sum(part is not None for part in region.parts.values())
-    facts = [(label, f"in {used} of {counted(len(region.parts), 'part')} ({share})")]
-    facts.append(("  events", counts))
-    for name, part in region.parts.items():
-        own = _region_facts(f"  in {name}", part) or [(f"  in {name}", "none: left out")]
-        facts += [own[0], *((f"  {key}", text) for key, text in own[1:])]
-    return facts
-
-
-def _key_bin_tables(region: Region | None) -> list[Table]:
-    def row(item: Bins) -> list[str]:
-        counts = (item.observed, item.expected_signal, item.expected_background)
-        return [item.description, percent(item.sensitivity), *map(number, counts)]
-
-    if region is None or region.observed is None or not region.key_bins:
-        return []
-    items = list(region.key_bins)
-    rest = Bins(
-        description="the rest of the region",
-        observed=_left(region.observed, [item.observed for item in items]),
-        expected_signal=_left(region.expected_signal, [item.expected_signal for item in items]),
-        expected_background=_left(
-            region.expected_background, [item.expected_background for item in items]
-        ),
-        sensitivity=_left(1, [item.sensitivity for item in items]),
-    )
-    if rest.observed or rest.expected_signal or rest.expected_background:
-        items.append(rest)
-    header = ["bin", "share of sensitivity", "observed", "signal", "background"]
-    return [Table("Bins that carry the result", header, items, row)]
-
-
-def _left(total: float, parts: list[float]) -> float:
-    rest = total - sum(parts)
-    return rest if rest > 1e-9 * total else 0.0
-
-
-def _region_tables(result: Hypotest | Limit) -> list[Table]:
-    if len(result.regions) < 2:
-        return []
-
-    def row(region: Region) -> list[str]:
-        counts = (region.observed, region.expected_signal, region.expected_background)
-        return [
-            region_title(region),
-            percent(region.signal_fraction),
-            *map(number, counts),
-            number(region.statistic),
-        ]
-
-    ordered = sorted(
-        result.regions, key=lambda r: r.statistic if is_known(r.statistic) else math.inf
-    )
-    header = ["region", "share", "observed", "signal", "background", "statistic"]
-    kind = "Each part's regions alone" if result.region and result.region.parts else "Regions"
-    return [Table(f"{kind}, strongest deficit first", header, ordered, row, terminal_rows=10)]
-
-
-def _chance_facts(result: Hypotest) -> list[tuple[str, str]]:
-    p_value = _chance(result.p_value, result.p_value_error)
-    if result.cls is None:
-        return [("p-value", p_value)]
-    return [
-        ("CLs", _chance(result.cls, result.cls_error)),
-        ("  p with signal", p_value),
-        ("  p without", number(result.p_background, 3)),
-    ]
+# Among the many intervals that are searched, a smaller excess is common by chance.
+_NOTABLE_SIGMAS = 3
 
 
 @summary_of(Hypotest)
-def hypotest_summary(result: Hypotest) -> Summary:
-    quantity = result.poi_quantity
-    verdict = "excluded" if result.excluded else "not excluded"
+def _hypotest_summary(result: Hypotest) -> Summary:
+    quantity, p_value = result.poi_quantity, _chance(result.p_value, result.p_value_error)
+    chances = [("p-value", p_value)]
+    if result.cls is not None:
+        chances = [
+            ("CLs", _chance(result.cls, result.cls_error)),
+            ("  p with signal", p_value),
+            ("  p without", number(result.p_background, 3)),
+        ]
     facts = [
-        *poi_facts(result, result.poi),
-        *_chance_facts(result),
+        *poi_facts(result, result.poi, {}),
+        *chances,
         ("H", "no region qualifies" if result.region is None else number(result.statistic)),
         method_fact(result),
         *_region_facts("Winning region", result.region),
-        *excess_facts(result),
+        ("Largest excess", _notable_excess(result.excesses)),
     ]
+    verdict = "excluded" if result.excluded else "not excluded"
     headline = f"{quantity.name} = {physical(quantity, result.poi)} is {verdict}{at_level(result)}"
-    tables = _key_bin_tables(result.region) + _region_tables(result)
-    return Summary(headline, facts, tables, result_details(result))
-
-
-def _upper_limit(result: Limit) -> str:
-    return physical(result.poi_quantity, result.upper_limit, result.upper_limit_error)
-
-
-def _all_excluded(result: Limit) -> str:
-    return f"Empty interval: every {result.poi_quantity.name} > 0 is excluded{at_level(result)}"
-
-
-def _limit_notes(result: Limit) -> list[str]:
-    if result.power_constrained:
-        before = (
-            f"it would be {physical(result.poi_quantity, result.unconstrained_limit)}"
-            if result.unconstrained_limit
-            else "every positive signal would be excluded"
-        )
-        return [
-            "The power constraint raised the limit to the -1 sigma expected one;"
-            f" otherwise {before}."
-        ]
-    return [why_empty(result)] if result.empty and not result.upper_limit else []
-
-
-def why_empty(result: Result) -> str:
-    """For an interval from which every positive signal is excluded."""
-    words = "The data lie below the known background, by chance or because that is overestimated."
-    if result.settings.get("constraint"):
-        words = "The data and the external `constraint` together exclude every signal."
-    if not uses_cls(result.settings):
-        words += " `cls: true` always gives a limit."
-    if result.settings.get("power_constraint"):
-        return f"{words} The power constraint cannot help: the -1 sigma expected limit is 0 too."
-    return f"{words} `power_constraint: true` raises a limit to the -1 sigma expected one."
-
-
-def has_core(result: Result) -> bool:
-    """These commands ignore a `discovery` block."""
-    ignores = type(result) in (Limit, Hypotest, Thresholds)
-    return isinstance(result, Discovery) or (bool(result.settings.get("discovery")) and not ignores)
-
-
-def _winner_facts(result: Limit) -> list[tuple[str, str]]:
-    facts = _region_facts("Winning region", result.region)
-    if facts and not result.upper_limit and result.region_poi:
-        poi = physical(result.poi_quantity, result.region_poi)
-        facts.insert(1, ("  shown at", f"{result.poi_quantity.name} = {poi}"))
-    return facts + excess_facts(result)
+    return Summary(headline, facts, [_key_bins(result.region), _regions(result)], _details(result))
 
 
 @summary_of(Limit)
-def limit_summary(result: Limit) -> Summary:
-    headline, facts = _all_excluded(result), []
-    if result.upper_limit:
-        headline = f"{result.poi_quantity.name} < {_upper_limit(result)}{at_level(result)}"
-        facts += poi_facts(result, result.upper_limit, result.upper_limit_error)
-        facts += error_facts(result, {"the limit": result.upper_limit_error})
-    facts += [
-        *reference_facts(result),
-        method_fact(result),
-        *_winner_facts(result),
+def _limit_summary(result: Limit) -> Summary:
+    """A `Discovery` is a limit too, and adds what its core found."""
+    quantity, errors = result.poi_quantity, {"the limit": result.upper_limit_error}
+    core_facts, core_notes = [], []
+    if isinstance(result, Discovery):
+        core_facts, core_notes = _core_facts(result), _core_notes(result)
+        errors = {
+            "the lower limit": result.lower_limit_error,
+            "the upper limit": result.upper_limit_error,
+        }
+    winner = _region_facts("Winning region", result.region)
+    if winner and not result.upper_limit and result.region_poi:
+        winner.insert(
+            1, ("  shown at", f"{quantity.name} = {physical(quantity, result.region_poi)}")
+        )
+    facts = (
+        poi_facts(result, result.upper_limit, errors) if result.upper_limit or core_facts else []
+    )
+    facts += [*reference_facts(result), *core_facts, method_fact(result), *winner]
+    facts.append(("Largest excess", _notable_excess(result.excesses)))
+    notes = [_limit_note(result), *core_notes, *reference_notes(result)]
+    tables = [_key_bins(result.region), _distrusted(result)]
+    return Summary(_interval(result), facts, tables, _details(result), notes)
+
+
+def _interval(result: Limit) -> str:
+    quantity, level = result.poi_quantity, at_level(result)
+    upper = physical(quantity, result.upper_limit, result.upper_limit_error)
+    if isinstance(result, Discovery) and result.lower_limit > 0:
+        lower = physical(quantity, result.lower_limit, result.lower_limit_error)
+        if result.empty:
+            order = f"the lower limit, {lower}, is above the upper limit, {upper}"
+            return f"Empty interval{level}: {order}"
+        return f"{lower} < {quantity.name} < {upper}{level}"
+    if not result.upper_limit:
+        return f"Empty interval: every {quantity.name} > 0 is excluded{level}"
+    return f"{quantity.name} < {upper}{level}" + "; no lower limit" * isinstance(result, Discovery)
+
+
+def _limit_note(result: Limit) -> str:
+    if not result.power_constrained:
+        return why_empty(result) if result.empty and not result.upper_limit else ""
+    before = "every positive signal would be excluded"
+    if result.unconstrained_limit:
+        before = f"it would be {physical(result.poi_quantity, result.unconstrained_limit)}"
+    return (
+        f"The power constraint raised the limit to the -1 sigma expected one; otherwise {before}."
+    )
+
+
+def _core_facts(result: Discovery) -> list[Fact]:
+    significance = f"{sigmas(result.significance, result.significance_is_bound)} sigma in the core"
+    if result.significance_error and not result.significance_is_bound:
+        significance += f" (Monte Carlo error {result.significance_error:.2g})"
+    if result.extension_significance is not None:
+        significance += f"; {sigmas(result.extension_significance)} sigma in its weakest extension"
+    quantity, (low, high) = result.poi_quantity, result.core_interval
+    interval = f"above {physical(quantity, low)}"
+    if high is not None:
+        interval = f"{number(low and low * quantity.scale)} to {physical(quantity, high)}"
+    return [
+        ("Significance", significance),
+        ("Best fit", "" if result.best_fit is None else physical(quantity, result.best_fit)),
+        *_region_facts("Core", result.core),
+        ("  interval", f"{interval} ({result.core_method})"),
     ]
-    notes = _limit_notes(result) + reference_notes(result)
-    tables = _key_bin_tables(result.region) + distrust_tables(result)
-    return Summary(headline, facts, tables, result_details(result), notes)
 
 
-def _discovery_notes(result: Discovery) -> list[str]:
+def _core_notes(result: Discovery) -> list[str]:
     flags = {
         "The core has many events and its extensions few, so no signal fits both."
         " `all_extensions` claims a discovery only if every extension supports it.": (
@@ -261,50 +133,100 @@ def _discovery_notes(result: Discovery) -> list[str]:
             result.approximate
         ),
     }
-    return _limit_notes(result) + [note for note, applies in flags.items() if applies]
+    return [note for note, applies in flags.items() if applies]
 
 
-@summary_of(Discovery)
-def discovery_summary(result: Discovery) -> Summary:
-    quantity = result.poi_quantity
-    lower = physical(quantity, result.lower_limit, result.lower_limit_error)
-    if result.empty and result.lower_limit > 0:
-        headline = (
-            f"Empty interval{at_level(result)}: the lower limit, {lower},"
-            f" is above the upper limit, {_upper_limit(result)}"
-        )
-    elif not result.upper_limit:
-        headline = _all_excluded(result)
-    elif result.lower_limit > 0:
-        headline = f"{lower} < {quantity.name} < {_upper_limit(result)}{at_level(result)}"
-    else:
-        headline = f"{quantity.name} < {_upper_limit(result)}{at_level(result)}; no lower limit"
+def _chance(value: float | None, error: float | None) -> str:
+    return measured(value, error) + (" (Monte Carlo error)" if error else "")
 
-    significance = f"{result.significance:.2f} sigma in the core"
-    if result.significance_error:
-        significance += f" (Monte Carlo error {result.significance_error:.2g})"
-    if result.significance_is_bound:
-        significance = f"at least {math.floor(10 * result.significance) / 10:g} sigma in the core"
-    if result.extension_significance is not None:
-        significance += f"; {result.extension_significance:.2f} sigma in its weakest extension"
-    errors = {
-        "the lower limit": result.lower_limit_error,
-        "the upper limit": result.upper_limit_error,
-    }
-    low, high = result.core_interval
-    interval = f"above {physical(quantity, low)}"
-    if high is not None:
-        interval = f"{number(low and low * quantity.scale)} to {physical(quantity, high)}"
-    facts = [
-        *poi_facts(result, result.upper_limit, result.upper_limit_error),
-        *error_facts(result, errors),
-        *reference_facts(result),
-        ("Significance", significance),
-        *[("Best fit", physical(quantity, result.best_fit))] * (result.best_fit is not None),
-        *_region_facts("Core", result.core),
-        ("  interval", f"{interval} ({result.core_method})"),
-        method_fact(result),
-        *_winner_facts(result),
+
+def _region_facts(label: str, region: Region | None) -> list[Fact]:
+    if region is None:
+        return []
+    counts = (
+        f"{number(region.observed)} observed; {number(region.expected_signal)} signal"
+        f" + {number(region.expected_background)} known background expected"
+    )
+    share = f"{percent(region.signal_fraction)} of the signal"
+    if region.price:
+        share += f", at a price of {number(region.price, 2)}"
+    if not region.parts:
+        return [(label, f"{words.region_title(region)} ({share})"), ("  events", counts)]
+    used = sum(part is not None for part in region.parts.values())
+    facts = [(label, f"in {used} of {words.counted(len(region.parts), 'part')} ({share})")]
+    facts.append(("  events", counts))
+    for name, part in region.parts.items():
+        own = _region_facts(f"  in {name}", part) or [(f"  in {name}", "none: left out")]
+        facts += [own[0], *((f"  {key}", text) for key, text in own[1:])]
+    return facts
+
+
+def _events(item: Region | Bins) -> list[float]:
+    return [item.observed or 0.0, item.expected_signal, item.expected_background]
+
+
+def _key_bins(region: Region | None) -> Table:
+    """With a last row for whatever else the region holds."""
+    rows = []
+    if region and region.observed is not None and region.key_bins:
+        rows = [(bins.description, [bins.sensitivity, *_events(bins)]) for bins in region.key_bins]
+        whole = np.array([1, *_events(region)])
+        rest = whole - np.sum([numbers for _, numbers in rows], axis=0)
+        rest[rest <= 1e-9 * whole] = 0  # only rounding
+        rows += [("the rest of the region", list(rest))] * bool(rest[1:].any())
+    cells = [[name, percent(share), *map(number, events)] for name, (share, *events) in rows]
+    header = ["bin", "share of sensitivity", "observed", "signal", "background"]
+    return Table("Bins that carry the result", header, cells)
+
+
+def _regions(result: Hypotest) -> Table:
+    def row(region: Region) -> list[str]:
+        numbers = map(number, [*_events(region), region.statistic])
+        return [words.region_title(region), percent(region.signal_fraction), *numbers]
+
+    regions = result.regions if len(result.regions) > 1 else []
+    ordered = sorted(
+        regions, key=lambda r: r.statistic if words.is_known(r.statistic) else math.inf
+    )
+    header = ["region", "share", "observed", "signal", "background", "statistic"]
+    kind = "Each part's regions alone" if result.region and result.region.parts else "Regions"
+    return Table(f"{kind}, strongest deficit first", header, ordered, row, terminal_rows=10)
+
+
+def _notable_excess(excesses: list[Excess]) -> str:
+    if not excesses or (excesses[0].significance or math.inf) < _NOTABLE_SIGMAS:
+        return ""
+    place, observed, expected, local = _excess_row(excesses[0])
+    size = "" if excesses[0].significance is None else f" ({local} sigma, local)"
+    return f"{place}: {observed} observed, {expected} expected{size}"
+
+
+def _excess_row(item: Excess) -> list[str]:
+    expected = measured(item.expected, item.expected_error)
+    return [item.description, number(item.observed), expected, number(item.significance, 2)]
+
+
+def _distrusted(result: Limit) -> Table:
+    def row(item: Distrusted) -> list[str]:
+        if item.upper_limit is None:
+            return [item.channel, "none", item.error or ""]
+        limit = physical(result.poi_quantity, item.upper_limit, item.upper_limit_error)
+        return [
+            item.channel,
+            limit if item.upper_limit else "empty",
+            listed(item.control) or "none",
+        ]
+
+    header = ["distrusted", "limit", "still trusted"]
+    title = "The limit without trust in one control channel"
+    return Table(title, header, result.distrusted, row, text_columns=(0, 2))
+
+
+def _details(result: Limit | Hypotest) -> list[Table]:
+    header = ["where", "observed", "known background", "local sigmas"]
+    impacts = (result.frozen or {}).get("impacts", [])
+    costs = [[item["name"], percent(item["cost"], 2)] for item in impacts]
+    return [
+        Table("Where the data exceed the known background", header, result.excesses, _excess_row),
+        Table("Uncertainties, by what they cost the limit", ["uncertainty", "cost"], costs),
     ]
-    notes = _discovery_notes(result) + reference_notes(result)
-    return Summary(headline, facts, _key_bin_tables(result.region), result_details(result), notes)

@@ -1,7 +1,8 @@
 """A limit beside its references: the expected band, and pyhf's ordinary limit."""
 
 from deficithawk.results.parts import Band, Bins, Quantity
-from deficithawk.results.summary.words import band_spans, listed, number, physical, uses_cls
+from deficithawk.results.summary.render import Fact
+from deficithawk.results.summary.words import listed, number, physical, span, with_unit
 from deficithawk.results.types import Limit, Scan
 
 ONE_ESTIMATE = (
@@ -12,15 +13,14 @@ ONE_ESTIMATE = (
 _LARGE_RATIO = 1.25
 
 
-def band_facts(label: str, band: Band, quantity: Quantity) -> list[tuple[str, str]]:
-    unit = f" {quantity.unit}" if quantity.unit else ""
+def band_facts(label: str, band: Band, quantity: Quantity) -> list[Fact]:
     median = None if band.median is None else band.median * quantity.scale
-    one_sigma, two_sigma = band_spans(band, quantity.scale)
-    return [
-        (label, number(median, 3) + unit),
-        ("  1 sigma band", one_sigma + unit),
-        ("  2 sigma band", two_sigma + unit),
+    facts = [
+        (label, number(median, 3)),
+        ("  1 sigma band", span(band.minus_1_sigma, band.plus_1_sigma, quantity.scale)),
+        ("  2 sigma band", span(band.minus_2_sigma, band.plus_2_sigma, quantity.scale)),
     ]
+    return [(key, with_unit(text, quantity)) for key, text in facts]
 
 
 def band_caution(result: Limit | Scan) -> str:
@@ -39,14 +39,12 @@ def band_caution(result: Limit | Scan) -> str:
     return words
 
 
-def empty_band_notes(bands: list[Band | None]) -> list[str]:
+def empty_band_note(*bands: Band | None) -> str:
     is_empty = any(band and band.minus_2_sigma == 0 for band in bands)
-    return [
-        "An expected limit of 0 stands for an empty interval, which is no exclusion."
-    ] * is_empty
+    return "An expected limit of 0 stands for an empty interval, which is no exclusion." * is_empty
 
 
-def reference_facts(result: Limit) -> list[tuple[str, str]]:
+def reference_facts(result: Limit) -> list[Fact]:
     quantity = result.poi_quantity
     facts = band_facts("Median expected", result.band, quantity) if result.band else []
     if result.pyhf_limit is not None:
@@ -59,7 +57,7 @@ def reference_facts(result: Limit) -> list[tuple[str, str]]:
 
 
 def reference_notes(result: Limit) -> list[str]:
-    band = [band_caution(result), *empty_band_notes([result.band])] if result.band else []
+    band = [band_caution(result), empty_band_note(result.band)] if result.band else []
     return [*band, _difference_from_pyhf(result)]
 
 
@@ -95,7 +93,7 @@ def _why_stronger(result: Limit, excess: list[Bins], counts: str, deficit: bool)
             f"There is an excess in {listed(places, separator='; ')}. pyhf must take it for signal"
             " or for a systematic effect; the hawk cuts it away as possible unknown background."
         )
-    if deficit and not uses_cls(result.settings):
+    if deficit and not result.settings.get("cls"):
         causes.append(
             f"There is a deficit in {counts}. A plain limit follows a deficit down, and CLs does"
             " not: set `cls: true` to compare like with like."
@@ -109,7 +107,7 @@ def _why_stronger(result: Limit, excess: list[Bins], counts: str, deficit: bool)
         causes.append("pyhf does not use the external `constraint`.")
     if causes:
         return causes
-    if not uses_cls(result.settings):
+    if not result.settings.get("cls"):
         return ["pyhf uses CLs, which is weaker: set `cls: true` to compare like with like."]
     fitted = (
         "fits its nuisance parameters to all bins" if _has_nuisances(result) else "uses all bins"

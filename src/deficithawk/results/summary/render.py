@@ -1,30 +1,76 @@
-"""A summary as a few lines for a terminal, or as HTML for a notebook.
+"""What a summary is made of, and how it looks in a terminal, a notebook or the report.
 
 Every repr goes through here, so nothing heavy is imported. Users' text is made harmless at one
 place in each renderer, after all the wording is done.
 """
 
-import html
 import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache, singledispatch
+from typing import Any
 
-from deficithawk.results.summary.content import Summary, Table
-from deficithawk.results.summary.words import counted, printable, shorten
+from deficithawk.results.summary.words import printable, shorten
+
+# A label and its text. One without text is left out.
+Fact = tuple[str, str]
 
 _WIDTH = 100
 _CELL_WIDTH = 60
 _TERMINAL_SYSTEMATICS = 6
 _TERMINAL_NOTES = 8
-_NOTEBOOK_ROWS = 50
 
 
-def _systematics_facts(sentences: list[str]) -> list[tuple[str, str]]:
-    return [("" if index else "Systematics", text) for index, text in enumerate(sentences)]
+@dataclass(frozen=True)
+class Table:
+    """Rows are worded only when shown, since most of a long table never is.
+
+    `text_columns` are aligned left; the others hold numbers.
+    """
+
+    title: str
+    header: list[str]
+    items: Sequence[Any]
+    row: Callable[[Any], list[str]] = list
+    text_columns: tuple[int, ...] = (0,)
+    terminal_rows: int = 30
+
+    def rows(self, most: int) -> list[list[str]]:
+        return [self.row(item) for item in self.items[:most]]
+
+
+@dataclass
+class Summary:
+    """`facts` are labelled lines; `notes` are sentences that qualify the headline.
+
+    `details` are tables for the report and a notebook, which a terminal leaves out.
+    A terminal shows only `warning_count`, since the warnings themselves go to stderr.
+    """
+
+    headline: str
+    facts: list[Fact] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    details: list[Table] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    systematics: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    warning_count: int = 0
+
+
+@singledispatch
+def summarise(result: object) -> Summary:
+    """What there is to say about a result. Each type's own is registered with `summary_of`."""
+    return Summary(type(result).__name__)
+
+
+def facts_under(label: str, sentences: Sequence[str]) -> list[Fact]:
+    return [("" if index else label, text) for index, text in enumerate(sentences)]
 
 
 def as_text(summary: Summary) -> str:
     """The short summary that every command prints. Of warnings it gives only the count."""
     systematics = _shortened(summary.systematics, _TERMINAL_SYSTEMATICS)
-    facts = summary.facts + _systematics_facts(systematics)
+    facts = summary.facts + facts_under("Systematics", systematics)
     if summary.warning_count:
         facts.append(("Warnings", f"{summary.warning_count:,}"))
 
@@ -81,43 +127,22 @@ def _text_table(table: Table) -> list[str]:
 
 def as_html(summary: Summary) -> str:
     """The summary for a notebook, with its warnings in full."""
-    facts = summary.facts + _systematics_facts(summary.systematics)
-    parts = [f"<p><strong>{_escaped(summary.headline)}</strong></p>"]
-    if facts:
-        rows = (_cell("th", label, "left") + _cell("td", text, "left") for label, text in facts)
-        parts.append("<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>")
-    parts += [f"<p><em>Note:</em> {_escaped(note)}</p>" for note in summary.notes]
-    if warnings := summary.warnings:
-        items = "".join(f"<li>{_escaped(warning)}</li>" for warning in warnings)
-        parts.append(
-            '<div style="border-left: 4px solid #d55e00; padding-left: 0.8em">'
-            f"<strong>{counted(len(warnings), 'warning')}</strong><ul>{items}</ul></div>"
-        )
-    parts += map(_html_table, summary.tables)
-    for table in summary.details:
-        title = f"<summary>{_escaped(table.title)}</summary>"
-        parts.append(f"<details>{title}{_html_table(table, titled=False)}</details>")
-    # The classes keep MathJax, versions 2 and 3, from typesetting dollar signs in users' text.
-    return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
-
-
-def _escaped(text: str) -> str:
-    return html.escape(printable(text))
-
-
-def _cell(tag: str, text: str, side: str) -> str:
-    return f'<{tag} style="text-align: {side}">{_escaped(text)}</{tag}>'
-
-
-def _html_table(table: Table, titled: bool = True) -> str:
-    def row(tag: str, cells: list[str]) -> str:
-        sides = ("left" if i in table.text_columns else "right" for i in range(len(cells)))
-        return "<tr>" + "".join(map(_cell, [tag] * len(cells), cells, sides)) + "</tr>"
-
-    body = "".join(row("td", cells) for cells in table.rows(_NOTEBOOK_ROWS))
-    hidden = len(table.items) - _NOTEBOOK_ROWS
+    facts = summary.facts + facts_under("Systematics", summary.systematics)
     return (
-        f"<p>{_escaped(table.title)}</p>" * titled
-        + f"<table><thead>{row('th', table.header)}</thead><tbody>{body}</tbody></table>"
-        + (f"<p>{_more(hidden)}</p>" if hidden > 0 else "")
+        templates().get_template("results/summary/notebook.html").render(vars(summary), facts=facts)
+    )
+
+
+@cache
+def templates() -> Any:
+    """The package's HTML templates, by their paths in it. They escape all that they are given."""
+    import jinja2
+
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader("deficithawk", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )

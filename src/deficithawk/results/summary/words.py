@@ -1,9 +1,10 @@
 """Numbers, units and users' text as they are shown to a reader."""
 
 import math
+import re
 from typing import TypeGuard
 
-from deficithawk.results.parts import Band, Quantity, Region
+from deficithawk.results.parts import Quantity, Region
 
 MISSING = "-"
 _MOST_DIGITS = 8
@@ -11,14 +12,8 @@ _MOST_DIGITS = 8
 
 def printable(text: object) -> str:
     """One line of text, with control characters spelt out so that none acts on a terminal."""
-    line = str(text)
-    return line if line.isprintable() else "".join(map(_printable_character, line))
-
-
-def _printable_character(character: str) -> str:
-    if character.isprintable():
-        return character
-    return " " if character.isspace() else character.encode("unicode_escape").decode()
+    line = re.sub(r"\s", " ", str(text))
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in line)
 
 
 def shorten(text: str, most: int) -> str:
@@ -85,7 +80,10 @@ def physical(quantity: Quantity, poi: float | None, error: float | None = None) 
     """A POI value in its physical unit, with the digits that its error allows."""
     if poi is None:
         return MISSING
-    text = rounded(poi * quantity.scale, (error or 0) * quantity.scale)
+    return with_unit(rounded(poi * quantity.scale, (error or 0) * quantity.scale), quantity)
+
+
+def with_unit(text: str, quantity: Quantity) -> str:
     return f"{text} {quantity.unit}" if quantity.unit else text
 
 
@@ -94,8 +92,10 @@ def labelled(name: str, unit: str | None) -> str:
     return f"{name} [{unit}]" if unit else name
 
 
-def uses_cls(settings: dict[str, object]) -> bool:
-    return bool(settings.get("cls"))
+def sigmas(value: float | None, is_bound: bool = False) -> str:
+    if value is None:
+        return MISSING
+    return f"at least {math.floor(10 * value) / 10:g}" if is_bound else f"{value:.2f}"
 
 
 def confidence(settings: dict[str, object]) -> str:
@@ -103,20 +103,12 @@ def confidence(settings: dict[str, object]) -> str:
     cl = settings.get("cl")
     if not isinstance(cl, float):
         return ""
-    return f"{percent(cl, 10)} CL" + " (CLs)" * uses_cls(settings)
+    return f"{percent(cl, 10)} CL" + " (CLs)" * bool(settings.get("cls"))
 
 
 def span(low: float | None, high: float | None, scale: float = 1.0) -> str:
     ends = (number(None if end is None else end * scale, 3) for end in (low, high))
     return " to ".join(ends)
-
-
-def band_spans(band: Band, scale: float = 1.0) -> tuple[str, str]:
-    """The 1 and 2 sigma ranges."""
-    return (
-        span(band.minus_1_sigma, band.plus_1_sigma, scale),
-        span(band.minus_2_sigma, band.plus_2_sigma, scale),
-    )
 
 
 def region_title(region: Region) -> str:
