@@ -527,3 +527,16 @@ def test_other_ways_in_which_hdf5_names_axes(desk):
     assert desk.data(both, {"path": "?.h5", "histogram": "n"}).tolist() == [2, 5, 5, 8]
     with pytest.raises(InputError, match="binnings do not match"):
         desk.data(M, {"path": "a.h5", "histogram": "far/n"})
+
+
+def test_edges_are_the_same_as_far_as_they_were_stored(desk):
+    def grid(edge):
+        return np.array([3, 4]), np.array([0, edge, 2])
+
+    def rows(edge):
+        return table(desk, {"m": [(0, edge), (edge, 2)]}, [3, 4])
+
+    for source, near, far in ((grid, 1 + 9e-7, 1 + 2e-6), (rows, 1.004, 1.006)):
+        assert desk.data(M, source(near)).tolist() == [3, 4]
+        with pytest.raises(InputError, match="binnings do not match"):
+            desk.data(M, source(far))

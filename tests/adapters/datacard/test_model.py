@@ -170,3 +170,15 @@ def test_a_shape_line_leaves_out_a_tiny_change_of_the_integral(desk, ratio, kept
     write_shapes(desk.folder / "shapes.root", tt_jesUp=(TT * ratio, 0), tt_jesDown=(TT, 0))
     model, _ = load_card(desk, SHAPES + "jes shape - 1 -")
     assert yields_at(model, {"jes": 1}) == pytest.approx(SIGNAL + QCD + kept * TT)
+
+
+def test_a_param_ends_four_sigmas_from_its_mean(desk):
+    samples = load_card(desk, COUNTING + "k rateParam * tt 1\nk param 2 0.25").model.samples
+    assert samples.bounds[samples.groups["k"]].tolist() == [[1, 3]]
+
+
+@pytest.mark.parametrize(("error", "is_poisson"), [(1.0005, True), (1.002, False)])
+def test_a_yield_of_under_one_simulated_event_has_a_gaussian_error(desk, error, is_poisson):
+    write_shapes(desk.folder / "shapes.root", qcd=([10, 5, 1], [4, 3, error]))
+    _, poisson = variances(load_card(desk, SHAPES + "SR autoMCStats 10").model, {})
+    assert poisson[2] == pytest.approx(10**2 / 4 + is_poisson)

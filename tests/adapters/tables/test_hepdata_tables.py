@@ -243,3 +243,20 @@ def test_what_is_not_one_table_is_named(desk):
     for name, cause in (("t.yoda", "download the YAML"), ("t.tar.gz", "Unpack it")):
         with pytest.raises(InputError, match=cause):
             desk.data(M, name)
+
+
+def test_a_position_counts_the_columns_that_a_csv_file_has(desk):
+    desk.write("t.csv", "#: name: T\nM LOW,M HIGH,A,B\n10,20,1,3\n20,40,2,4\n")
+    assert desk.data(M, {"path": "t.csv", "column": 3}).tolist() == [3, 4]
+
+
+def test_a_comma_is_a_decimal_mark_only_where_the_table_shows_it(desk):
+    def values(rows):
+        desk.write("t.csv", "#: name: T\nM,N\n" + rows)
+        return desk.yields(M, {"path": "t.csv", "column": "N"}).values.tolist()
+
+    assert values('15,"1,234"\n30,"2,5"\n') == [1.234, 2.5]
+    assert values('"10,20",1.5\n"20,40",2\n') == [1.5, 2]
+    for other in ("2", "2.5"):
+        with pytest.raises(InputError, match="row 1"):
+            values(f'15,"1,234"\n30,{other}\n')

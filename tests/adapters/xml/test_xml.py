@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyhf
 import pytest
+import uproot
 from numpy.testing import assert_allclose
 
 from deficithawk.adapters.workspace.source import open_workspace
@@ -166,3 +167,20 @@ def test_what_pyhf_writes_is_read_back(desk):
     point = [1.5, 0.9, 1.05]
     expected = model.logpdf(point, original.data(model))
     assert_allclose(found.logpdf(point, workspace.data(found)), expected)
+
+
+def test_a_shape_factor_has_roots_range(edited):
+    _, model = edited("poisson")
+    assert model.config.param_set("f").suggested_bounds == [[0, 1000]] * 3
+
+
+def test_a_file_is_listed_once_for_all_its_histograms(edited, monkeypatch):
+    listings, classnames = [], uproot.ReadOnlyDirectory.classnames
+
+    def counted(directory, **options):
+        listings.append(directory)
+        return classnames(directory, **options)
+
+    monkeypatch.setattr(uproot.ReadOnlyDirectory, "classnames", counted)
+    edited("poisson")
+    assert len(listings) == 1

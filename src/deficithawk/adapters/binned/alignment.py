@@ -20,7 +20,10 @@ Warn = Callable[[str], None]
 
 @dataclass(frozen=True)
 class Contents:
-    """Where the Monte Carlo `variances` are known, they and the last two make a `Template`."""
+    """What a source holds in each cell of an analysis, and its events `outside` them all.
+
+    Where the Monte Carlo `variances` are known, they and the last two fields make a `Template`.
+    """
 
     values: Floats
     variances: Floats | None = None

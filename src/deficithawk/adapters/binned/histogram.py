@@ -75,6 +75,8 @@ class Histogram:
 
     Attributes
     ----------
+    values, variances
+        The content of each bin or row, and its squared error if that is known.
     flow
         The content of the underflow and overflow bins together.
     rows

@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+from collections.abc import Sequence
 
 from deficithawk.errors import InputError
 
@@ -81,11 +82,14 @@ def is_number(cell: str) -> bool:
     return not has_no_value(cell) and any(parse_number(cell, mark) is not None for mark in ".,")
 
 
-def proves_decimal(cell: str, mark: str) -> bool:
-    """Whether `mark` in this cell can only be a decimal mark, unlike the comma in 1,234."""
-    other = "," if mark == "." else "."
-    is_read = mark in cell and parse_number(cell, mark) is not None
-    return is_read and not _GROUPED[other].fullmatch(cell.strip())
+def detect_decimal(cells: Sequence[str]) -> str:
+    """A comma only if some cell shows that it is the decimal mark, as 1,234 does not."""
+
+    def is_proven(mark: str, other: str) -> bool:
+        numbers = (c for c in cells if mark in c and parse_number(c, mark) is not None)
+        return any(not _GROUPED[other].fullmatch(cell.strip()) for cell in numbers)
+
+    return "," if is_proven(",", ".") and not is_proven(".", ",") else "."
 
 
 def join_broken_cells(text: str, label: str) -> str:

@@ -15,7 +15,7 @@ from deficithawk.adapters import formats
 from deficithawk.adapters.documents import read_document
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.paths import File
-from deficithawk.adapters.tables.cells import parse_number
+from deficithawk.adapters.tables.cells import detect_decimal, parse_number
 from deficithawk.adapters.tables.headers import matching_columns
 from deficithawk.adapters.tables.table import Chunk, Table, position_of
 from deficithawk.adapters.text import read_text
@@ -26,7 +26,7 @@ _NOTE = "#: "
 # How the names of the columns of errors end in CSV.
 _SIDES = (" +", " -")
 _KEYWORD = re.compile(r"#: (table_doi|name|description|data_\w+|keyword [^:]*):")
-_COMMA_NUMBER = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?\s*%?")
+_DECIMAL_COMMA = re.compile(r"^([-+]?\d+),(\d+([eE][-+]?\d+)?\s*%?)$")
 
 
 class Error(NamedTuple):
@@ -311,7 +311,7 @@ def _is_header(row: list[str], first: list[str]) -> bool:
 
 
 def _rows(text: str, label: str) -> list[list[str]]:
-    """Without the empty cells with which a spreadsheet fills up each row."""
+    """With decimal points. A row that a spreadsheet filled up with empty cells is empty."""
     lines = [
         line for line in text.split("\n") if line.strip() and not line.strip('"').startswith("#")
     ]
@@ -322,10 +322,10 @@ def _rows(text: str, label: str) -> list[list[str]]:
         ]
     except csv.Error as error:
         raise InputError(f"{label}: {error}. Download the table again.") from error
-    return [
-        [cell.replace(",", ".") if _COMMA_NUMBER.fullmatch(cell) else cell for cell in row]
-        for row in (row if any(row) else [] for row in rows)
-    ]
+    cells = [cell.rstrip("%") for row in rows if row and row[0][:1] != "#" for cell in row]
+    if mark == ";" or detect_decimal(cells) == ",":
+        rows = [[_DECIMAL_COMMA.sub(r"\1.\2", cell) for cell in row] for row in rows]
+    return [row if any(row) else [] for row in rows]
 
 
 def _columns(rows: list[list[str]], label: str) -> list[Variable]:

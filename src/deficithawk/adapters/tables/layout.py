@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 from deficithawk.adapters.tables.cells import (
     NO_DELIMITER,
     WHITESPACE,
+    detect_decimal,
     has_no_value,
     is_number,
-    proves_decimal,
     split_cells,
     without_comment,
 )
@@ -81,7 +81,7 @@ def detect_layout(
     columns = [[row[k] for row in data if k < len(row)] for k in range(width)]
     return Layout(
         delimiter=delimiter,
-        decimal=options.get("decimal") or _detect_decimal([c for row in data for c in row]),
+        decimal=options.get("decimal") or detect_decimal([c for row in data for c in row]),
         names=names,
         width=width,
         first_line=first_line,
@@ -211,12 +211,6 @@ def _comment_header(
     ]
     best = max(candidates, key=lambda names: _matches(names, wanted), default=[])
     return best if _matches(best, wanted) or len(best) > 1 else []
-
-
-def _detect_decimal(cells: list[str]) -> str:
-    if not any("," in cell and proves_decimal(cell, ",") for cell in cells):
-        return "."
-    return "." if any(proves_decimal(cell, ".") for cell in cells) else ","
 
 
 def _is_text(cells: list[str]) -> bool:
