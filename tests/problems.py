@@ -52,6 +52,18 @@ def hawk_value(hawk, poi, counts=None, events=None):
     return hawk.reported(hawk.at(poi * hawk.events_per_poi).winner(dataset)[0])
 
 
+def moments_in(tested, place):
+    """The mean and the systematic variance that t takes for a region's sum of weights."""
+    tables = tested._tables[place.family]
+    if tables.expected.ndim == 1:
+        return tables.expected[place.number], tables.variance[place.number]
+    below = tables.expected[place.number]
+    low, high = np.interp([place.low, place.high], np.arange(len(below)), below)
+    first, last = tables.block[[int(place.low), math.ceil(place.high) - 1]]
+    (linear, quadratic, *_), mean = tables.variance[place.number, first, last], high - low
+    return mean, mean * (linear + mean * quadratic)
+
+
 def random_bins(rng, shape):
     """Signal, background and counts, over many scales and with exact zeros in each."""
     scale = 10 ** rng.uniform(-1.5, 2)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import plain
 import pytest
-from problems import intervals, random_bins, region_value
+from problems import intervals, moments_in, random_bins, region_value
 
 from deficithawk.analysis import assembly
 from deficithawk.analysis.combination_inputs import open_inputs
@@ -74,9 +74,10 @@ def listed(hawk, strength, dataset, required=()):
         name = hawk.regions.part_of(members.family).part.name
         own = options.setdefault(name, [] if name in required else [None])
         for k, share in enumerate(members.cell_sums(hawk.shape)):
-            place, entries = members.place(k), members.entries(k)
+            place = members.place(k)
+            entries = hawk.regions.entries_inside(place, dataset)
             weights = tested.weights_in(place)[dataset.cells[entries]]
-            moments = tested.moments_in(place) if hawk.weighted else (strength * share, 0.0)
+            moments = moments_in(tested, place) if hawk.weighted else (strength * share, 0.0)
             own.append((dataset.counts[entries], weights, *moments))
     roots = [math.inf]
     for pieces in itertools.product(*options.values()):

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import plain
 import pytest
-from problems import hawk_value, make_hawk, random_bins
+from problems import hawk_value, make_hawk, moments_in, random_bins
 
 from deficithawk.model.builder import SampleBuilder
 from deficithawk.model.data import Data
@@ -110,7 +110,7 @@ def test_no_interval_of_a_long_chain_beats_the_winner(seed):
 
     def root(low, high):
         place, cells = Place(0, 0, low, high), slice(int(low), int(high))
-        mean, variance = tested.moments_in(place)
+        mean, variance = moments_in(tested, place)
         return plain.hybrid_root(counts[cells], tested.weight[cells], mean, variance) if mean else 9
 
     assert root(winner.low, winner.high) == pytest.approx(value, abs=1e-6)

@@ -108,6 +108,11 @@ class Boxes:
         place = self.slot_places[slot]
         return (slot >= 0) & np.all((self.low[box] < place) & (place <= self.high[box]), axis=1)
 
+    @cached_property
+    def masks(self) -> Mask:
+        """A row per box, with the cells that it holds."""
+        return np.array([self.holds(box) for box in range(len(self))])
+
     def cuts(self, box: int) -> dict[str, list[float]]:
         return {
             name: [float(values[self.low[box, a]]), float(values[self.high[box, a]])]

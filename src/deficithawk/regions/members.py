@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deficithawk import ceilings
-from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.boxes import Boxes, least_signal
 from deficithawk.regions.intervals import Intervals
@@ -31,8 +31,12 @@ class BoxMembers:
         """For each member, the sum of a value per entry of the dataset."""
         return self.boxes.sums(values, self.dataset.cells)
 
-    def entries(self, member: int) -> Ints:
-        return np.flatnonzero(self.boxes.holds(member, self.dataset.cells))
+    def __len__(self) -> int:
+        return len(self.boxes)
+
+    def masks(self) -> Mask:
+        """For each member, the cells that it holds."""
+        return self.boxes.masks
 
     def place(self, member: int) -> Place:
         return Place(self.family, member)
@@ -58,8 +62,15 @@ class IntervalMembers:
         below = np.concatenate([[0], np.cumsum(values[self.order])])
         return below[self.stop] - below[self.first]
 
-    def entries(self, member: int) -> Ints:
-        return self.order[self.first[member] : self.stop[member]]
+    def __len__(self) -> int:
+        return len(self.low)
+
+    def masks(self) -> Mask:
+        step, in_slice = (
+            self.intervals.cut_axis.step,
+            self.intervals.slices.holds(self.slice_number),
+        )
+        return in_slice & (self.low[:, None] <= step) & (step < self.high[:, None])
 
     def place(self, member: int) -> Place:
         return Place(
@@ -126,7 +137,7 @@ def family_members(regions: RegionSet, dataset: Datasets, signal: Floats) -> Ite
                 len(lows) * len(highs),
                 10 * ceilings.LISTED_REGIONS,
                 "Intervals to list one by one",
-                "Use `fitter: auto`, or fewer regions.",
+                "Use fewer regions.",
             )
             low, high = (grid.ravel() for grid in np.meshgrid(lows, highs, indexing="ij"))
             first, stop = np.searchsorted(at, low), np.searchsorted(at, high)

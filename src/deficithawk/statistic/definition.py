@@ -17,6 +17,7 @@ from deficithawk.regions.sets import Family, RegionSet, boxes_of
 from deficithawk.statistic.kernels.counting import KINDS, POISSON, T0, YELLIN
 from deficithawk.statistic.method import Constraint, Method
 from deficithawk.statistic.noisy_weights import selected_shares, unbiased_shares
+from deficithawk.statistic.nonlinear import Likelihood
 from deficithawk.statistic.variance import Uncertain, block_edges
 from deficithawk.statistic.yellin import CN_VERSION
 
@@ -120,28 +121,38 @@ class HawkDefinition:
         return not self.weighted or all(isinstance(f, Boxes) for f in self.regions.families)
 
     @cached_property
-    def block_edges(self) -> list[Ints | None]:
-        """Per family: where the variances of `Intervals` change."""
-        return [
-            block_edges(family, sums) if isinstance(family, Intervals) else None
-            for family, sums in zip(self.regions.families, self.shape_sums, strict=True)
-        ]
+    def block_edges(self) -> dict[int, Ints]:
+        """By the number of each family of `Intervals`: where its variances change."""
+        return {
+            number: block_edges(family, self.shape_sums[number])
+            for number, family in enumerate(self.regions.families)
+            if isinstance(family, Intervals)
+        }
 
     @property
     def joint(self) -> bool:
         """Whether a region's expected count includes known background."""
         return self.method.known_backgrounds == "joint" and bool(self.yields.background.any())
 
+    @cached_property
+    def nonlinear(self) -> Likelihood | None:
+        """What fits t if the kernels cannot. With uncertainties, t only ever scales the signal."""
+        if self.yields.growth is None or self.method.statistic != "t" or self.weighted:
+            return None
+        likelihood = Likelihood(self.yields, self.constraint)
+        return None if likelihood.scales else likelihood
+
     @property
     def compiled(self) -> bool:
-        """Whether kernels do the fits, and not iminuit."""
-        linear = self.yields.growth is None or self.weighted
-        return self.method.statistic != "t" or (linear and self.method.fitter == "auto")
+        """Whether kernels do all the fits."""
+        return self.method.statistic != "t" or (self.method.fitter == "auto" and not self.nonlinear)
 
     def signal_at(self, strength: float) -> Floats:
         if self.yields.growth is None:
             return strength * self.shape
-        return self.yields.growth(strength / self.events_per_poi)
+        signal = self.yields.growth(strength / self.events_per_poi)
+        # Near zero it is lost to rounding, but t still needs its shape.
+        return signal if signal.any() else strength * self.shape
 
     def rates_at(self, strength: float) -> Rates:
         """What the calibration draws."""

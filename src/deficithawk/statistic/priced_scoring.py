@@ -29,6 +29,8 @@ from deficithawk.statistic.union_search import CellGains, UnionSearch
 _FIRST_LOG, _LOG_RATIO = 2.0, 1.6
 # The list ends where f is the best fit only for deficits under this many sigma, even without cuts.
 _WEAKEST_DEFICIT = 1.25
+# A region without cuts is fitted if it reaches this share of H with them, so that it wins a tie.
+_NEARLY = 0.999
 
 
 def fit_values(sigmas: float) -> Floats:
@@ -41,31 +43,27 @@ def fit_values(sigmas: float) -> Floats:
 class PricedAt(HawkAt):
     """Where no cut is worth its price, H is that of the regions without any."""
 
-    def values(self, datasets: Datasets) -> Floats:
-        return np.minimum(super().values(datasets), _as_root(self._gains(datasets).max(axis=1)))
+    def values(self, datasets: Datasets, ceiling: Floats | float = math.inf) -> Floats:
+        priced = _as_root(self._gains(datasets).max(axis=1))
+        return np.minimum(super().values(datasets, np.minimum(priced * _NEARLY, ceiling)), priced)
 
-    def winner(self, dataset: Datasets) -> tuple[float, Place | None]:
-        value, place = super().winner(dataset)
+    def winner(self, dataset: Datasets, ceiling: float = math.inf) -> tuple[float, Place | None]:
         (gains,) = self._gains(dataset)
         priced = float(_as_root(gains.max()))
+        value, place = super().winner(dataset, min(priced * _NEARLY, ceiling))
         if priced < value:
             return priced, self._place(dataset, int(gains.argmax()))
         return value, place
 
     @cached_property
-    def _information(self) -> float:
-        """The signal's squared distance from zero, in its statistical errors."""
-        return float((self.weight * self.signal)[self.hawk.regions.cells].sum())
-
-    @cached_property
     def fit_values(self) -> Floats:
-        return fit_values(math.sqrt(self._information))
+        return fit_values(math.sqrt(self.information))
 
     @cached_property
     def prices(self) -> CutPrices:
         # Without background, each signal event is a place for a deficit; but no bin is two.
         bins = self.hawk.tested_bins
-        return CutPrices.among(self._information / (1 + self._information / bins))
+        return CutPrices.among(self.information / (1 + self.information / bins))
 
     @cached_property
     def cell_gains(self) -> CellGains:
@@ -113,15 +111,22 @@ class PricedCombinedAt(PricedAt, CombinedAt):
     """At each f, the parts' best scores add up. Leaving out a part is free, as without `auto`."""
 
     def _gains(self, datasets: Datasets) -> Floats:
-        gains = self._named_gains(datasets, self.fit_values.ravel())[0]
+        rows, numbers = self.fit_values[:, ::-1], np.arange(datasets.size)
+        gains = np.zeros((len(self.hawk.regions.parts), datasets.size, rows.size))
+        if self._has_named_regions:
+            at = self.part_gains(datasets)
+            gains = np.dstack(
+                [at(numbers, np.tile(fs, (len(numbers), 1)))[..., ::-1] for fs in rows]
+            )
         for cuts in self._searches:
             own = gains[self._part_number(cuts)]
             np.maximum(own, self._gains_of(cuts, datasets), out=own)
         return gains.sum(axis=0)
 
     def _place(self, dataset: Datasets, column: int) -> Place:
-        gains, places = self._named_gains(dataset, self.fit_values.ravel()[[column]])
-        best = gains[:, 0, 0]
+        best, winners = self.part_winners(dataset, self.fit_values.flat[column])
+        places = [winner.place if self._has_named_regions else None for winner in winners]
+        best = best if self._has_named_regions else np.zeros(len(best))
         for cuts in self._searches:
             part, gain = self._part_number(cuts), self._gains_of(cuts, dataset)[0, column]
             if gain > best[part]:
@@ -131,13 +136,10 @@ class PricedCombinedAt(PricedAt, CombinedAt):
     def _part_number(self, cuts: PricedCuts) -> int:
         return self.hawk.regions.parts.index(self.hawk.regions.part_of(cuts.family))
 
-    def _named_gains(self, datasets: Datasets, fs: Floats) -> tuple[Floats, list[Place | None]]:
-        """`part_gains`, unless `auto` stands in for every region anyway."""
-        regions = self.hawk.regions
-        if all(family.product.auto for family in regions.families):
-            parts = len(regions.parts)
-            return np.zeros((parts, datasets.size, len(fs))), [None] * parts
-        return self.part_gains(datasets, fs)
+    @property
+    def _has_named_regions(self) -> bool:
+        """Unless `auto` stands in for every region."""
+        return not all(family.product.auto for family in self.hawk.regions.families)
 
 
 def _as_root(scores: Floats) -> Floats:

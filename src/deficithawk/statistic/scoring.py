@@ -2,34 +2,51 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from deficithawk.digests import digest
+from deficithawk.memory import Cache
 from deficithawk.model.arrays import Floats
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.boxes import Boxes, least_signal
 from deficithawk.regions.intervals import Intervals
 from deficithawk.regions.sets import Place, boxes_of
-from deficithawk.statistic import general, variance
+from deficithawk.statistic import minuit, nonlinear, variance
 from deficithawk.statistic.definition import HawkDefinition
-from deficithawk.statistic.kernels import boxes, interval_scan
+from deficithawk.statistic.kernels.boxes import scan_boxes
 from deficithawk.statistic.kernels.counting import YELLIN
+from deficithawk.statistic.kernels.interval_scan import scan_intervals
 from deficithawk.statistic.kernels.records import (
-    LINEAR,
-    QUADRATIC,
     BoxTables,
     Cuts,
     IntervalTables,
-    Limits,
+    Record,
     Scoring,
-    SummedArea,
     fresh_results,
 )
 from deficithawk.statistic.yellin import cn_table
 
-_NOTHING, _NO_TABLE = np.zeros((0, 0)), np.zeros((0, 0, 0))
 # What a scan for deficits gives where it finds none.
 NO_DEFICIT = -1e-6
+
+# Few-bin toys repeat each other, so each process remembers what Minuit gave.
+_refits: Cache[float] = Cache(200_000)
+
+
+class Winner(NamedTuple):
+    """H, its region if any, and the mean and systematic variance of the region's sum of weights."""
+
+    value: float
+    place: Place | None
+    expected: float = 0.0
+    variance: float = 0.0
+
+    @classmethod
+    def of(cls, result: Record) -> "Winner":
+        value, _, expected, variance, *where = result.item()
+        return cls(value, Place(*where) if where[0] >= 0 else None, expected, variance)
 
 
 class HawkAt:
@@ -39,13 +56,12 @@ class HawkAt:
     ----------
     weight
         What an event in each cell counts for, unless each region has weights of its own.
-    expected
-        `Hawk.family_sums` of the count that the statistic compares against.
+    expected, total
+        `Hawk.family_sums` of the count that the statistic compares against, and its sum.
     """
 
     def __init__(self, hawk: HawkDefinition, strength: float) -> None:
         self.hawk, self.strength = hawk, strength
-        self.families: tuple[Boxes | Intervals, ...] = hawk.regions.families
         yields = hawk.yields
         self.signal = hawk.signal_at(strength)
         self.weight = np.ones(len(self.signal))
@@ -56,48 +72,57 @@ class HawkAt:
             rate = self.signal + yields.background
             self.weight = self.signal / np.where(rate > 0, rate, 1)
         if yields.growth is None:
-            self.signal_sums = [strength * sums for sums in hawk.shape_sums]
+            self._signal_sums = [strength * sums for sums in hawk.shape_sums]
         else:
-            self.signal_sums = hawk.family_sums(self.signal)
-        self.expected = self.signal_sums
-        self.total = self.signal_total = float(self.signal.sum())
+            self._signal_sums = hawk.family_sums(self.signal)
+        self.expected, self.total = self._signal_sums, float(self.signal.sum())
         if hawk.joint:
-            self.expected = list(map(np.add, self.signal_sums, hawk.background_sums))
+            self.expected = list(map(np.add, self._signal_sums, hawk.background_sums))
             self.total += float(yields.background.sum())
 
     @property
     def table(self) -> Floats:
-        return cn_table() if self.hawk.kind == YELLIN else _NO_TABLE
+        return cn_table() if self.hawk.kind == YELLIN else np.zeros((0, 0, 0))
 
-    def values(self, datasets: Datasets) -> Floats:
+    @cached_property
+    def information(self) -> float:
+        """The signal's squared distance from zero, in its statistical errors."""
+        return float((self.weight * self.signal)[self.hawk.regions.cells].sum())
+
+    def values(self, datasets: Datasets, ceiling: Floats | float = math.inf) -> Floats:
         """H of each dataset: infinite if no region qualifies, NaN if a fit failed.
 
-        Unless the hawk `ranks_excesses`, none is above `NO_DEFICIT`.
+        None is above its `ceiling`, nor above `NO_DEFICIT` unless the hawk `ranks_excesses`.
         """
-        if self.hawk.compiled:
-            ceiling = math.inf if self.hawk.ranks_excesses else NO_DEFICIT
-            return self._scan(datasets, ceiling)["value"].copy()
-        if self._uncertain is None:
-            return np.array([value for value, _ in self._fitter().winners(datasets)])
-        singles = (datasets.select(np.array([k])) for k in range(datasets.size))
-        return np.array([self.winner(dataset)[0] for dataset in singles])
+        if likelihood := self.hawk.nonlinear:
+            found = nonlinear.winners(likelihood, self.hawk.regions, self.strength, datasets)
+            return np.minimum([value for value, _ in found], ceiling)
+        if not self.hawk.compiled:
+            singles = (datasets.select(np.array([k])) for k in range(datasets.size))
+            return np.minimum(list(map(self._refitted_once, singles)), ceiling)
+        highest = np.full(datasets.size, math.inf if self.hawk.ranks_excesses else NO_DEFICIT)
+        return self._lowest(datasets, np.minimum(highest, ceiling))
 
-    def winner(self, dataset: Datasets) -> tuple[float, Place | None]:
-        """H of a single dataset, and the region that gave it."""
-        if not self.hawk.compiled and self._uncertain is None:
-            return self._fitter().winners(dataset)[0]
-        value, _, *where = self._scan(dataset, math.inf)[0].item()
-        place = Place(*where)
-        if place.family < 0:
-            return value, None
-        return value if self.hawk.compiled else self._refitted(place, dataset), place
+    def winner(self, dataset: Datasets, ceiling: float = math.inf) -> tuple[float, Place | None]:
+        """H of a single dataset, and the region that gave it: perhaps none, from `ceiling` up."""
+        if likelihood := self.hawk.nonlinear:
+            return nonlinear.winners(likelihood, self.hawk.regions, self.strength, dataset)[0]
+        value, place, expected, variance = self._winner(dataset, ceiling)
+        if place is None or self.hawk.compiled:
+            return value, place
+        inside = self.hawk.regions.entries_inside(place, dataset)
+        counts, weights = dataset.counts[inside], self.weights_in(place)[dataset.cells[inside]]
+        target, penalty = expected + self._scoring.pull, variance + self._scoring.penalty
+        return minuit.signed_root(counts, weights, target, penalty), place
 
     def box_values(self, family: int, dataset: Datasets) -> Floats:
         """The statistic of a single dataset in every box of one family."""
-        if not self.hawk.compiled and self._uncertain is None:
-            return self._fitter().box_values(family, dataset)
-        each = np.empty(len(self.expected[family]))
-        self._scan_family(family, dataset, fresh_results(1), each)
+        if likelihood := self.hawk.nonlinear:
+            masks = boxes_of(self.hawk.regions.families[family]).masks
+            return likelihood.roots(self.strength, dataset.dense(len(self.signal)), masks)
+        tables, each = self._tables[family], np.empty(len(self.expected[family]))
+        assert isinstance(tables, BoxTables)
+        scan_boxes(self._scoring, tables, dataset, fresh_results(1), each)
         return each
 
     def weights_in(self, place: Place) -> Floats:
@@ -105,33 +130,33 @@ class HawkAt:
         weights = self.weight if place.kept else self._tables[place.family].weights
         return weights if weights.ndim == 1 else weights[:, place.number % weights.shape[1]]
 
-    def moments_in(self, place: Place) -> tuple[float, float]:
-        """The mean and the systematic variance that t takes for a region's sum of weights."""
-        tables = self._tables[place.family]
-        if isinstance(tables, BoxTables):
-            return float(tables.expected[place.number]), float(tables.variance[place.number])
-        below = tables.expected[place.number]
-        low, high = np.interp([place.low, place.high], np.arange(len(below)), below)
-        first, last = tables.block[[int(place.low), math.ceil(place.high) - 1]]
-        terms, mean = tables.variance[place.number, first, last], float(high - low)
-        return mean, mean * float(terms[LINEAR] + mean * terms[QUADRATIC])
+    def _lowest(self, datasets: Datasets, ceilings: Floats) -> Floats:
+        return self._scan(datasets, ceilings)["value"].copy()
 
-    def _refitted(self, place: Place, dataset: Datasets) -> float:
-        inside = self.hawk.regions.entries_inside(place, dataset)
-        weights = self.weights_in(place)[dataset.cells[inside]]
-        return general.hybrid_root(dataset.counts[inside], weights, *self.moments_in(place))
+    def _winner(self, dataset: Datasets, ceiling: float) -> Winner:
+        return Winner.of(self._scan(dataset, ceiling)[0])
 
-    def _fitter(self) -> general.Fitter:
-        hawk = self.hawk
-        return general.Fitter(
-            hawk.yields,
-            hawk.regions,
-            hawk.signal_at,
-            hawk.constraint,
-            hawk.digest,
-            self.strength,
-            self.weight,
-        )
+    def _refitted_once(self, dataset: Datasets) -> float:
+        key = digest(self.hawk.digest, repr(self.strength), *dataset)
+        return _refits.get_or_compute(key, lambda: HawkAt.winner(self, dataset)[0])
+
+    def _scan(self, datasets: Datasets, ceiling: Floats | float = math.inf) -> np.ndarray:
+        """The best single member of any family, as a `records.BEST` per dataset."""
+        best = fresh_results(datasets.size, ceiling)
+        for number, tables in enumerate(self._tables):
+            if isinstance(tables, BoxTables):
+                scan_boxes(self._scoring, tables, datasets, best, np.empty(0))
+            else:
+                positions = self._positions(number, datasets)
+                scan_intervals(self._scoring, tables, datasets, positions, best)
+        return best
+
+    def _positions(self, number: int, datasets: Datasets) -> Floats:
+        """The entries' positions, if this family's cuts follow the events."""
+        family = self.hawk.regions.families[number]
+        if isinstance(family, Intervals) and family.row >= 0:
+            return family.positions(datasets)
+        return np.empty(0)
 
     @cached_property
     def _scoring(self) -> Scoring:
@@ -150,58 +175,46 @@ class HawkAt:
             self._box_tables(number, family)
             if isinstance(family, Boxes)
             else self._interval_tables(number, family)
-            for number, family in enumerate(self.families)
+            for number, family in enumerate(self.hawk.regions.families)
         ]
 
     def _box_tables(self, number: int, family: Boxes) -> BoxTables:
         if self._uncertain is None:
-            return BoxTables(
-                self.weight.reshape(-1, 1), self.expected[number], np.zeros(len(family))
-            )
-        if self.hawk.weights_each_region[number]:
-            return variance.own_box_tables(self._uncertain, family)
-        return variance.shared_box_tables(self._uncertain, self.weight, family)
+            moments = self.weight.reshape(-1, 1), self.expected[number], np.zeros(len(family))
+        elif self.hawk.weights_each_region[number]:
+            moments = variance.own_box_moments(self._uncertain, family)
+        else:
+            moments = variance.shared_box_moments(self._uncertain, self.weight, family)
+        shape = np.array(family.shape, dtype=np.int64)
+        return BoxTables(number, _cuts_of(family), shape, *family.corners, *moments)
 
     def _interval_tables(self, number: int, family: Intervals) -> IntervalTables:
-        signal, uncertain = self.signal_sums[number], self._uncertain
-        if uncertain is None:
-            signal = signal if self.hawk.joint else _NOTHING
-            unvaried = np.empty(0), np.empty(0, np.int64), np.empty((len(family.slices), 0, 0, 4))
-            return IntervalTables(self.weight, self.expected[number], signal, *unvaried)
-        edges = self.hawk.block_edges[number]
-        assert edges is not None
+        uncertain, expected = self._uncertain, self.expected[number]
+        edges, variances = np.zeros(1, np.int64), np.empty((len(family.slices), 0, 0, 4))
+        needs_signal = self.hawk.joint
+        if uncertain is not None:
+            edges, needs_signal = (
+                self.hawk.block_edges[number],
+                family.product.min_signal_fraction > 0,
+            )
+            expected = family.cumulative(self.weight * uncertain.rate)
+            variances = variance.interval_variances(uncertain, self.weight, family, edges)
         return IntervalTables(
+            family=number,
+            slices=_cuts_of(family.slices),
+            step=family.cut_axis.step if family.row < 0 else np.empty(0, np.int64),
+            last_low=float(family.last_low),
+            first_high=float(family.first_high),
+            max_events=float(family.max_events),
+            least_signal=least_signal(family.product) * float(self.signal.sum()),
             weights=self.weight,
-            expected=family.cumulative(self.weight * uncertain.rate),
-            signal=signal if family.product.min_signal_fraction else _NOTHING,
+            expected=expected,
+            signal=self._signal_sums[number] if needs_signal else np.empty((0, 0)),
             block_edges=edges[1:-1].astype(float),
             block=np.repeat(np.arange(len(edges) - 1), np.diff(edges)),
-            variance=variance.interval_variances(uncertain, self.weight, family, edges),
+            variance=variances,
         )
 
-    def _scan(self, datasets: Datasets, ceiling: float) -> np.ndarray:
-        best = fresh_results(datasets.size, ceiling)
-        for number in range(len(self.families)):
-            self._scan_family(number, datasets, best, np.empty(0))
-        return best
 
-    def _scan_family(self, number: int, datasets: Datasets, best: np.ndarray, each: Floats) -> None:
-        family, tables, scoring = self.families[number], self._tables[number], self._scoring
-        fixed = boxes_of(family)
-        cuts = Cuts(fixed.slot, fixed.slot_places, fixed.low, fixed.high)
-        if isinstance(tables, BoxTables):
-            area = SummedArea(np.array(fixed.shape, dtype=np.int64), *fixed.corners)
-            work = boxes.Work.sized(datasets.offsets, len(fixed.slot_places), len(fixed))
-            boxes.scan_boxes(scoring, datasets, number, cuts, area, tables, best, each, work)
-            return
-        assert isinstance(family, Intervals)
-        least = least_signal(family.product) * self.signal_total
-        ends = map(float, (family.last_low, family.first_high, family.max_events, least))
-        limits = Limits._make([*ends, family.cut_axis.binned])
-        room, positions = (
-            interval_scan.Work.sized(datasets.offsets, len(tables.block_edges)),
-            family.positions(datasets),
-        )
-        interval_scan.scan_intervals(
-            scoring, datasets, positions, number, cuts, limits, tables, best, room
-        )
+def _cuts_of(boxes: Boxes) -> Cuts:
+    return Cuts(boxes.slot, boxes.slot_places, boxes.low, boxes.high)

@@ -75,8 +75,8 @@ class UnionSearch:
         unions, gains = self.unions, np.empty((datasets.size, WIDTH))
         if unions.slices is None:
             entries = np.empty((3, np.diff(datasets.offsets).max() + 1))
-            positions = unions.positions(datasets)
-            kernels.scan_unions(tables, datasets, positions, unions.row < 0, entries, gains)
+            positions = np.empty((0, 0)) if unions.row < 0 else unions.positions(datasets)[None]
+            kernels.scan_unions(tables, datasets, positions, entries, gains)
             return gains, gains[-1:]
         each = np.empty((len(unions.slices), WIDTH))
         slices = kernels.Slices(*unions.slice_slots, self._slice_prices, each)

@@ -16,7 +16,6 @@ from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.spread import Spread
 from deficithawk.regions.boxes import Boxes
 from deficithawk.regions.intervals import Intervals
-from deficithawk.statistic.kernels.records import BoxTables
 from deficithawk.statistic.kernels.weights import lone_weights, region_weights
 
 # These bound the cost of tables. Coarser variances cost a little power, and no coverage.
@@ -55,20 +54,23 @@ class Uncertain(NamedTuple):
         return float((weights * self.signal).sum() / math.sqrt(max(noise, 1e-300)))
 
 
-def own_box_tables(uncertain: Uncertain, boxes: Boxes) -> BoxTables:
-    """With the best weights for each box."""
+def own_box_moments(uncertain: Uncertain, boxes: Boxes) -> tuple[Floats, Floats, Floats]:
+    """The `weights`, `expected` and `variance` of `BoxTables`, with the best weights for each."""
     rows = [uncertain.best_weights(boxes.holds(box)) for box in range(len(boxes))]
     rate = uncertain.rate
     expected = np.array([(weights * rate).sum() for weights in rows])
     variance = np.array([uncertain.spread.variance(weights) for weights in rows])
-    return BoxTables(np.column_stack(rows), expected, variance)
+    return np.column_stack(rows), expected, variance
 
 
-def shared_box_tables(uncertain: Uncertain, weights: Floats, boxes: Boxes) -> BoxTables:
+def shared_box_moments(
+    uncertain: Uncertain, weights: Floats, boxes: Boxes
+) -> tuple[Floats, Floats, Floats]:
+    """The same, where all boxes share these `weights`."""
     variance = boxes.sums(weights**2 * uncertain.spread.own)
     for row in uncertain.spread.shared * weights:
         variance += (boxes.sums(np.maximum(row, 0)) - boxes.sums(np.maximum(-row, 0))) ** 2
-    return BoxTables(weights[:, None], boxes.sums(weights * uncertain.rate), variance)
+    return weights[:, None], boxes.sums(weights * uncertain.rate), variance
 
 
 def lowered_expectation(uncertain: Uncertain, weights: Floats, f: Floats) -> Floats:

@@ -1,7 +1,6 @@
 """The most deficit-like of a list of boxes, for many datasets."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,45 +16,37 @@ from deficithawk.statistic.kernels.fit import (
     fitted_root,
     may_beat,
 )
-from deficithawk.statistic.kernels.records import BoxTables, Cuts, Scoring, SummedArea
+from deficithawk.statistic.kernels.records import BoxTables, Scoring, holds
 
 
-class Work(NamedTuple):
-    """Two moments per slot; the moments and the `deficit_bound` of each box; one box's entries."""
-
-    sums: Floats
-    m1: Floats
-    m2: Floats
-    bounds: Floats
-    weights: Floats
-    observed: Floats
-
-    @classmethod
-    def sized(cls, offsets: Ints, slots: int, boxes: int) -> "Work":
-        longest = np.diff(offsets).max() + 1
-        return cls(np.empty((slots, 2)), *np.empty((3, boxes)), *np.empty((2, longest)))
-
-
-@lean
 def scan_boxes(
-    scoring: Scoring,
-    datasets: Datasets,
-    family: int,
-    cuts: Cuts,
-    area: SummedArea,
-    tables: BoxTables,
-    best: np.ndarray,
-    each: Floats,
-    work: Work,
+    scoring: Scoring, tables: BoxTables, datasets: Datasets, best: np.ndarray, each: Floats
 ) -> None:
     """Lower each dataset's record in `best` with these boxes.
 
     If `each` is not empty, no box is skipped and it receives the last dataset's values.
     """
-    cell_weights, expected, variance = tables
-    sums, m1, m2, bounds, weights, observed = work
+    per_slot = np.empty((len(tables.cuts.slot_places), 2))
+    per_box = np.empty((3, len(tables.expected)))
+    per_entry = np.empty((2, np.diff(datasets.offsets).max() + 1))
+    _scan(scoring, tables, datasets, best, each, per_slot, per_box, per_entry)
+
+
+@lean
+def _scan(
+    scoring: Scoring,
+    tables: BoxTables,
+    datasets: Datasets,
+    best: np.ndarray,
+    each: Floats,
+    sums: Floats,
+    per_box: Floats,
+    per_entry: Floats,
+) -> None:
+    family, cuts, shape, corners, signs, cell_weights, expected, variance = tables
+    m1, m2, bounds = per_box[0], per_box[1], per_box[2]
+    weights, observed = per_entry[0], per_entry[1]
     offsets, cells, counts, _ = datasets
-    slot, places, low, high = cuts
     box_count, exhaustive, shared = len(expected), len(each) > 0, cell_weights.shape[1] == 1
 
     for dataset in range(len(best)):
@@ -65,11 +56,17 @@ def scan_boxes(
             for i in range(len(sums)):
                 sums[i, 0] = sums[i, 1] = 0.0
             for i in range(start, stop):
-                here, weight = slot[cells[i]], cell_weights[cells[i], 0]
+                here, weight = cuts.slot[cells[i]], cell_weights[cells[i], 0]
                 if here >= 0:
                     sums[here, 0] += counts[i] * weight
                     sums[here, 1] += counts[i] * weight * weight
-            box_sums(sums, area, m1, m2)
+            to_summed_area(sums, shape, 2)
+            for box in range(box_count):
+                first = second = 0.0
+                for corner in range(len(signs)):
+                    first += signs[corner] * sums[corners[corner, box], 0]
+                    second += signs[corner] * sums[corners[corner, box], 1]
+                m1[box], m2[box] = first, second
             noise = RELIABLE * sums[len(sums) - 1, 1]
         else:
             for box in range(box_count):
@@ -103,13 +100,8 @@ def scan_boxes(
             ):
                 size, column = 0, 0 if shared else box
                 for i in range(start, stop):
-                    here = slot[cells[i]]
-                    inside = here >= 0
-                    for axis in range(low.shape[1]):
-                        place = places[here, axis]
-                        inside &= (low[box, axis] < place) & (place <= high[box, axis])
                     weights[size], observed[size] = cell_weights[cells[i], column], counts[i]
-                    size += inside
+                    size += holds(cuts, box, cells[i])
                 penalty = scoring.penalty + variance[box]
                 value = new_threshold = fitted_root(
                     expected[box], weights[:size], observed[:size], scoring.pull, penalty
@@ -121,24 +113,18 @@ def scan_boxes(
             elif value < lowest or math.isnan(value):
                 lowest, threshold, needed = value, new_threshold, bound_needed(new_threshold)
                 result.family, result.number = family, box
+                result.expected, result.variance = expected[box], variance[box]
         result.value, result.threshold = lowest, threshold
 
 
 @inlined
-def box_sums(sums: Floats, area: SummedArea, m1: Floats, m2: Floats) -> None:
-    """Turn per-slot sums into a summed-area table, in place, and read each box's from it."""
-    shape, corners, signs = area
+def to_summed_area(sums: Floats, shape: Ints, columns: int) -> None:
+    """Turn sums with a row per slot into cumulative ones, along every axis of this `shape`."""
     stride = 1
     for axis in range(len(shape) - 1, -1, -1):
         span = stride * shape[axis]
         for block in range(0, len(sums), span):
             for i in range(block + stride, block + span):
-                sums[i, 0] += sums[i - stride, 0]
-                sums[i, 1] += sums[i - stride, 1]
+                for column in range(columns):
+                    sums[i, column] += sums[i - stride, column]
         stride = span
-    for box in range(len(m1)):
-        first = second = 0.0
-        for corner in range(len(signs)):
-            first += signs[corner] * sums[corners[corner, box], 0]
-            second += signs[corner] * sums[corners[corner, box], 1]
-        m1[box], m2[box] = first, second

@@ -1,18 +1,18 @@
 """The compiled fit of one region, and the bounds that spare most regions from it.
 
 At the POI under test, an event has weight w, the signal's share of the rate where it fell.
-Scaling the POI by 1 - x changes the log likelihood by
+Scaling the POI by 1 - f changes the log likelihood by
 
-    gain(x) = x * signal + sum(n * log(1 - x * w)),    x <= 1,
+    gain(f) = f * signal + sum(n * log(1 - f * w)),    f <= 1,
 
-which is concave; t**2 / 2 is its maximum, and x > 0 means a deficit. A Gaussian constraint adds
-`pull * x - penalty * x**2 / 2`, and the variance from systematic uncertainties adds to the
+which is concave; t**2 / 2 is its maximum, and f > 0 means a deficit. A Gaussian constraint adds
+`pull * f - penalty * f**2 / 2`, and the variance from systematic uncertainties adds to the
 penalty. The bounds need only the moments m1 = sum(n * w) and m2 = sum(n * w**2).
 """
 
 import math
 
-from deficithawk.jit import inlined, inner, lean
+from deficithawk.jit import inlined, inner
 from deficithawk.model.arrays import Floats
 from deficithawk.statistic.kernels.counting import (
     LIKELIHOOD,
@@ -26,7 +26,7 @@ from deficithawk.statistic.kernels.records import Scoring
 
 # An m2 below this share of the dataset's total may be rounding left by a subtraction.
 RELIABLE = 1e-7
-# Stands in for 1 - x * w = 0 in sums that must stay finite. An event then costs 690.
+# Stands in for 1 - f * w = 0 in sums that must stay finite. An event then costs 690.
 LEAST_RATIO = 1e-300
 
 
@@ -36,60 +36,60 @@ def fitted_root(
 ) -> float:
     """t of a region's entries; NaN if the fit does not converge."""
     target = signal + pull
-    x, low, high = 0.0, -math.inf, 1.0
+    f, low, high = 0.0, -math.inf, 1.0
     tried_bound = False
     rough = 0.0
     for iteration in range(200):
         rate = 0.0
         curvature = penalty
         for i in range(len(weights)):
-            ratio = weights[i] / (1 - x * weights[i])
+            ratio = weights[i] / (1 - f * weights[i])
             rate += counts[i] * ratio
             curvature += counts[i] * ratio * ratio
-        slope = target - penalty * x - rate
+        slope = target - penalty * f - rate
         if curvature == 0:
             return -math.sqrt(2 * signal)
-        if x == 1 and slope >= 0:
-            return -math.sqrt(2 * max(gain_at(x, target, penalty, weights, counts), 0.0))
+        if f == 1 and slope >= 0:
+            return -math.sqrt(2 * max(_gain_at(f, target, penalty, weights, counts), 0.0))
         left = slope * slope / curvature
         if iteration == 0:
             rough = min(left, 2 * abs(slope))
-        if left <= 1e-9 * min(rough, 1e2) + 1e-24 and x + slope / curvature <= 1:
-            twice = 2 * gain_at(x, target, penalty, weights, counts) + left
-            return -math.copysign(math.sqrt(max(twice, 0.0)), x + slope / curvature)
+        if left <= 1e-9 * min(rough, 1e2) + 1e-24 and f + slope / curvature <= 1:
+            twice = 2 * _gain_at(f, target, penalty, weights, counts) + left
+            return -math.copysign(math.sqrt(max(twice, 0.0)), f + slope / curvature)
         if slope > 0:
-            low = x
+            low = f
         else:
-            high = x
-        # 1 / rate is nearly linear in x (exactly so for equal weights): Newton on that is quick.
+            high = f
+        # 1 / rate is nearly linear in f (exactly so for equal weights): Newton on that is quick.
         if penalty == 0:
-            x += slope / curvature * (rate / target)
+            f += slope / curvature * (rate / target)
         else:
-            x += _step(
-                target - penalty * x, rate, (curvature - penalty) / max(rate, 1e-300), penalty
+            f += _step(
+                target - penalty * f, rate, (curvature - penalty) / max(rate, 1e-300), penalty
             )
-        if x >= 1 and not tried_bound:
-            x, tried_bound = 1.0, True
-        elif not low < x < high:
-            x = (low + high) / 2
+        if f >= 1 and not tried_bound:
+            f, tried_bound = 1.0, True
+        elif not low < f < high:
+            f = (low + high) / 2
     return math.nan
 
 
 @inner
-def gain_at(x: float, target: float, penalty: float, weights: Floats, counts: Floats) -> float:
-    total = x * (target - penalty * x / 2)
+def _gain_at(f: float, target: float, penalty: float, weights: Floats, counts: Floats) -> float:
+    total = f * (target - penalty * f / 2)
     # One logarithm of a product serves many single events, unless the result is so small
     # that the product's rounding would show.
     batched = abs(total) > 1e-2
     product = 1.0
     for i in range(len(weights)):
         if batched and counts[i] == 1:
-            product *= 1 - x * weights[i]
+            product *= 1 - f * weights[i]
             if not 1e-100 < product < 1e100:
                 total += math.log(product)
                 product = 1.0
         else:
-            total += counts[i] * math.log1p(-x * weights[i])
+            total += counts[i] * math.log1p(-f * weights[i])
     return total + math.log(product)
 
 
@@ -120,15 +120,6 @@ def bound_needed(threshold: float) -> float:
     return -eased * abs(eased)
 
 
-@lean
-def worth_fitting(signal: float, m1: float, m2: float, noise: float, threshold: float) -> bool:
-    """Jensen's inequality: t is no lower than if all events had one weight, m2 / m1."""
-    if m2 <= noise or m1 <= 0:
-        return True
-    weight = min(m2 / m1, 1.0)
-    return uniform_root(m1 / weight, signal, weight) < threshold + 1e-8 * (1 + abs(threshold))
-
-
 @inlined
 def may_beat(
     scoring: Scoring,
@@ -139,14 +130,14 @@ def may_beat(
     noise: float,
     threshold: float,
 ) -> bool:
-    """`worth_fitting` where it applies, and the same bound with a variance."""
-    if scoring.penalty > 0 or (variance > 0 and threshold >= 0):
+    """Jensen's inequality: t is no lower than if all events had one weight, m2 / m1."""
+    if scoring.penalty > 0 or (variance > 0 and threshold >= 0) or m2 <= noise or m1 <= 0:
         return True
-    if variance == 0 or m2 <= noise or not 0 < m1 < signal:
-        return worth_fitting(signal, m1, m2, noise, threshold)
     weight = min(m2 / m1, 1.0)
-    x = min(_step(signal, m1, weight, variance), 1.0)
-    twice = x * (2 * signal - variance * x) + 2 * m1 / weight * math.log1p(-x * weight)
+    if variance == 0 or m1 >= signal:
+        return uniform_root(m1 / weight, signal, weight) < threshold + 1e-8 * (1 + abs(threshold))
+    f = min(_step(signal, m1, weight, variance), 1.0)
+    twice = f * (2 * signal - variance * f) + 2 * m1 / weight * math.log1p(-f * weight)
     return not twice < threshold * threshold * (1 - 1e-7) - 1e-12 * signal
 
 

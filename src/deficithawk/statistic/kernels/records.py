@@ -1,31 +1,27 @@
-"""What the scans take and fill in."""
+"""What the searches over regions take and fill in."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from deficithawk.jit import inlined
 from deficithawk.model.arrays import Floats, Ints
 
 # One element of a structured array, which kernels read and write by field name.
 Record = Any
 
-# A dataset's running result. A region can beat `value` only if its t (its t0, for a counting
-# statistic) is below `threshold`. The other fields are those of a `Place`.
+# A dataset's best region so far. Another can beat its `value` only if its t (its t0, for a counting
+# statistic) is below `threshold`. `expected` and `variance` are those of the region's sum of
+# weights, and the other fields are those of a `Place`.
 BEST = np.dtype(
-    [
-        ("value", float),
-        ("threshold", float),
-        ("family", np.int64),
-        ("number", np.int64),
-        ("low", float),
-        ("high", float),
-    ]
+    [(name, float) for name in ("value", "threshold", "expected", "variance")]
+    + [("family", np.int64), ("number", np.int64), ("low", float), ("high", float)]
 )
 
 
-def fresh_results(size: int, ceiling: float = math.inf) -> np.ndarray:
-    """Running results that no region has lowered yet."""
+def fresh_results(size: int | tuple[int, int], ceiling: Floats | float = math.inf) -> np.ndarray:
+    """Results that no region has lowered yet."""
     best = np.zeros(size, BEST)
     best["value"], best["threshold"], best["family"] = ceiling, ceiling, -1
     return best
@@ -55,58 +51,73 @@ class Scoring(NamedTuple):
 
 
 class Cuts(NamedTuple):
-    """Which cells lie in which boxes, as `Boxes` describes it."""
+    """Which cells lie in which boxes: the arrays of these names in `Boxes`."""
 
     slot: Ints
-    places: Ints
+    slot_places: Ints
     low: Ints
     high: Ints
 
 
-class SummedArea(NamedTuple):
-    """The shape of the table of slots, and where each box's corners lie in it."""
-
-    shape: Ints
-    corners: Ints
-    signs: Floats
+@inlined
+def holds(cuts: Cuts, box: int, cell: int | np.uint64) -> bool:
+    slot = cuts.slot[cell]
+    inside = slot >= 0
+    for axis in range(cuts.low.shape[1]):
+        place = cuts.slot_places[slot, axis]
+        inside &= (cuts.low[box, axis] < place) & (place <= cuts.high[box, axis])
+    return inside
 
 
 class BoxTables(NamedTuple):
-    """Per box, the `expected` sum of weights and its `variance` from systematic uncertainties.
+    """Family number `family`, a list of `Boxes`, at one strength.
 
-    `weights` has a row per cell, with one column for all boxes or a column for each.
+    Attributes
+    ----------
+    shape, corners, signs
+        Of the summed-area table, as in `Boxes`.
+    weights
+        A row per cell, with one column for all boxes or a column for each.
+    expected, variance
+        Per box: the mean of its sum of weights, and the variance from systematic uncertainties.
     """
 
+    family: int
+    cuts: Cuts
+    shape: Ints
+    corners: Ints
+    signs: Floats
     weights: Floats
     expected: Floats
     variance: Floats
 
 
-class Limits(NamedTuple):
-    """Which intervals a family allows, as `Intervals` describes it."""
-
-    last_low: float
-    first_high: float
-    most_events: float
-    least_signal: float
-    binned: bool
-
-
 class IntervalTables(NamedTuple):
-    """The model of a family of `Intervals` at one strength.
+    """Family number `family`, of `Intervals`, at one strength.
 
     Attributes
     ----------
+    step
+        Each cell's position along a binned observable. Empty for an unbinned one.
+    last_low, first_high, max_events, least_signal
+        Which intervals are allowed, as in `Intervals`.
     weights
         Per cell.
     expected, signal
-        Per slice, the cumulative expectation. `signal` is that of the signal alone where the
-        expectation includes background, and otherwise empty.
+        Per slice, the cumulative sum of weights that is expected, and that of the signal alone.
+        `signal` is empty where the first will do to tell which intervals are allowed.
     block_edges, block, variance
         With systematic uncertainties: the positions that divide the axis into blocks, the block of
-        each step, and per slice the table of `statistic.variance`. Without, they are empty.
+        each step, and per slice `variance.interval_variances`. Without, they are empty.
     """
 
+    family: int
+    slices: Cuts
+    step: Ints
+    last_low: float
+    first_high: float
+    max_events: float
+    least_signal: float
     weights: Floats
     expected: Floats
     signal: Floats
@@ -118,65 +129,3 @@ class IntervalTables(NamedTuple):
 # The last axis of a variance table. An interval that expects M has the variance
 # M * (LINEAR + M * QUADRATIC). The LEAST_ values hold for it and for every wider interval.
 LINEAR, QUADRATIC, LEAST_LINEAR, LEAST_QUADRATIC = range(4)
-
-
-class Entries(NamedTuple):
-    """One dataset's entries in one slice, sorted, and the running sums over them.
-
-    Interval (l, r) holds entries l to r - 1: it starts just past entry l - 1 and ends just short
-    of entry r. It expects `end[r] - start[l]`, holds `m1[r] - m1[l]`, and so on.
-    """
-
-    position: Floats
-    observed: Floats
-    weight: Floats
-    start: Floats
-    end: Floats
-    m1: Floats
-    m2: Floats
-    events: Floats
-    # As `start` and `end`, but of the signal alone.
-    signal_start: Floats
-    signal_end: Floats
-    # The blocks in which an interval starts and ends.
-    start_block: Ints
-    end_block: Ints
-
-
-# The search of one slice. An interval's bound must exceed `needed`; the best is (left, right).
-SEARCH = np.dtype(
-    [
-        ("value", float),
-        ("threshold", float),
-        ("needed", float),
-        ("left", np.int64),
-        ("right", np.int64),
-        # The number of entries, and which ends are allowed: l < lefts and r >= first_right.
-        ("size", np.int64),
-        ("lefts", np.int64),
-        ("first_right", np.int64),
-        # An m2 below this may be rounding left by a subtraction.
-        ("noise", float),
-        ("least_signal", float),
-        ("most_events", float),
-        ("joint", np.bool_),
-    ],
-    align=True,
-)
-
-
-class Tree(NamedTuple):
-    """Heaps of the lowest starts and highest ends, and two generations of pairs of their nodes."""
-
-    starts: Floats
-    ends: Floats
-    pairs: np.ndarray
-
-
-class Pairs(NamedTuple):
-    """Pairs of a node of starts and a node of ends, `height` levels above the `leaves`."""
-
-    firsts: np.ndarray
-    seconds: np.ndarray
-    height: int
-    leaves: int

@@ -17,7 +17,7 @@ from deficithawk.jit import inlined, kernel, lean
 from deficithawk.jit.simd import WIDTH, accumulate, load, maximum, pointer, spread, store
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.datasets import Datasets
-from deficithawk.statistic.kernels.interval_scan import sort_entries
+from deficithawk.statistic.kernels.entries import sort_entries
 
 # The columns of `Tables.spans`.
 STOP, PRICE, CORE_LOW, CORE_HIGH = range(4)
@@ -108,11 +108,14 @@ def scan_unions(
     tables: Tables,
     datasets: Datasets,
     positions: Floats,
-    binned: bool,
     entries: Floats,
     gains: Floats,
 ) -> None:
-    """Fill a row of `gains` for each dataset. `entries` has three rows of room for the longest."""
+    """Fill a row of `gains` for each dataset. `entries` has three rows of room for the longest.
+
+    `positions` has a row that places the entries along an unbinned observable, or else none.
+    """
+    binned = not len(positions)
     below, losses, out = pointer(tables.expected, 0), pointer(tables.losses, 0), pointer(gains, 0)
     first, further, spans = tables.first, tables.further, tables.spans
     at, counts, cells = pointer(entries[0], 0), pointer(entries[1], 0), pointer(entries[2], 0)
@@ -161,9 +164,10 @@ def _gather(
         i = np.uint64(k)
         cell = np.uint64(datasets.cells[i])
         if step[cell] >= 0:
-            at[size], counts[size], cells[size] = positions[i], datasets.counts[i], cell
-            in_order &= positions[i] >= previous
-            size, previous = size + np.uint64(1), positions[i]
+            position = positions[0, i] if len(positions) else float(step[cell])
+            at[size], counts[size], cells[size] = position, datasets.counts[i], cell
+            in_order &= position >= previous
+            size, previous = size + np.uint64(1), position
     if not in_order:
         sort_entries(at[:size], counts, cells)
     at[size] = math.inf

@@ -1,4 +1,4 @@
-"""The weights that lose least to systematic uncertainties: `plain.best_weights`, compiled.
+"""The weights that lose least to systematic uncertainties.
 
 The covariance is `shared.T @ shared + diag(own)`. Once the shared sources have been pulled down
 by given amounts, each cell's best weight is the root of a quadratic. So the fit runs over those
