@@ -52,7 +52,7 @@ class Likelihood:
         # A constraint can make a maximum of its own, beside the data's.
         falls = np.pad(np.diff(scan) < 0, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1)))
         rows, peaks = np.nonzero(falls[:, 1:] & ~falls[:, :-1])
-        near: Ints = np.clip(peaks, 1, len(self.grid) - 2)[:, None] + [-1, 0, 1]
+        near = np.add.outer(np.clip(peaks, 1, len(self.grid) - 2), [-1, 0, 1])
 
         def gains_at(chosen: Ints, strengths: Floats) -> Floats:
             distinct, k = np.unique(strengths, return_inverse=True)
