@@ -63,6 +63,14 @@ def test_toys_are_aimed_at_a_deficit_of_three_or_five_sigma(n, expected):
     assert not result.warnings
 
 
+def test_a_deficit_beyond_all_aim_takes_few_toys_and_is_judged_as_ten_sigma_or_more():
+    result = dh.upper_limit(None, counting(4, 500), method="toys", workers=1)
+    assert closed_form(4, 500) < result.upper_limit < closed_form(295, 500)
+    assert result.toys < 10_000
+    assert "too deep" in result.warnings[0]
+    assert not result.notes
+
+
 @pytest.mark.parametrize("n", [830, 720])
 def test_nuisance_parameters_are_aimed_at_a_deficit_that_they_explain(n):
     spec = {**counting(n, 1000), "cl": 0.95}

@@ -24,7 +24,7 @@ def test_the_time_left_leaves_out_a_slow_start(capsys):
     ]
 
 
-def test_a_search_shows_its_step_and_the_rest_of_its_round(capsys):
+def test_toys_without_a_plan_show_the_rest_of_their_round(capsys):
     progress = Progress(True, iter([0, 1, 10, 20]).__next__)
     progress.begin_round(10.0, 100)
     progress.advance(100, "toys", None)
@@ -32,8 +32,30 @@ def test_a_search_shows_its_step_and_the_rest_of_its_round(capsys):
     progress.advance(1000, "toys", None)
     progress.advance(1000, "toys", None)
     assert lines_of(capsys) == [
-        "[20 s] at 9.8 signal events (step 2%): 2,000 of 4,000 toys, about 20 s left in this round"
+        "[20 s] at 9.8 signal events: 2,000 of 4,000 toys, about 20 s left in this round"
     ]
+
+
+def test_a_search_shows_the_rest_of_its_plan_and_extends_it(capsys):
+    progress = Progress(True, iter([0, 10, 20, 40]).__next__)
+    progress.plan("limit", 6000)
+    progress.begin_round(9.8, 2000)
+    progress.advance(1000, "toys", None)
+    progress.advance(1000, "toys", None)
+    progress.begin_round(9.6, 4000)
+    progress.advance(2000, "toys", None)
+    assert lines_of(capsys) == [
+        "[20 s] limit, about 40 s left; at 9.8 signal events: 2,000 of 2,000 toys",
+        "[40 s] limit, about 50 s left; at 9.6 signal events: 2,000 of 4,000 toys",
+    ]
+
+
+def test_limits_and_bands_show_the_time_left_even_without_toys(capsys, monkeypatch):
+    monkeypatch.setattr(Progress.__init__, "__defaults__", (itertools.count(step=20).__next__,))
+    spec = {"signal": [1], "backgrounds": {"b": [30]}, "data": [30], "regions": "full"}
+    assert dh.upper_limit(None, spec, band=True, workers=1, progress=True).method == "exact"
+    shown = capsys.readouterr().err
+    assert all(f"{work}, about " in shown for work in ("limit", "curve", "trials done"))
 
 
 def test_python_is_silent_unless_asked(capsys):
@@ -44,7 +66,10 @@ def test_python_is_silent_unless_asked(capsys):
 def test_a_study_shows_how_many_trials_have_their_limit(capsys, monkeypatch):
     monkeypatch.setattr(Progress.__init__, "__defaults__", (itertools.count(step=20).__next__,))
     dh.sensitivity(THREE_BINS, trials=50, toys=200, workers=1, progress=True)
-    done = [int(n) for n in re.findall(r"(\d+) of 50 trials done; at", capsys.readouterr().err)]
+    done = [
+        int(n)
+        for n in re.findall(r"(\d+) of 50 trials done, about .* left; at", capsys.readouterr().err)
+    ]
     assert done == sorted(done) and done[0] == 0 and done[-1] > 25
 
 

@@ -9,6 +9,7 @@ import deficithawk as dh
 from deficithawk.calibration.budget import Budget
 from deficithawk.calibration.sample import Sample
 from deficithawk.calibration.toys import Toys
+from deficithawk.inference import inversion
 
 # Its p-value crosses alpha three times.
 TOOTHED = {"signal": [3, 4, 4], "data": [1, 2, 4], "regions": {"bin": "below"}, "cl": 0.904}
@@ -68,6 +69,17 @@ def test_a_limit_lies_on_the_strengths_of_its_band(drawn):
     dh.scan(np.sqrt(np.linspace(0.02, 1, 30)), spec, scan=point, workers=1)
     assert len(of_band) < 45
     assert len(set(drawn) - of_band) <= 2
+
+
+@pytest.mark.slow
+def test_a_band_is_not_interpolated_across_a_change_of_the_winning_region(monkeypatch):
+    """Against short steps, with the same trials and toys. The median's error is 0.4%."""
+    spec = {"signal": [0.4, 1], "backgrounds": {"b": [1e4, 1e4]}, "regions": {"bin": "all"}}
+    spec |= {"unknown": {"u": {"values": [0, 300]}}, "cl": 0.95, "toys": 40_000}
+    usual = dh.sensitivity(spec, trials=10_000, workers=1)
+    monkeypatch.setattr(inversion, "SMOOTH_OCTAVES", 1 / 32)
+    fine = dh.sensitivity(spec, trials=10_000, workers=1)
+    assert vars(usual.band) == pytest.approx(vars(fine.band), rel=0.004)
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 """A hawk's toys in groups: one with the signal under test, and others that reach its tails.
 
 All toys of a group have the same nuisance parameters, so their weights need only Poisson terms,
-and are exact. `Sample` says how the weights are used.
+and are exact.
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from deficithawk.calibration.draw import Drawer
-from deficithawk.calibration.importance import tilt_at
+from deficithawk.calibration.importance import pooled_weights, tilt_at
 from deficithawk.calibration.streams import stream_key
 from deficithawk.calibration.toys import HawkSampler
 from deficithawk.digests import digest
@@ -59,7 +59,7 @@ class MixtureSampler(HawkSampler):
     def digest(self) -> str:
         tilted = digest(self.tilts) if len(self.tilts) else ""
         aimed = "" if self.aimed is None else self.aimed.digest
-        return f"{self.hawk.digest} pairs {self.sigmas:.6g}{tilted}{aimed}"
+        return f"{self.hawk.digest} mixture {self.sigmas:.6g}{tilted}{aimed}"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -71,24 +71,31 @@ class MixtureSampler(HawkSampler):
         variations = self.hawk.yields.toy_variations
         table = self.aimed or (None if variations is None else variations.draws)
         size = _UNVARIED_BLOCK if table is None else table.block_size
-        factors, weights = Factors.ones(size, 1), np.ones(size)
+        factors = Factors.ones(size, 1)
 
         toys = np.empty((stop - start, *self.shape))
+        # By proposal, group, and place in the group.
+        log_ratios = np.zeros((len(drawers), *toys.shape[:2]))
+        weights = np.ones((stop - start, 1))
+        # Block by block, so that each block of factors is made only once.
         for block in range(start // size, -(-stop // size)):
+            origin = block * size
+            low, high = max(start, origin), min(stop, origin + size)
             if table is not None:
                 factors = table.block(key, block)
             if self.aimed is not None:
-                weights = self.aimed.weights(key, block)
+                of_block = self.aimed.weights(key, block)
+                weights[low - start : high - start, 0] = of_block[low - origin : high - origin]
             for number, drawer in enumerate(drawers):
-                first = max(start, block * size)
-                for batch in drawer.batches(key, first, min(stop, (block + 1) * size)):
-                    own = Factors(*(each[first - block * size :] for each in factors))
-                    shares = np.empty((batch.size, len(drawers)))
-                    _shares(batch, likelihoods, own, shares)
-                    shares *= weights[first - block * size :][: batch.size, None]
-                    rows = toys[first - start :][: batch.size, number]
-                    rows[:, 0], rows[:, 1:] = tested.values(batch), shares[:, : self.shape[1] - 1]
+                first = low
+                for batch in drawer.batches(key, low, high):
+                    own = Factors(*(each[first - origin :] for each in factors))
+                    _log_ratios(batch, likelihoods, own, log_ratios, first - start, number)
+                    toys[first - start :][: batch.size, number, 0] = tested.values(batch)
                     first += batch.size
+        toys[..., 1] = weights * pooled_weights(log_ratios - log_ratios[0])
+        if len(self.tilts):
+            toys[..., 2] = weights * pooled_weights(log_ratios)
         if table is not None:
             toys[table.failures(key, start, stop), :, 0] = np.nan
         return toys
@@ -128,11 +135,19 @@ def deficit_tilt(background: Floats, weights: Floats, sigmas: float) -> Floats:
 
 
 @lean
-def _shares(batch: Datasets, likelihoods: _Likelihoods, factors: Factors, shares: Floats) -> None:
-    """Fill in each toy's share of its likelihoods, for every member of the mixture."""
+def _log_ratios(
+    batch: Datasets,
+    likelihoods: _Likelihoods,
+    factors: Factors,
+    ratios: Floats,
+    first: int,
+    member: int,
+) -> None:
+    """Fill in each proposal's likelihood over that under the lower signal, as a logarithm. The
+    toys are this `member` of the groups from `first` on."""
     offsets, cells, counts, _ = batch
     means, tilts, column, extra = likelihoods
-    for toy in range(len(shares)):
+    for toy in range(len(offsets) - 1):
         on_signal, on_background = factors.signal[toy], factors.background[toy]
         log_ratio, product = 0.0, 1.0
         for place in range(extra.shape[1]):
@@ -150,19 +165,11 @@ def _shares(batch: Datasets, likelihoods: _Likelihoods, factors: Factors, shares
                 log_ratio += counts[i] * math.log(ratio)
             if product > 1e100:
                 log_ratio, product = log_ratio + math.log(product), 1.0
-        row = shares[toy]
-        row[0], row[1] = min(log_ratio + math.log(product), 1e300), 0.0
-        highest = max(row[0], 0.0)
+        ratios[0, first + toy, member] = min(log_ratio + math.log(product), 1e300)
         for k in range(len(tilts)):
             log_ratio = 0.0
             for place in range(extra.shape[1]):
                 log_ratio -= extra[k + 1, place] * on_background[place]
             for i in range(offsets[toy], offsets[toy + 1]):
                 log_ratio += counts[i] * tilts[k, cells[i]]
-            row[k + 2], highest = log_ratio, max(highest, log_ratio)
-        total = 0.0
-        for k in range(len(row)):
-            row[k] = math.exp(row[k] - highest)
-            total += row[k]
-        for k in range(len(row)):
-            row[k] /= total
+            ratios[k + 2, first + toy, member] = log_ratio

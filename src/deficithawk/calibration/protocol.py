@@ -73,6 +73,8 @@ class Calibration(ABC):
         The name that results give it.
     count
         The toys that it draws per strength, if any.
+    one_region
+        Whether the statistic is known to have no kinks where a winning region changes.
     monotonic
         Whether p(s) of any dataset is known to fall steadily, without teeth.
     exact
@@ -81,7 +83,7 @@ class Calibration(ABC):
 
     method: str
     count = 0
-    monotonic = exact = False
+    one_region = monotonic = exact = False
 
     @abstractmethod
     def at(self, strength: float, count: int | None = None) -> Distribution:

@@ -163,6 +163,7 @@ class ToyCalibration(SampledCalibration):
         effort: float,
     ) -> None:
         self.sampler, self.hawk, self.toys, self.alpha = sampler, sampler.hawk, toys, alpha
+        self.one_region = self.hawk.regions.single
         # One bin ranks its counts in the same way at every strength.
         self.monotonic = np.count_nonzero(self.hawk.regions.cells) == self.hawk.tested_bins == 1
         seconds, weighted = sampler.seconds_per_toy(events) * sampler.shape[0], sampler.shape[0] > 1

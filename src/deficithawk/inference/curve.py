@@ -38,7 +38,8 @@ def curve(
 
     def point(strength: float) -> CurvePoint:
         value, expected = hawk.at(strength).values(observed)[0], quantiles(strength)
-        for toys in calibration.stages(min(_IN_TAIL / run.alpha, calibration.count / 4)):
+        run.toys.engine.progress.step()
+        for toys in stages:
             # Or the curve of a deep deficit would cross alpha well above its limit.
             if (distribution := calibration.at(strength, toys)).resolves(min(value, expected[0])):
                 break
@@ -55,6 +56,7 @@ def curve(
         )
 
     calibration.deepen(nearby(limit), quantiles(nearby(limit))[0])
+    stages = calibration.stages(min(_IN_TAIL / run.alpha, calibration.count / 4))
     reach = 3 / hawk.sharpness(limit)
     low, high = max(limit - 2 * reach, limit / 8, FEWEST_EVENTS), limit + min(reach, limit)
     step = lattice_step(math.log2(high / low) / 10)
@@ -62,6 +64,7 @@ def curve(
     while strengths[-1] < high:
         # Far below the limit, every other point will do.
         strengths.append(lattice_above(strengths[-1], step * (1 + (strengths[-1] < limit / 2))))
+    run.toys.engine.progress.plan("curve", len(strengths) * (stages[0] + 1))
     points = list(map(point, strengths))
 
     def expected_p(index: int) -> list[float]:
@@ -75,6 +78,7 @@ def curve(
         step = FAR_OCTAVES if expected_p(0)[0] < run.alpha else 1
         strengths.insert(0, lattice_below(strengths[0], step))
         points.insert(0, point(strengths[0]))
+    run.toys.engine.progress.plan()
     return points
 
 

@@ -241,7 +241,9 @@ class _Walk:
         doubtful = accepted if far and inner.far_below else doubtful | accepted
         if doubtful.any() and not (short and self._interpolates(step, doubtful)):
             return False
-        del self._values[step.outer]
+        passed = [s for s in self._values if step.low <= s <= max(step[:2]) and s != step.inner]
+        for strength in passed:
+            del self._values[strength]
         return True
 
     def _test(self, strength: float, inside: float, lowest: float | None = None) -> Test:
@@ -310,11 +312,13 @@ class _Walk:
         # other, within the distance that the data's own statistic moves.
         reach = abs(values[1] - values[0])
         jump = max(each.largest_jump(value, reach, first) for each, value in pairs)
-        if self.study:
+        if self.calibration.one_region:
             return of_level + jump
         # Where the winning region changes, the statistic has a kink, and p with it. That too puts
-        # the middle off the chord by at least half its size.
-        off_chord = float(self._values_at(middle)[weakest]) - sum(values) / 2
+        # the middle off the chord by at least half its size. A study's quantiles move by the mean.
+        near = doubtful.any(axis=0) & np.isfinite(ends[0].values) & np.isfinite(ends[1].values)
+        chords = (ends[0].values[near] + ends[1].values[near]) / 2
+        off_chord = float(np.sum(self._values_at(middle)[near] - chords)) / max(len(chords), 1)
         z = [sigmas_of(each.p_value(v + shift)) for each, v in pairs for shift in (0, off_chord)]
         kink = max(abs(z[1] - z[0]), abs(z[3] - z[2])) * _density(first)
         return of_level + max(jump, 2 * kink)

@@ -43,6 +43,9 @@ _HOPELESS_SIGNAL, _HOPELESS_EVENTS = 64, 400
 # Where H never becomes overwhelming, p must stay far below the level over this factor in strength:
 # with a t that allows for uncertainties, and with any other statistic.
 _RANGE_IF_WEIGHTED, _RANGE_OTHERWISE = 4, 4096
+# For the time left: a search usually draws all its toys about this many times, or else tests the
+# second number of strengths.
+_USUAL_ROUNDS, _USUAL_EXACT_STEPS = 4, 40
 # An error of this many times the precision is worth a warning.
 _NOTABLE_MISS = 2
 
@@ -69,9 +72,11 @@ def easiest_to_search(hawk: Hawk) -> Hawk:
 def find_limit(hawk: Hawk, observed: Datasets, level: Level, run: Run) -> Found:
     """The highest strength that is not excluded, to the run's precision."""
     simplest, stretched = reduced_with_data(hawk, observed)
+    progress = run.toys.engine.progress
 
     @functools.cache
     def statistic(strength: float) -> float:
+        progress.step()
         if simplest is hawk:
             return observed_winner(hawk, observed, strength)[0]
         # A reduced hawk makes no fits, and H is much quicker to find than the region with it.
@@ -84,6 +89,7 @@ def find_limit(hawk: Hawk, observed: Datasets, level: Level, run: Run) -> Found:
     # The search adds toys as it needs them, so a fine precision starts with the usual number.
     calibration = run.calibration(hawk, rough, 1 / run.budget.fineness)
     rough = lattice_below(rough * 2**FAR_OCTAVES, FAR_OCTAVES)
+    progress.plan("limit", planned_work(calibration))
     if not (calibration.exact and level.exact):
         calibration.deepen(rough, statistic(rough))
         return precise_limit(statistic, calibration, level, span, run)
@@ -96,7 +102,13 @@ def find_limit(hawk: Hawk, observed: Datasets, level: Level, run: Run) -> Found:
         left = min(level.at(start), level.at(just_below(strength)))
         if calibration.at(start).p_value(statistic(start)) > left:
             break
+    progress.plan()
     return Found(strength, 0.0, calibration)
+
+
+def planned_work(calibration: Calibration, rounds: int = _USUAL_ROUNDS) -> int:
+    """What a search tells the progress line to expect."""
+    return rounds * calibration.count + _USUAL_EXACT_STEPS
 
 
 def one_limit(
@@ -134,7 +146,9 @@ def precise_limit(
     The precision is relative to the limit, or to `scale` if that is larger.
     """
     while True:
+        run.toys.engine.progress.plan(name, planned_work(calibration))
         strength, error, own_share = one_limit(statistic, calibration, level, span(), run.precision)
+        run.toys.engine.progress.plan()
         if strength and calibration.deepen(near := nearby(strength), statistic(near)):
             continue
         excess = (error / (run.precision * max(strength, scale))) ** 2 if strength else 0.0

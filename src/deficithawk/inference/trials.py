@@ -9,7 +9,7 @@ import numpy as np
 
 from deficithawk import ceilings
 from deficithawk.calibration.draw import Drawer
-from deficithawk.calibration.protocol import Calibration
+from deficithawk.calibration.protocol import Calibration, sigmas_of
 from deficithawk.calibration.streams import stream_key
 from deficithawk.inference.inversion import (
     FEWEST_EVENTS,
@@ -21,7 +21,7 @@ from deficithawk.inference.inversion import (
 )
 from deficithawk.inference.level import Level
 from deficithawk.inference.run import Run
-from deficithawk.inference.search import climb, rough_limit
+from deficithawk.inference.search import climb, planned_work, rough_limit
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.datasets import Datasets
 from deficithawk.model.yields import Rates
@@ -29,6 +29,8 @@ from deficithawk.results.parts import Band
 from deficithawk.statistic.hawk import Hawk
 
 BAND_QUANTILES = tuple((1 + math.erf(sigmas / math.sqrt(2))) / 2 for sigmas in range(-2, 3))
+# For the time left: the limits of many trials take about this many strengths.
+_USUAL_ROUNDS = 16
 
 
 class TrialLimits(NamedTuple):
@@ -94,7 +96,10 @@ def trial_limits(
 
     def statistic(strength: float, chosen: Ints) -> Floats:
         nonlocal held, subset
-        progress.heading = f"{trials.size - len(chosen):,} of {trials.size:,} trials done"
+        # The limits spread over about six sigma, which the search crosses at an even pace.
+        done = trials.size - len(chosen)
+        share = 0.5 + sigmas_of(done / trials.size) / 6
+        progress.step(f"{done:,} of {trials.size:,} trials done", share * (share > 0.2))
         # Copying costs about as much as scoring, so finished trials leave in batches.
         if len(chosen) < 0.8 * len(held):
             held, subset = chosen, trials.select(chosen)
@@ -103,10 +108,11 @@ def trial_limits(
     def weakest(strength: float) -> float:
         return float(np.nanmax(hawk.at(strength).values(trials)))
 
+    progress.plan(f"0 of {trials.size:,} trials done", planned_work(calibration, _USUAL_ROUNDS))
     top = climb(hawk, calibration, weakest, level, rough_limit(hawk, trials), trials)
     span = max(top, nearby(lowest)), lowest
     found = first_accepted(statistic, trials.size, calibration, level, span, run.precision, True)
-    progress.heading = ""
+    progress.plan()
     return TrialLimits(*np.nan_to_num(found.strengths))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from deficithawk.calibration.exact import crossing
 from deficithawk.calibration.protocol import Calibration, Distribution
-from deficithawk.memory import Cache
+from deficithawk.memory import Cache, cached_method
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.regions.boxes import Boxes, least_signal
 from deficithawk.regions.intervals import Intervals, SymmetricIntervals
@@ -25,6 +25,7 @@ from deficithawk.statistic.scoring import HawkAt
 _MOST_WORK = 5e8
 _FEW_VALUES = 64
 
+# h -> the logarithm of P(H <= h).
 Tail = Callable[[float], float]
 
 
@@ -34,16 +35,16 @@ class ExactDistribution(Distribution):
     def __init__(self, calibration: "ExactCalibration", strength: float) -> None:
         self._hawk, self._cls = calibration.hawk, calibration.cls
         tested = self._hawk.at(strength)
-        self._below = calibration.distribution(strength, tested, log=self._cls)
-        if self._cls:
-            self._log_tails = loud, quiet = self._below, calibration.distribution(0, tested, True)
-            self._below = lambda value: _ratio(loud(value), quiet(value))
-        self._known: dict[float, float] = {}
+        self._with_signal = calibration.tail(strength, tested)
+        self._without = calibration.tail(0.0, tested) if self._cls else lambda value: 0.0
 
+    @cached_method()
     def p_value(self, value: float) -> float:
-        if value not in self._known:
-            self._known[value] = _with_ties(self._hawk, self._below, value)
-        return self._known[value]
+        return self._p_value(_with_ties(self._hawk, value))
+
+    def _p_value(self, value: float) -> float:
+        # NaN is a failed fit, which must never exclude.
+        return _ratio(self._with_signal(value), self._without(value)) if value < math.inf else 1.0
 
     def p_values(self, values: Floats) -> Floats:
         return np.array([self.p_value(value) for value in values.tolist()])
@@ -58,8 +59,8 @@ class ExactDistribution(Distribution):
     def tails(self, value: float) -> tuple[float, float]:
         if not self._cls or not value < math.inf:
             return super().tails(value)
-        loud, quiet = (math.exp(_with_ties(self._hawk, tail, value)) for tail in self._log_tails)
-        return loud, quiet
+        value = _with_ties(self._hawk, value)
+        return math.exp(self._with_signal(value)), math.exp(self._without(value))
 
     def largest_jump(self, value: float, reach: float, level: float) -> float:
         return math.inf
@@ -67,7 +68,7 @@ class ExactDistribution(Distribution):
     def threshold(self, alpha: float) -> tuple[float, float]:
         if alpha <= 0:
             return -math.inf, 0.0
-        below, low, high = self._below, -2.0, 1.0
+        below, low, high = self._p_value, -2.0, 1.0
         while below(low) > alpha and low > -1e9:
             low *= 2
         while below(high) <= alpha and high < 1e30:
@@ -91,9 +92,8 @@ class ExactCalibration(Calibration):
         self._recent: Cache[Distribution] = Cache(8)
 
     @abstractmethod
-    def distribution(self, true: float, tested: HawkAt, log: bool = False) -> Tail:
-        """h -> P(H <= h), or its logarithm, when the strength is `true`, for H as `tested`
-        computes it."""
+    def tail(self, true: float, tested: HawkAt) -> Tail:
+        """When the strength is `true`, for H as `tested` computes it."""
 
     def at(self, strength: float, count: int | None = None) -> Distribution:
         return self._recent.get_or_compute(strength, ExactDistribution, self, strength)
@@ -113,15 +113,14 @@ class ExactCalibration(Calibration):
             return self.at(low).exceeds(values[1], levels)
         if values.shape[1] > 1:
             return super().may_exceed(strengths, values, known, levels)
-        at_high, at_low = values[:, 0]
-        most = _with_ties(hawk, self.distribution(low, hawk.at(high), self.cls), at_low)
-        if self.cls and at_low < math.inf:
-            quiet = (
-                _with_ties(hawk, self.distribution(0.0, hawk.at(tested), True), seen)
-                for tested, seen in ((low, at_low), (high, at_high))
-            )
-            most = _ratio(most, min(quiet))
-        return most > levels[:, None]
+        at_high, at_low = (_with_ties(hawk, value) for value in values[:, 0])
+        if not at_low < math.inf:
+            return levels[:, None] < 1
+        without = 0.0
+        if self.cls:
+            ends = (low, at_low), (high, at_high)
+            without = min(self.tail(0.0, hawk.at(s))(h) if h < math.inf else 0.0 for s, h in ends)
+        return _ratio(self.tail(low, hawk.at(high))(at_low), without) > levels[:, None]
 
     def _scoring(self, tested: HawkAt, total_rate: float) -> tuple[int, float, float]:
         """What the kernels need to score a count: (kind, highest count, scale)."""
@@ -138,13 +137,12 @@ class NestedBoxes(ExactCalibration):
         super().__init__(hawk)
         self.order, self.monotonic = order, len(order) == 1
 
-    def distribution(self, true: float, tested: HawkAt, log: bool = False) -> Tail:
+    def tail(self, true: float, tested: HawkAt) -> Tail:
         rates = true * np.concatenate(self.hawk.shape_sums) + np.concatenate(self.background_sums)
         means = np.maximum.accumulate(np.maximum(rates[self.order], 1e-300))
         expected = np.concatenate(tested.expected)[self.order]
         kind, cap, scale = self._scoring(tested, means[-1])
-        chance = crossing.log_crossing_probability if log else crossing.crossing_probability
-        return lambda value: chance(
+        return lambda value: crossing.log_crossing_probability(
             means, crossing.most_events(kind, expected, value, cap, scale, tested.table)
         )
 
@@ -152,7 +150,7 @@ class NestedBoxes(ExactCalibration):
 class NestedIntervals(ExactCalibration):
     """H <= h when, for some n, the region just large enough for n holds at most n events."""
 
-    def distribution(self, true: float, tested: HawkAt, log: bool = False) -> Tail:
+    def tail(self, true: float, tested: HawkAt) -> Tail:
         (intervals,) = self.hawk.regions.families
         assert isinstance(intervals, Intervals)
         grows_down = intervals.last_low > 0
@@ -169,13 +167,12 @@ class NestedIntervals(ExactCalibration):
             float(_first_reaching(shape, np.array([least_signal(intervals.product)]))[0]),
         )
         kind, cap, scale = self._scoring(tested, rate[-1])
-        chance = crossing.log_crossing_probability if log else crossing.crossing_probability
 
         def below(value: float) -> float:
             needed = crossing.least_expected(kind, expected[-1], value, cap, scale, tested.table)
             sizes = np.maximum(_first_reaching(expected, needed), smallest)
             means = np.maximum(np.interp(sizes, np.arange(len(rate)), rate), 1e-300)
-            return chance(means, np.arange(len(means), dtype=float))
+            return crossing.log_crossing_probability(means, np.arange(len(means), dtype=float))
 
         return below
 
@@ -183,19 +180,20 @@ class NestedIntervals(ExactCalibration):
 class MaximumGap(ExactCalibration):
     """H <= h when some gap is wide enough."""
 
-    def distribution(self, true: float, tested: HawkAt, log: bool = False) -> Tail:
+    def tail(self, true: float, tested: HawkAt) -> Tail:
         (intervals,) = self.hawk.regions.families
         expected = tested.expected[0][0, -1]
         rate = true * self.hawk.shape_sums[0][0, -1] + self.background_sums[0][0, -1]
         kind, _, scale = self._scoring(tested, rate)
         least = least_signal(intervals.product) * tested.strength
-        chance = crossing.log_gap_probability if log else crossing.gap_probability
 
         def below(value: float) -> float:
             needed = crossing.least_expected(kind, expected, value, 0.0, scale, tested.table)
             if not len(needed):
-                return -math.inf if log else 0.0
-            return chance(min(max(needed[0], least) / expected, 1) * rate, rate)
+                return -math.inf
+            return crossing.log_gap_probability(
+                min(max(needed[0], least) / expected, 1) * rate, rate
+            )
 
         return below
 
@@ -247,9 +245,8 @@ def exact_calibration(hawk: Hawk, events: float) -> ExactCalibration | None:
     return MaximumGap(hawk) if hawk.joint or _proportional(background, signal) else None
 
 
-def _with_ties(hawk: Hawk, below: Tail, value: float) -> float:
-    # NaN is a failed fit, which must never exclude.
-    return below(value + float(hawk.tie_tolerance(value))) if value < math.inf else 1.0
+def _with_ties(hawk: Hawk, value: float) -> float:
+    return value + float(hawk.tie_tolerance(value))
 
 
 def _ratio(log_numerator: float, log_denominator: float) -> float:

@@ -21,20 +21,21 @@ class _Count:
         self.done += amount
         self.first = self.first or (now, self.done)
 
-    def describe(self, now: float) -> str:
-        text = f"{self.done:,} of {self.total:,} {self.unit}"
+    def __str__(self) -> str:
+        return f"{self.done:,} of {self.total:,} {self.unit}"
+
+    def left(self, now: float) -> str:
         if self.first is None or self.done in (self.first[1], self.total):
-            return text
+            return ""
         pace = (now - self.first[0]) / (self.done - self.first[1])
-        left = _duration(pace * (self.total - self.done))
-        return f"{text}, about {left} left{' in this round' * (self.unit == 'toys')}"
+        return f", about {_duration(pace * (self.total - self.done))} left"
 
 
 class Progress:
     """Toys come in rounds, one for each signal strength that is tested.
 
-    A search does not know how many rounds it will need. It closes in on its answer, so the size
-    of its last step shows how near it is, and the time left is that of the round.
+    A search does not know how many rounds it will need, so it gives a plan, and revises that as it
+    goes. Without a plan, the time left is that of the round.
     """
 
     def __init__(self, shown: bool, clock: Callable[[], float] = time.monotonic) -> None:
@@ -45,9 +46,7 @@ class Progress:
         self._due = self._start + (1 if self._live else 15)
         self._count: _Count | None = None
         self._place, self._width = "", 0
-        # How far the work is that the rounds belong to, where that is known.
-        self.heading = ""
-        self._strength, self._step = 0.0, ""
+        self._plan: _Count | None = None
 
     def __bool__(self) -> bool:
         return self.shown
@@ -55,31 +54,46 @@ class Progress:
     def begin(self, unit: str, total: int) -> None:
         """For large pieces: a terminal should not stay blank until the first one is finished."""
         if self._live:
-            self._write(_Count(unit, total).describe(self._start))
+            self._write(str(_Count(unit, total)))
+
+    def plan(self, name: str = "", work: int = 0) -> None:
+        """Begin a search of about so much work, in toys and tested strengths; or end it."""
+        self._plan = _Count(name, work) if work else None
+
+    def step(self, name: str = "", share: float = 0.0) -> None:
+        """Count a tested strength. The search may now have another name, or know the `share` of
+        its work that is done."""
+        if self.shown and (plan := self._plan) is not None:
+            plan.unit = name or plan.unit
+            plan.total = int(plan.done / share) if share else plan.total
+            self._count_in(1, None)
 
     def begin_round(self, strength: float, toys: int) -> None:
-        if strength != self._strength:
-            ends = sorted([strength, self._strength])
-            self._step = f" (step {_percent(1 - ends[0] / ends[1])})" if ends[0] else ""
-        self._strength, self._count = strength, _Count("toys", toys)
-        self._place = f"at {strength:.4g} signal events{self._step}: "
+        self._count, self._place = _Count("toys", toys), f"at {strength:.4g} signal events: "
 
     def advance(self, amount: int, unit: str, total: int | None) -> None:
-        if not self.shown:
-            return
-        now, count = self._clock(), self._count
+        count = self._count
         if total is not None and (count is None or (count.unit, count.total) != (unit, total)):
-            self._place, count = "", _Count(unit, total)
-        if count is None:
-            return
-        count.add(amount, now)
-        self._count = count if count.done < count.total else None
+            self._place, self._plan, count = "", None, _Count(unit, total)
+        if self.shown and count is not None:
+            self._count_in(amount, count)
+            self._count = count if count.done < count.total else None
+
+    def _count_in(self, amount: int, count: _Count | None) -> None:
+        now, plan = self._clock(), self._plan
+        for each in filter(None, (count, plan)):
+            each.add(amount, now)
+        line = f"{self._place}{count}" if count else ""
+        if plan is not None:
+            # A search that outruns its plan is taken to be two thirds through.
+            if (certain := plan.done + (count.total - count.done if count else 0)) >= plan.total:
+                plan.total = 3 * certain // 2 + 1
+            line = f"{plan.unit}{plan.left(now)}" + (line and f"; {line}")
+        elif count is not None and (left := count.left(now)):
+            line += left + " in this round" * (count.unit == "toys")
         if now >= self._due:
             self._due = now + (0.2 if self._live else 15)
-            heading = self.heading and f"{self.heading}; "
-            self._write(
-                f"[{_duration(now - self._start)}] {heading}{self._place}{count.describe(now)}"
-            )
+            self._write(f"[{_duration(now - self._start)}] {line}")
 
     def close(self) -> None:
         if self._width:
@@ -94,10 +108,6 @@ class Progress:
             self._width = len(line)
         else:
             print(line, file=sys.stderr, flush=True)
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.2g}%" if share < 0.99 else "100%"
 
 
 def _duration(seconds: float) -> str:

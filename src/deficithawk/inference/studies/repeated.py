@@ -6,7 +6,8 @@ Each trial has auxiliary data and control counts of its own, and so its own yiel
 import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -104,12 +105,10 @@ def repeated_coverage(
     for number, found in engine.run(tasks, compiled=False):
         finished[number] = found
         engine.advance(len(tasks[number].args[-1]), "trials", count * len(pois))
-    outcomes = [_Outcomes() for _ in pois]
-    for number in sorted(finished):
-        outcomes[number // len(spans)].add(finished[number])
+    outcomes = [each for number in sorted(finished) for each in finished[number]]
     if failed := sum(each.failed_fits for each in outcomes):
         run.warn(f"{failed:,} fits failed. Each was counted so as to weaken its trial's result.")
-    points = [_point(poi, each, run) for poi, each in zip(pois, outcomes, strict=True)]
+    points = [_point(poi, outcomes[k * count :][:count], run) for k, poi in enumerate(pois)]
     calibration = settings.calibration(hawk, max(max(pois) * hawk.events_per_poi, 1))
     return Coverage(
         coverage=points,
@@ -121,40 +120,33 @@ def repeated_coverage(
     )
 
 
-@dataclass
-class _Outcomes:
-    """Of some trials. `refusals` has the cause for each that gave no interval."""
+class _Outcome(NamedTuple):
+    """Of one trial. `refusal` is the cause if it gave no interval."""
 
-    covered: int = 0
-    answered: int = 0
-    failed_fits: int = 0
-    refusals: list[str] = field(default_factory=list)
-
-    def add(self, other: "_Outcomes") -> None:
-        self.covered += other.covered
-        self.answered += other.answered
-        self.failed_fits += other.failed_fits
-        self.refusals += other.refusals
+    covered: bool
+    refusal: str | None
+    failed_fits: int
 
 
-def _point(poi: float, outcomes: _Outcomes, run: Run) -> CoveragePoint:
-    refusals, answered = outcomes.refusals, outcomes.answered
+def _point(poi: float, outcomes: list[_Outcome], run: Run) -> CoveragePoint:
+    refusals = [each.refusal for each in outcomes if each.refusal is not None]
+    answered = len(outcomes) - len(refusals)
     if not answered:
         raise ComputationError(f"At POI {poi:g}, no trial gave a result. The first: {refusals[0]}")
     if refusals:
         run.warn(
-            f"At POI {poi:g}, {len(refusals):,} of {len(refusals) + answered:,} trials gave no "
+            f"At POI {poi:g}, {len(refusals):,} of {len(outcomes):,} trials gave no "
             f"result, and are left out of the coverage. The first: {refusals[0]}"
         )
-    fraction = outcomes.covered / answered
+    fraction = sum(each.covered for each in outcomes) / answered
     error = fraction_error(fraction, answered)
     return CoveragePoint(poi=poi, fraction=fraction, error=error, refused=len(refusals))
 
 
 def _run_trials(
     experiments: Experiments, settings: Run, poi: float, below_floor: bool, trials: range
-) -> _Outcomes:
-    outcomes = _Outcomes()
+) -> list[_Outcome]:
+    outcomes = []
     for trial in trials:
         generator = np.random.default_rng([int(stream_key(settings.toys.seed, "repeats")), trial])
         run = replace(settings, toys=Toys(int(generator.integers(2**62)), Engine()), warnings=[])
@@ -163,13 +155,12 @@ def _run_trials(
             hawk, level = experiments.rebuild(model, data, run)
             observed = Datasets.observed(data, model.space, hawk.regions.scanned)
             truth = poi * hawk.events_per_poi
-            outcomes.covered += not _claims_more(hawk, level, data, observed, truth) and (
+            covered = not _claims_more(hawk, level, data, observed, truth) and (
                 below_floor or _reaches(hawk, with_control_bound(hawk, level), observed, truth, run)
             )
-            outcomes.answered += 1
+            outcomes.append(_Outcome(bool(covered), None, run.toys.failed_fits))
         except (InputError, ComputationError) as error:
-            outcomes.refusals.append(str(error))
-        outcomes.failed_fits += run.toys.failed_fits
+            outcomes.append(_Outcome(False, str(error), run.toys.failed_fits))
     return outcomes
 
 
