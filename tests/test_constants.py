@@ -65,8 +65,7 @@ NO_RESULT = {
         profile/likelihood.py PYHF_ZERO BOUND_TOLERANCE
     """,
     "refusals": """
-        adapters/datacard/columns.py _RATE_TOLERANCE _GMN_TOLERANCE
-        adapters/datacard/flat.py _MOST_PER_COLUMN
+        adapters/datacard/columns.py _RATE_TOLERANCE _GMN_TOLERANCE _MOST_PER_COLUMN
         adapters/datacard/formulas.py _HIGHEST_POWER
         adapters/datacard/model.py _DATA_TOLERANCE
         adapters/densities/integrals.py _DOUBTFUL_SHARE

@@ -10,8 +10,9 @@ from deficithawk.adapters import formats
 from deficithawk.adapters.columnar import arrow, hdf5, numpy_files
 from deficithawk.adapters.columnar.arrays import ArrayTable
 from deficithawk.adapters.ledger import Ledger
-from deficithawk.adapters.paths import File, Url
-from deficithawk.adapters.root.files import open_local, open_remote
+from deficithawk.adapters.paths import File
+from deficithawk.adapters.root.files import open_local
+from deficithawk.adapters.root.remote import open_remote
 from deficithawk.adapters.root.trees import Tree
 from deficithawk.adapters.tables.delimited import OPTIONS as TEXT_OPTIONS
 from deficithawk.adapters.tables.delimited import TextTable
@@ -49,7 +50,7 @@ def open_file(
     if kind in formats.HEPDATA:
         yield read_hepdata(file, inside, label, ledger)
         return
-    if isinstance(file.path, Url):
+    if file.address:
         with _explained(kind, label), open_remote(file, label, ledger) as directory:
             yield directory
         return

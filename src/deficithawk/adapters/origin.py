@@ -1,10 +1,10 @@
 """Where a model comes from: files, a workspace, or several. Nothing above tells them apart."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from deficithawk.adapters.build import build_model, read_axes
 from deficithawk.adapters.ledger import Ledger
@@ -23,79 +23,61 @@ INPUT_KEYS = frozenset(
 )
 
 
-class Origin:
-    """What is known of a model without building it."""
+class Origin(NamedTuple):
+    """What is known of a model without building it.
 
-    # The key by which an item of `scan.signals` gives its signal.
+    Attributes
+    ----------
+    signal_key
+        The key by which an item of `scan.signals` gives its signal.
+    has_uncertainties
+        Whether the model may have nuisance parameters.
+    named_signals
+        The signals that `with_signal` knows by name, each with its parameters.
+    control
+        The `control` key as it was given.
+    """
+
     signal_key: str
+    has_uncertainties: bool
+    poi_name: str = "POI"
+    named_signals: Mapping[str, dict[str, Any]] = {}
+    control: tuple[str, ...] | str | None = None
 
-    @property
-    def has_uncertainties(self) -> bool:
-        """Whether the model may have nuisance parameters, as far as is known without reading it."""
-        return True
-
-    @property
-    def poi_name(self) -> str:
-        return "POI"
-
-    @property
-    def named_signals(self) -> dict[str, dict[str, Any]]:
-        """The signals that `with_signal` knows by name, each with its parameters."""
-        return {}
-
-    @property
-    def control(self) -> tuple[str, ...] | str | None:
-        """The `control` key as it was given."""
-        return None
-
-
-class Reader(Origin, ABC):
-    """It pickles, so that the points of a scan can be built on other machines."""
-
-    missing_data: str
-
-    @abstractmethod
-    def load(self, ledger: Ledger, need_signal: bool) -> Loaded: ...
-
-    @abstractmethod
-    def with_signal(self, given: Any, base: Path, ledger: Ledger) -> "Reader":
-        """The paths in `given` start at `base`."""
-
-    @property
-    @abstractmethod
-    def data_source(self) -> Any:
-        """The observed events, where they do not come with the model."""
-
-    def declared_space(self, ledger: Ledger) -> Space | None:
-        """The space to read the data in, if that is known without the model."""
-        return None
+    @classmethod
+    def combining(cls, parts: Collection["Origin"]) -> "Origin":
+        names, each = {part.poi_name for part in parts}, [part.named_signals for part in parts]
+        signals = {name: own[name] for own in each for name in own} if all(each) else {}
+        has_uncertainties = any(part.has_uncertainties for part in parts)
+        return cls("signal", has_uncertainties, names.pop() if len(names) == 1 else "POI", signals)
 
 
 @dataclass(frozen=True)
-class _Files(Reader):
+class _Files:
     spec: Mapping[str, Any]
     base: Path
     signal_base: Path | None = None
 
-    signal_key = "signal"
     missing_data = "This command needs the observed events. Add `data`."
 
-    def load(self, ledger: Ledger, need_signal: bool) -> Loaded:
-        return Loaded(build_model(self.spec, self.base, ledger, self.signal_base), None)
-
-    def with_signal(self, given: Any, base: Path, ledger: Ledger) -> Reader:
-        return replace(self, spec={**self.spec, "signal": given}, signal_base=base)
+    @property
+    def origin(self) -> Origin:
+        sources = [self.spec.get("signal"), *(self.spec.get("backgrounds") or {}).values()]
+        keys = (source for source in sources if isinstance(source, Mapping))
+        return Origin("signal", any(own.get(key) for own in keys for key in UNCERTAINTY_KEYS))
 
     @property
     def data_source(self) -> Any:
         return self.spec.get("data")
 
-    @property
-    def has_uncertainties(self) -> bool:
-        sources = [self.spec.get("signal"), *(self.spec.get("backgrounds") or {}).values()]
-        return any(isinstance(s, Mapping) and any(map(s.get, UNCERTAINTY_KEYS)) for s in sources)
+    def load(self, ledger: Ledger, need_signal: bool) -> Loaded:
+        return Loaded(build_model(self.spec, self.base, ledger, self.signal_base), None)
+
+    def with_signal(self, given: Any, base: Path, ledger: Ledger) -> "_Files":
+        return replace(self, spec={**self.spec, "signal": given}, signal_base=base)
 
     def declared_space(self, ledger: Ledger) -> Space | None:
+        """The space to read the data in, if that is known without the model."""
         if not (observables := self.spec.get("observables")):
             return None
         space = Space.grid(read_axes(observables, "observables", self.base, ledger))
@@ -105,63 +87,34 @@ class _Files(Reader):
 
 
 @dataclass(frozen=True)
-class _Workspace(Reader):
-    source: WorkspaceSource
-    data: Any
+class _Workspace:
+    """`flat_data` is an array in pyhf's order, which may carry auxiliary data."""
 
-    signal_key = "patch"
+    source: WorkspaceSource
+    data_source: Any = None
+    flat_data: Any = None
+
     missing_data = "The model comes without observed counts. Give `data`."
 
-    def load(self, ledger: Ledger, need_signal: bool) -> Loaded:
-        return self.source.build(ledger, self._flat_data, need_signal)
+    @cached_property
+    def origin(self) -> Origin:
+        source = self.source
+        return Origin("patch", True, source.poi_name, dict(source.patches), source.options.control)
 
-    def with_signal(self, given: Any, base: Path, ledger: Ledger) -> Reader:
+    def load(self, ledger: Ledger, need_signal: bool) -> Loaded:
+        return self.source.build(ledger, self.flat_data, need_signal)
+
+    def with_signal(self, given: Any, base: Path, ledger: Ledger) -> "_Workspace":
         patched = replace(self.source, base=base).with_patch(given, ledger)
         return replace(self, source=replace(patched, base=self.source.base))
 
-    @property
-    def data_source(self) -> Any:
-        return self.data if self._flat_data is None else None
-
-    @property
-    def poi_name(self) -> str:
-        return self.source.poi_name
-
-    @property
-    def named_signals(self) -> dict[str, dict[str, Any]]:
-        return dict(self.source.patches)
-
-    @property
-    def control(self) -> tuple[str, ...] | str | None:
-        return self.source.options.control
-
-    @property
-    def _flat_data(self) -> Any:
-        """`data` where it is an array in pyhf's order, which may carry auxiliary data."""
-        if isinstance(self.data, Mapping):
-            return self.data["values"] if set(self.data) == {"values"} else None
-        return None if hasattr(self.data, "axes") or is_source_list(self.data) else self.data
+    def declared_space(self, ledger: Ledger) -> None:
+        return None
 
 
-@dataclass(frozen=True)
-class Combination(Origin):
-    parts: Mapping[str, Origin]
-
-    signal_key = "signal"
-
-    @property
-    def has_uncertainties(self) -> bool:
-        return any(part.has_uncertainties for part in self.parts.values())
-
-    @property
-    def poi_name(self) -> str:
-        names = {part.poi_name for part in self.parts.values()}
-        return names.pop() if len(names) == 1 else "POI"
-
-    @property
-    def named_signals(self) -> dict[str, dict[str, Any]]:
-        each = [part.named_signals for part in self.parts.values()]
-        return {name: own[name] for own in each for name in own} if all(each) else {}
+# A reader `load`s the model. Its `data_source` has the observed events, where they do not come
+# with the model. It pickles, so that the points of a scan can be built on other machines.
+Reader = _Files | _Workspace
 
 
 def open_origin(spec: Mapping[str, Any], base: Path, ledger: Ledger) -> Reader:
@@ -170,4 +123,9 @@ def open_origin(spec: Mapping[str, Any], base: Path, ledger: Ledger) -> Reader:
     block = dict(spec["workspace"])
     if "observables" in spec:
         block.setdefault("observables", spec["observables"])
-    return _Workspace(open_workspace(block, base, ledger), spec.get("data"))
+    source, data = open_workspace(block, base, ledger), spec.get("data")
+    if isinstance(data, Mapping) and set(data) == {"values"} and data["values"] is not None:
+        return _Workspace(source, flat_data=data["values"])
+    if isinstance(data, Mapping) or hasattr(data, "axes") or is_source_list(data):
+        return _Workspace(source, data_source=data)
+    return _Workspace(source, flat_data=data)

@@ -3,8 +3,8 @@
 import glob
 import os
 import re
-from pathlib import Path, PosixPath, WindowsPath
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from pathlib import Path
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from deficithawk.adapters import formats
@@ -18,30 +18,24 @@ _ROOT_SCHEMES = ("root", "roots", "xroot", "xroots", "http", "https")
 _NOT_ROOT = re.compile(
     r"\.(csv|tsv|txt|dat|json|ya?ml|xml|gz|parquet|arrow|h5|hdf5?|np[yz])$", re.I
 )
+_ONLY_ROOT = (
+    "is a URL, and only ROOT files are read from one, by root://, https:// or http://. Download "
+    "the file, and give its path."
+)
 _PASSWORD = re.compile(r"(?<=://)([^/@:]*):[^/]*@")
 _SECRET_PARAMETER = re.compile(r"([?&][^=&]*(?:auth|token|sig|key|cred|pass)[^=&]*)=[^&]*", re.I)
 
-if TYPE_CHECKING:
-    _LocalPath = Path
-else:
-    _LocalPath = WindowsPath if os.name == "nt" else PosixPath
-
-
-class Url(_LocalPath):
-    """The place of a ROOT file on a server. As a path it lacks any secret in its `address`."""
-
-    address: str
-
-    def open(self, *_: Any, **__: Any) -> NoReturn:
-        raise InputError(_only_root(_without_secrets(self.address)))
-
 
 class File(NamedTuple):
-    """`name` is the path as the user would write it, for messages and the ledger."""
+    """`name` is the path as the user would write it, for messages and the ledger.
+
+    A ROOT file on a server has an `address`. Its name and path lack any secret in that.
+    """
 
     path: Path
     name: str
     format: formats.Format = formats.ROOT
+    address: str = ""
 
     @property
     def partition(self) -> dict[str, Any]:
@@ -61,7 +55,7 @@ def find_files(written: Any, base: Path, label: str, ledger: Ledger) -> list[Fil
         if not isinstance(pattern, str | os.PathLike) or "\0" in str(pattern):
             raise InputError(f"{label}: {pattern!r:.60} is not a path. Correct `path`.")
         for file in _matches(os.fspath(pattern), base, label):
-            identity = _identity(file.path)
+            identity = file.address or _identity(file.path)
             if identity in files:
                 ledger.warn(f"{label}: {file.name} is listed more than once. It is read once.")
             files.setdefault(identity, file)
@@ -74,8 +68,8 @@ def find_file(written: Any, base: Path, label: str, ledger: Ledger) -> File:
     first, *others = find_files(written, base, label, ledger)
     if others:
         raise InputError(f"{label}: `path` gives {len(others) + 1} files. Name just one here.")
-    if isinstance(first.path, Url):
-        raise InputError(f"{label}: {_only_root(first.name)}")
+    if first.address:
+        raise InputError(f"{label}: {first.name} {_ONLY_ROOT}")
     return first
 
 
@@ -89,8 +83,6 @@ def root_file(name: str, folder: Path, label: str, ledger: Ledger) -> File | Non
 
 
 def _identity(path: Path) -> object:
-    if isinstance(path, Url):
-        return path.address
     status = path.stat()
     return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
 
@@ -100,23 +92,14 @@ def _without_secrets(address: str) -> str:
     return _SECRET_PARAMETER.sub(r"\1=...", _PASSWORD.sub(r"\1@", address))
 
 
-def _only_root(name: str) -> str:
-    return (
-        f"{name} is a URL, and only ROOT files are read from one, by root://, https:// or "
-        "http://. Download the file, and give its path."
-    )
-
-
 def _remote_file(address: str, label: str) -> File:
     name = _without_secrets(address)
     scheme, _, place = name.partition("?")[0].partition("://")
     if scheme.lower() not in _ROOT_SCHEMES or _NOT_ROOT.search(place.lower()):
-        raise InputError(f"{label}: {_only_root(name)}")
+        raise InputError(f"{label}: {name} {_ONLY_ROOT}")
     if "*" in place:
         raise InputError(f"{label}: {name} is a URL, which takes no wildcard. List the files.")
-    path = Url(place)
-    path.address = address
-    return File(path, name)
+    return File(Path(place), name, address=address)
 
 
 def _matches(pattern: str, base: Path, label: str) -> list[File]:

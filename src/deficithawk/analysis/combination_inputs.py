@@ -17,7 +17,7 @@ from deficithawk.adapters.combine.merge_settings import agreed_poi_name, complet
 from deficithawk.adapters.combine.overlap import Seen, Source, refuse_overlap
 from deficithawk.adapters.combine.parts import OwnSource, PartKeys, by_part
 from deficithawk.adapters.ledger import Ledger, display_name
-from deficithawk.adapters.origin import Combination, Origin
+from deficithawk.adapters.origin import Origin
 from deficithawk.adapters.rounding.steps import Steps
 from deficithawk.adapters.schema import validate_analysis
 from deficithawk.analysis.inputs import Inputs
@@ -109,7 +109,7 @@ class CombinedInputs(Inputs):
 
     @property
     def origin(self) -> Origin:
-        return Combination(_each(self._inputs, lambda part: part.origin))
+        return Origin.combining(_each(self._inputs, lambda part: part.origin).values())
 
     @property
     def steps(self) -> dict[str, Steps]:  # type: ignore[override]

@@ -45,7 +45,7 @@ class Inputs:
 
     @property
     def origin(self) -> Origin:
-        return self._reader
+        return self._reader.origin
 
     @cached_property
     def _reader(self) -> Reader:

@@ -1,16 +1,22 @@
 """A ROOT file on a web or XRootD server, read by uproot. Every answer is whole, or an error."""
 
+import hashlib
 import importlib
 import re
 import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
+from tempfile import TemporaryFile
 from typing import IO, Any
 
+from deficithawk.adapters.ledger import Ledger
+from deficithawk.adapters.paths import File
+from deficithawk.adapters.root.files import check_header
 from deficithawk.errors import InputError
 
 # Seconds that a server may stay silent.
 PATIENCE = 60
+_END_BYTES = 65_536
 
 
 class TransferError(InputError):
@@ -48,7 +54,33 @@ class _Answers:
 
 
 @contextmanager
-def connected(url: str, copy: IO[bytes], label: str) -> Iterator[tuple[Any, int]]:
+def open_remote(file: File, label: str, ledger: Ledger) -> Iterator[Any]:
+    """Only what is needed is transferred, so the file is known by its size and its two ends.
+
+    These hold ROOT's unique identifier of the file, and the dates and sizes of its objects.
+    """
+    import uproot
+
+    with TemporaryFile() as copy, _connected(file.address, copy, label) as (source, size):
+
+        def read(start: int, stop: int) -> bytes:
+            return source.chunk(start, stop).raw_data.tobytes()
+
+        is_small = size <= 2 * _END_BYTES
+        head = read(0, size if is_small else _END_BYTES)
+        digest = hashlib.sha256(head if is_small else head + read(size - _END_BYTES, size))
+        check_header(head, size, label)
+        # uproot takes a class of source, and this one hands it the source that is open already.
+        opened = type("Opened", (uproot.source.chunk.Source,), {"__new__": lambda *_, **__: source})
+        yield uproot.ReadOnlyFile(file.name, handler=opened, array_cache=None).root_directory
+        # Parts of two versions of a file would fit together without a fault.
+        if read(0, len(head)) != head:
+            raise ConnectionError("the file changed while it was read")
+    ledger.inputs[file.name] = ("" if is_small else f"{size} bytes, ends ") + digest.hexdigest()
+
+
+@contextmanager
+def _connected(url: str, copy: IO[bytes], label: str) -> Iterator[tuple[Any, int]]:
     """uproot's source for a file, and its size. Faults of the transfer become TransferErrors."""
     import uproot
 
@@ -68,8 +100,16 @@ def connected(url: str, copy: IO[bytes], label: str) -> Iterator[tuple[Any, int]
                 yield source, source.num_bytes
             return
         answers = _Answers(copy)
+        patience = library.ClientTimeout(sock_connect=PATIENCE, sock_read=PATIENCE)
         with uproot.source.fsspec.FSSpecSource(
-            url, **_web_options(url, library, answers)
+            url,
+            # Signed addresses must reach the server letter for letter, also after a redirect.
+            encoded="%" in url and " " not in url,
+            client_kwargs={"timeout": patience, "trust_env": True, "requote_redirect_url": False},
+            headers={"Accept-Encoding": "identity"},
+            ssl=ssl.create_default_context(),
+            raise_for_status=answers,
+            skip_instance_cache=True,
         ) as source:
             source.chunk(0, 1)
             whole = uproot.ObjectSource(copy, use_threads=False) if copy.tell() else source
@@ -79,19 +119,6 @@ def connected(url: str, copy: IO[bytes], label: str) -> Iterator[tuple[Any, int]
             f"{label} could not be transferred: {_cause(error, url)}. Check the address and your "
             "access to it, and try again."
         ) from error
-
-
-def _web_options(url: str, aiohttp: Any, answers: _Answers) -> dict[str, Any]:
-    patience = aiohttp.ClientTimeout(sock_connect=PATIENCE, sock_read=PATIENCE)
-    return {
-        # Signed addresses must reach the server letter for letter, also after a redirect.
-        "encoded": "%" in url and " " not in url,
-        "client_kwargs": {"timeout": patience, "trust_env": True, "requote_redirect_url": False},
-        "headers": {"Accept-Encoding": "identity"},
-        "ssl": ssl.create_default_context(),
-        "raise_for_status": answers,
-        "skip_instance_cache": True,
-    }
 
 
 def _cause(error: BaseException, url: str) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from deficithawk.adapters.axes import as_numbers
 from deficithawk.adapters.columnar import memory
 from deficithawk.adapters.opening import open_table
-from deficithawk.adapters.paths import File, Url, find_files
+from deficithawk.adapters.paths import File, find_files
 from deficithawk.adapters.sources.source import Source
 from deficithawk.adapters.tables.headers import require_unit
 from deficithawk.adapters.tables.table import Friend, Table
@@ -170,7 +170,7 @@ def _located(friend: Friend, alias: str, file: File, source: Source) -> _Rows:
     if not friend.path:
         return _Rows(source, [file], options)
     # An address that is stored in a file is never followed.
-    for place in [] if isinstance(file.path, Url) else [friend.path, Path(friend.path).name]:
+    for place in [] if file.address else [friend.path, Path(friend.path).name]:
         if "://" not in place and (file.path.parent / place).is_file():
             name = (Path(file.name).parent / place).as_posix()
             return _Rows(source, [File(file.path.parent / place, name, file.format)], options)
