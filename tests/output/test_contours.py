@@ -6,14 +6,12 @@ import pytest
 import result_samples as samples
 from scipy.interpolate import NearestNDInterpolator
 
-from deficithawk.output.arrays import floats, spanning_parameters
+from deficithawk.output.arrays import ScanArrays
 from deficithawk.output.contours import Plane
-from deficithawk.results.points import ScanTable
 
 
 def plane_of(scan):
-    table = ScanTable(scan)
-    return Plane(table, *spanning_parameters(table))
+    return Plane(ScanArrays(scan))
 
 
 def scan_of(limit, xs, ys):
@@ -54,7 +52,7 @@ def test_the_contour_goes_around_an_empty_interval(changes):
     scan = samples.with_points(samples.plane_scan(), ["500_100"], **changes)
     plane = plane_of(scan)
     assert excluded_at(plane, (500, 100), (400, 100), (600, 100)) == [False, True, True]
-    assert np.isnan(plane.limits(floats(ScanTable(scan)["upper_limit"]))).any()
+    assert np.isnan(plane.limits(ScanArrays(scan).limits("upper_limit"))).any()
 
 
 def test_a_steep_rise_makes_no_exclusion_among_allowed_points():

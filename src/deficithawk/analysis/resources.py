@@ -69,8 +69,11 @@ class Resources:
             yield run
 
 
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
 def whole_number(value: Any, name: str, most: float) -> int:
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if not (is_number and 1 <= value <= most and value % 1 == 0):
+    if not (is_number(value) and 1 <= value <= most and value % 1 == 0):
         raise InputError(f"{name}: {value!r} must be a whole number from 1 to {most:,.0f}.")
     return int(value)

@@ -55,9 +55,7 @@ def inspection(
         channels=channels,
         observables=observables,
         yields=totals,
-        regions=[]
-        if hawk is None
-        else describe_all(hawk, hawk.events_per_poi, None, _MOST_REGIONS),
+        regions=describe_all(hawk, hawk.events_per_poi, None, _MOST_REGIONS) if hawk else [],
         region_count=0 if hawk is None else region_count(hawk.regions, hawk.shape),
         auto=[] if hawk is None else describe_auto(hawk),
         observed=None if counts is None else float(counts.sum()),

@@ -8,6 +8,7 @@ import numpy as np
 from deficithawk.model.arrays import Floats
 from deficithawk.results.parts import Band
 from deficithawk.results.points import ScanTable
+from deficithawk.results.types import Scan
 
 
 def floats(values: Iterable[float | None]) -> Floats:
@@ -55,19 +56,31 @@ class Parameter:
         return low * (high / low) ** places if self.log else low + (high - low) * places
 
 
-def spanning_parameters(table: ScanTable) -> list[Parameter]:
-    """The one or two numbers that give every point of a scan a place of its own, if any do."""
-    varying = {
-        quantity: np.array(values, float)
-        for quantity, values in table.parameters.items()
-        if all(isinstance(value, int | float) for value in values) and len(set(values)) > 1
-    }
-    if len(varying) > 2 or len(set(zip(*varying.values(), strict=True))) < len(table.points):
-        return []
-    ratio = 8 if len(varying) == 2 else 5
-    found = [Parameter(q.name, q.unit, x, logarithmic(x, ratio)) for q, x in varying.items()]
-    is_plane = len(found) == 2 and span_a_plane(np.column_stack([p.places for p in found]))
-    return found if is_plane else found[:1]
+class ScanArrays(ScanTable):
+    """A scan to draw.
+
+    `axes` are the one or two parameters that give every point a place of its own, if any do.
+    `scale` is each point's physical value at POI = 1, such as its predicted cross section.
+    """
+
+    def __init__(self, scan: Scan) -> None:
+        super().__init__(scan)
+        self.scan, self.scale = scan, floats(self["scale"])
+        varying = {
+            quantity: np.array(values, float)
+            for quantity, values in self.parameters.items()
+            if all(isinstance(value, int | float) for value in values) and len(set(values)) > 1
+        }
+        if len(varying) > 2 or len(set(zip(*varying.values(), strict=True))) < len(self.points):
+            varying = {}
+        ratio = 8 if len(varying) == 2 else 5
+        axes = [Parameter(q.name, q.unit, x, logarithmic(x, ratio)) for q, x in varying.items()]
+        is_plane = len(axes) == 2 and span_a_plane(np.column_stack([p.places for p in axes]))
+        self.axes = axes if is_plane else axes[:1]
+
+    def limits(self, field: str) -> Floats:
+        """NaN where there is none. A limit of 0 is an empty interval, and no exclusion."""
+        return floats(limit or None for limit in self[field])
 
 
 def span_a_plane(places: Floats) -> bool:

@@ -11,8 +11,7 @@ from scipy.interpolate import RBFInterpolator
 from scipy.spatial import ConvexHull, Delaunay, KDTree
 
 from deficithawk.model.arrays import Floats
-from deficithawk.output.arrays import Parameter, floats, quantiles, span_a_plane
-from deficithawk.results.points import ScanTable
+from deficithawk.output.arrays import ScanArrays, span_a_plane
 
 _NODES = 200
 # Beyond this many points, one spline through all of them would take long.
@@ -28,9 +27,9 @@ class Plane:
     beyond the points that have a result.
     """
 
-    def __init__(self, table: ScanTable, first: Parameter, second: Parameter) -> None:
-        self._table, self._parameters = table, (first, second)
-        self._scale, self._empty = floats(table["scale"]), np.equal(table.status, "empty")
+    def __init__(self, table: ScanArrays) -> None:
+        self._table, self._empty = table, np.equal(table.status, "empty")
+        first, second = table.axes
         self._places = np.column_stack([first.places, second.places])
         usable = self._places[np.not_equal(table.status, "failed")]
         hull = ConvexHull(usable if span_a_plane(usable) else self._places)
@@ -40,7 +39,7 @@ class Plane:
 
     def observed(self, signal_factor: Floats | float = 1.0) -> Floats | None:
         """The surface of the observed limit, with each signal scaled by a factor."""
-        heights = np.log(floats(self._table["upper_limit"]) / self._scale / signal_factor)
+        heights = np.log(self._table.limits("upper_limit") / self._table.scale / signal_factor)
         known = np.isfinite(heights)
         if known.any() and self._empty.any():
             # An empty interval excludes nothing. Mirroring its neighbour puts the contour midway.
@@ -48,19 +47,18 @@ class Plane:
             heights[self._empty] = np.maximum(np.abs(heights[known][nearest]), 0.1)
         return self._exclusion(heights)
 
-    def surface(self, limits: Floats) -> Floats | None:
-        """That of any other limits, in the physical unit. One of 0 is an empty interval."""
-        return self._exclusion(np.log(np.where(limits > 0, limits, np.nan) / self._scale))
+    def surface(self, field: str) -> Floats | None:
+        """That of any other limits in the table."""
+        return self._exclusion(np.log(self._table.limits(field) / self._table.scale))
 
     @cached_property
     def expected(self) -> dict[int, Floats]:
         """The surfaces of the median and of the 1 sigma band, by their sigmas."""
-        band = quantiles(self._table["band"])
-        if (median := self.surface(band[2])) is None:
+        if (median := self.surface("band.median")) is None:
             return {}
         surfaces = {0: median}
-        for sigmas, beyond in ((-1, np.minimum), (1, np.maximum)):
-            if (surface := self.surface(band[2 + sigmas])) is not None:
+        for sigmas, side, beyond in ((-1, "minus", np.minimum), (1, "plus", np.maximum)):
+            if (surface := self.surface(f"band.{side}_1_sigma")) is not None:
                 surfaces[sigmas] = beyond(surface, median)
         return surfaces
 
@@ -103,7 +101,7 @@ class Plane:
         return np.where(allowed, np.maximum(surface, _BARELY), surface)
 
     def _values(self, places: Floats) -> Floats:
-        return np.column_stack([p.at(x) for p, x in zip(self._parameters, places.T, strict=True)])
+        return np.column_stack([p.at(x) for p, x in zip(self._table.axes, places.T, strict=True)])
 
 
 def _grid_within(hull: ConvexHull) -> Floats:

@@ -13,9 +13,8 @@ from ruamel.yaml import YAML
 
 from deficithawk.errors import ComputationError, InputError
 from deficithawk.files import write_output
-from deficithawk.output.arrays import spanning_parameters
+from deficithawk.output.arrays import ScanArrays
 from deficithawk.output.contours import Plane
-from deficithawk.results.points import ScanTable
 from deficithawk.results.summary.common import DIFFERS_BY_SIGNAL, at_level
 from deficithawk.results.summary.reference import band_caution
 from deficithawk.results.summary.render import summarise
@@ -84,7 +83,7 @@ def write_hepdata(scan: Scan, directory: str | os.PathLike[str]) -> Path:
         raise InputError(
             "This is shard {}/{} of a scan. Merge all shards, and export that.".format(*scan.shard)
         )
-    points, index = ScanTable(scan), Path(directory) / _INDEX
+    points, index = ScanArrays(scan), Path(directory) / _INDEX
     if set(points.status) <= {"failed"}:
         raise InputError("No point of the scan has a limit, so there is nothing to export.")
     earlier = _earlier_tables(index)
@@ -195,7 +194,7 @@ def _table(scan: Scan, name: str, sentences: list[str], variables: list[Any]) ->
     return table
 
 
-def _scanned(points: ScanTable) -> list[Any]:
+def _scanned(points: ScanArrays) -> list[Any]:
     """The parameters, after the points' names if those are needed to tell the rows apart."""
     found = [_variable(p.name, each, p.unit, scanned=True) for p, each in points.parameters.items()]
     if len(set(zip(*points.parameters.values(), strict=True))) < len(points.status):
@@ -203,7 +202,7 @@ def _scanned(points: ScanTable) -> list[Any]:
     return found
 
 
-def _limit_table(scan: Scan, points: ScanTable) -> Any:
+def _limit_table(scan: Scan, points: ScanArrays) -> Any:
     from hepdata_lib import Uncertainty
 
     def limits(kind: str, values: Iterable[float | None]) -> Any:
@@ -238,11 +237,11 @@ def _limit_table(scan: Scan, points: ScanTable) -> Any:
     return _table(scan, "Upper limits", sentences, variables)
 
 
-def _contour_tables(scan: Scan, points: ScanTable) -> Iterator[Any]:
+def _contour_tables(scan: Scan, points: ScanArrays) -> Iterator[Any]:
     """The lines that `exclusion_curve` draws for two parameters."""
-    if len(parameters := spanning_parameters(points)) != 2:
+    if len(points.axes) != 2:
         return
-    plane, (first, second) = Plane(points, *parameters), parameters
+    plane, (first, second) = Plane(points), points.axes
     for sigmas, (name, limit) in _CONTOURS.items():
         pieces = plane.contour(plane.observed() if sigmas is None else plane.expected.get(sigmas))
         if not pieces:
@@ -266,7 +265,7 @@ def _contour_tables(scan: Scan, points: ScanTable) -> Iterator[Any]:
         yield _table(scan, f"Contour {name}", sentences, variables)
 
 
-def _region_table(scan: Scan, points: ScanTable) -> Any:
+def _region_table(scan: Scan, points: ScanArrays) -> Any:
     sentence = (
         "For each signal, the region with the strongest deficit at its upper limit on"
         f" {scan.poi_quantity.name}{at_level(scan)}: its cuts, its share of the signal, and its"

@@ -17,24 +17,6 @@ from deficithawk.results.types import Discovery, Hypotest, Limit, Result, Scan, 
 # Tables up to this length come before the plots.
 _SHORT_ROWS = 8
 _LONGEST_SETTING = 2000
-_TITLES = {
-    "exclusion_curve": "Exclusion",
-    "significance": "The local significance of each signal",
-    "power": "The median significance and the power",
-    "data_and_model": "Data and model",
-    "hawk_curve": "The strongest deficit, H, against the signal",
-    "cls_curve": "The test against the signal, with its expected band",
-    "alpha_lower": "The share of alpha that the lower limit spends",
-    "statistic_by_region": "The statistic by region",
-    "thresholds": "Thresholds",
-    "sensitivity": "Expected limits",
-    "coverage": "Coverage",
-    "comparison": "Expected limits by region set",
-    "fitted_yields": "The backgrounds, before and after the control fit",
-    "pulls": "Pulls",
-    "correlations": "Correlations",
-    "ranking": "The uncertainties that cost most",
-}
 
 
 def write_report(
@@ -68,10 +50,10 @@ def write_report(
 
 def _plots(result: Result, folder: Path, mathtext: bool) -> list[tuple[str, str, str]]:
     """Write each plot that the result has, and return its name, title and PNG in base64."""
-    kinds, plots = set(result.plot_kinds), []
+    kinds, plots = list(result.plot_kinds), []
     if isinstance(result, Limit | Hypotest) and len(result.regions) == 1:
         kinds.remove("statistic_by_region")
-    for kind in (kind for kind in _TITLES if kind in kinds):
+    for kind in kinds:
         try:
             figure = result.plot(kind, mathtext=mathtext)
         except figure_layout.NotPlottable:
@@ -80,7 +62,7 @@ def _plots(result: Result, folder: Path, mathtext: bool) -> list[tuple[str, str,
         # The layout is the slow part of drawing, and once is enough.
         figure.set_layout_engine("none")
         write_output(folder / f"{kind}.pdf", figure_layout.render(figure, "pdf"))
-        plots.append((kind, _TITLES[kind], base64.b64encode(png).decode()))
+        plots.append((kind, figure_layout.TITLES[kind], base64.b64encode(png).decode()))
     return plots
 
 

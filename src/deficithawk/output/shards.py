@@ -1,7 +1,7 @@
 """Joining the shards of a scan that ran as separate batch jobs."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice, zip_longest
 from typing import Any
@@ -40,8 +40,7 @@ def merge_scans(scans: Sequence[Scan]) -> Scan:
         raise InputError("There are no scans to merge. Give the result of every shard.")
     shards = _in_order(scans)
     first = shards[0]
-    for shard in shards[1:]:
-        _require_same_run(first, shard)
+    _require_same_run(shards)
 
     rounds = zip_longest(*(shard.points for shard in shards))
     points = [point for taken in rounds for point in taken if point is not None]
@@ -69,7 +68,7 @@ def merge_scans(scans: Sequence[Scan]) -> Scan:
         first,
         points=points,
         parameters=list(dict.fromkeys(item for shard in shards for item in shard.parameters)),
-        inputs=_joined_inputs(shards),
+        inputs={name: digest for shard in shards for name, digest in shard.inputs.items()},
         outside={name: count for shard in shards[::-1] for name, count in shard.outside.items()},
         warnings=warnings,
         notes=list(dict.fromkeys(note for shard in shards for note in shard.notes)),
@@ -117,25 +116,17 @@ def _run_description(scan: Scan) -> dict[str, Any]:
     return serial.encode(own | {f"the setting {k}": v for k, v in scan.settings.items()})
 
 
-def _require_same_run(first: Scan, other: Scan) -> None:
-    ours, theirs = _run_description(first), _run_description(other)
-    for key in ours | theirs:
-        if ours.get(key) != theirs.get(key):
-            raise InputError(
-                f"Shards {_label(first)} and {_label(other)} differ in {printable(key)}:"
-                f" {ours.get(key)!r} and {theirs.get(key)!r}. {_SAME_RUN}"
-            )
+def _require_same_run(shards: list[Scan]) -> None:
+    def fault(one: Scan, other: Scan, how: str) -> InputError:
+        return InputError(f"Shards {_label(one)} and {_label(other)} {printable(how)}. {_SAME_RUN}")
 
-
-def _joined_inputs(shards: Iterable[Scan]) -> dict[str, str]:
-    """Each shard may have read signal files of its own, but a shared file must be the same."""
-    first_reader: dict[str, Scan] = {}
+    ours, readers = _run_description(shards[0]), dict[str, Scan]()
     for shard in shards:
+        theirs = _run_description(shard)
+        for key in ours | theirs:
+            if (one := ours.get(key)) != (other := theirs.get(key)):
+                raise fault(shards[0], shard, f"differ in {key}: {one!r} and {other!r}")
+        # Each may have read signal files of its own, but a shared file must be the same.
         for name, digest in shard.inputs.items():
-            reader = first_reader.setdefault(name, shard)
-            if reader.inputs[name] != digest:
-                raise InputError(
-                    f"Shards {_label(reader)} and {_label(shard)} read different contents from"
-                    f" {printable(name)}. {_SAME_RUN}"
-                )
-    return {name: reader.inputs[name] for name, reader in first_reader.items()}
+            if readers.setdefault(name, shard).inputs[name] != digest:
+                raise fault(readers[name], shard, f"read different contents from {name}")

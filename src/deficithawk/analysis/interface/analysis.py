@@ -20,11 +20,10 @@ from deficithawk.analysis import scan as scanning
 from deficithawk.analysis.call import RESOURCE_KEYS, Call, naming
 from deficithawk.analysis.combination_inputs import CombinedInputs, open_inputs
 from deficithawk.analysis.distrust import distrusted_limits
-from deficithawk.analysis.interface import checked
+from deficithawk.analysis.interface import arguments
 from deficithawk.analysis.interface import keywords as kw
 from deficithawk.analysis.interface.outline import outline
 from deficithawk.analysis.interface.signatures import public
-from deficithawk.analysis.interface.tensors import untensored
 from deficithawk.analysis.provenance import refuse_overwriting
 from deficithawk.analysis.pyhf_limit import pyhf_limits
 from deficithawk.analysis.resources import Resources
@@ -72,7 +71,7 @@ class Analysis:
     """
 
     def __init__(self, spec: Mapping[str, Any], base: kw.PathLike = ".") -> None:
-        spec = untensored({"version": 1, **spec}) if isinstance(spec, Mapping) else spec
+        spec = arguments.untensored({"version": 1, **spec}) if isinstance(spec, Mapping) else spec
         self._set_up(spec, Path(base).absolute(), None, Ledger())
 
     # `cls` is taken: it is the keyword for CLs.
@@ -201,7 +200,7 @@ class Analysis:
         with self._command(options) as call:
             hawk = assembly.plain_subject(call.spec, call.inputs, call.run).hawk
             return call.finish(
-                limit.hypotest(hawk, call.inputs.data, checked.poi(poi), call.run), hawk.yields
+                limit.hypotest(hawk, call.inputs.data, arguments.poi(poi), call.run), hawk.yields
             )
 
     @public
@@ -242,7 +241,7 @@ class Analysis:
         (2.302585, 'exact')
         """
         with self._command(options) as call:
-            count = checked.trials(trials) if band else None
+            count = arguments.trials(trials) if band else None
             subject = assembly.plain_subject(call.spec, call.inputs, call.run)
             ordinary = pyhf_limits(call.inputs, call.run) if with_pyhf else {}
             found = limit.upper_limit(subject.hawk, call.inputs.data, subject.level, call.run)
@@ -279,7 +278,7 @@ class Analysis:
         (True, 3.0)
         """
         with self._command(_with_core_in_block(options, self._spec)) as call:
-            count = checked.trials(trials) if band else None
+            count = arguments.trials(trials) if band else None
             subject = assembly.discovery_subject(call.spec, call.inputs, call.run)
             found = discovery.discover(*subject.two_step, call.inputs.data, call.run)
             if count is not None:
@@ -304,7 +303,7 @@ class Analysis:
         """
         with self._command(options, blind=True) as call:
             hawk = assembly.plain_subject(call.spec, call.inputs, call.run).hawk
-            return call.finish(limit.thresholds(hawk, checked.pois(pois), call.run), hawk.yields)
+            return call.finish(limit.thresholds(hawk, arguments.pois(pois), call.run), hawk.yields)
 
     @public
     def sensitivity(
@@ -331,9 +330,11 @@ class Analysis:
         """
         with self._command(options, blind=True) as call:
             hawk, level = assembly.study_subject(call.spec, call.inputs, call.run)[:2]
-            unknown, count = call.unknown(hawk.yields.space), checked.trials(trials)
-            sigmas = checked.threshold(threshold, "discovery" in call.spec)
-            found = sensitivities(hawk, level, unknown, checked.pois(poi), count, sigmas, call.run)
+            unknown, count = call.unknown(hawk.yields.space), arguments.trials(trials)
+            sigmas = arguments.threshold(threshold, "discovery" in call.spec)
+            found = sensitivities(
+                hawk, level, unknown, arguments.pois(poi), count, sigmas, call.run
+            )
             return call.finish(found, hawk.yields)
 
     @public
@@ -358,7 +359,12 @@ class Analysis:
             hawk, level, _, model, procedure = assembly.study_subject(
                 call.spec, call.inputs, call.run
             )
-            study = call.unknown(model.space), checked.pois(pois), checked.trials(trials), call.run
+            study = (
+                call.unknown(model.space),
+                arguments.pois(pois),
+                arguments.trials(trials),
+                call.run,
+            )
             if hawk.yields.variations is None:
                 return call.finish(shared_coverage(hawk, level, *study), hawk.yields)
             found = repeated_coverage(hawk, level, model, procedure.rebuild, *study)
@@ -401,7 +407,7 @@ class Analysis:
                 )
                 for scenario, extra in {"none": np.zeros(1), **speculated}.items():
                     found[str(name), scenario] = studies.sensitivity(
-                        hawk, level, {scenario: extra}, 0.0, checked.trials(trials), call.run
+                        hawk, level, {scenario: extra}, 0.0, arguments.trials(trials), call.run
                     )
             return call.finish(studies.comparison(found), hawk.yields)
 
@@ -433,8 +439,8 @@ class Analysis:
         [2.3, 1.15]
         """
         with self._command(options, blind=bool(blind), wanted="all") as call:
-            count = checked.trials(trials) if band or call.blind or with_unknown else None
-            cache, part = call.resources.cache_folder, checked.shard(shard)
+            count = arguments.trials(trials) if band or call.blind or with_unknown else None
+            cache, part = call.resources.cache_folder, arguments.shard(shard)
             asked = scanning.Asked(count, call.blind, bool(with_unknown), bool(with_pyhf))
             found, ledgers = scanning.scan(call.spec, call.inputs, call.run, cache, part, asked)
             call.ledgers += ledgers

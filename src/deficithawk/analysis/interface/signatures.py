@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable
 from inspect import Parameter
 from typing import Annotated, Any, TypeVar, cast
 
+from deficithawk.analysis.interface.arguments import untensored
 from deficithawk.analysis.interface.keywords import Common, Core
-from deficithawk.analysis.interface.tensors import untensored
 from deficithawk.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -1,6 +1,6 @@
 """How a limit comes about, as a function of the POI."""
 
-from typing import TypeVar, Unpack
+from typing import Any, TypeVar, Unpack
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,7 +19,7 @@ _SMALLEST_P_SHOWN = 1e-3
 _Point = TypeVar("_Point", CurvePoint, Estimate)
 
 
-@plot_of(Limit)
+@plot_of("The strongest deficit, H, against the signal", Limit)
 def hawk_curve(result: Limit, **options: Unpack[Options]) -> Figure:
     """The observed H against its threshold and its spread without a signal; below, the p-value.
 
@@ -43,7 +43,7 @@ def hawk_curve(result: Limit, **options: Unpack[Options]) -> Figure:
     return _finish(layout, result, poi, _caption(result))
 
 
-@plot_of(Limit)
+@plot_of("The test against the signal, with its expected band", Limit)
 def cls_curve(result: Limit, **options: Unpack[Options]) -> Figure:
     """CLs against the POI, with the band that is expected without signal or unknown background.
 
@@ -93,18 +93,13 @@ def _draw_p_values(axes: Axes, result: Limit, alpha_label: str | None) -> None:
 def _mark_expected_limit(axes: Axes, result: Limit) -> None:
     band = canvas.drawable_band(quantiles([result.band]) * result.poi_quantity.scale)[:, 0]
     if np.isfinite(band[2]):
-        axes.errorbar(
-            band[2],
-            0.12,
-            xerr=np.nan_to_num([[band[2] - band[1]], [band[3] - band[2]]]),
-            fmt="D",
-            color=canvas.BLUE,
-            transform=axes.get_xaxis_transform(),
-            label=r"Expected limit $\mathdefault{\pm 1}\sigma$",
-        )
+        errors = np.nan_to_num(np.diff(band[1:4]))[:, None]
+        label = r"Expected limit $\mathdefault{\pm 1}\sigma$"
+        style: Any = {"color": canvas.BLUE, "transform": axes.get_xaxis_transform(), "label": label}
+        axes.errorbar(band[2], 0.12, xerr=errors, fmt="D", **style)
 
 
-@plot_of(Discovery)
+@plot_of("The share of alpha that the lower limit spends", Discovery)
 def alpha_lower(result: Discovery, **options: Unpack[Options]) -> Figure:
     """alpha_LL(s): the chance that the core's lower limit excludes a true signal.
 

@@ -7,6 +7,7 @@ from functools import reduce
 from typing import Any, Unpack
 
 import numpy as np
+from contourpy import contour_generator
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.collections import LineCollection
@@ -40,7 +41,7 @@ _CONTOURS = {0.95: ":", 0.68: "-"}
 _Panel = list[Projection]
 
 
-@plot_of(Limit, Hypotest, Inspection)
+@plot_of("Data and model", Limit, Hypotest, Inspection)
 def data_and_model(
     result: Limit | Hypotest | Inspection,
     *,
@@ -65,11 +66,8 @@ def data_and_model(
         Whether to draw the ratio of data and model below each spectrum.
     """
     layout = FigureLayout(result, most=2, **options)
-    region, projections = None, result.projections
-    if isinstance(result, Inspection):
-        projections = projections or result.blind_projections
-    else:
-        region = result.region
+    region = None if isinstance(result, Inspection) else result.region
+    projections = result.projections or getattr(result, "blind_projections", [])
     if not projections:
         raise NotPlottable("This result holds no data or model to draw.")
     core, words = None, f"Signal {canvas.shown_at(result)}."
@@ -133,11 +131,8 @@ def _cells(region: Region, projection: Projection, bins: Any) -> tuple[list[Floa
     held = np.reshape(bins, [len(own) - 1 for own in edges]) > 0
     ends = [cuts.get(axis.name, [axis.edges[0], axis.edges[-1]]) for axis in projection.axes]
     part = region.parts.get(str(projection.channel).partition("/")[0]) if region.parts else region
-    if (
-        part is None
-        or part.where
-        or all(np.isin(*pair).all() for pair in zip(ends, edges, strict=True))
-    ):
+    on_edges = all(np.isin(*pair).all() for pair in zip(ends, edges, strict=True))
+    if on_edges or part is None or part.where:
         return edges, held
     held = np.array(held.any() or part.channels is None)
     for k, own in enumerate(ends):
@@ -150,17 +145,14 @@ def _is_map(panel: _Panel) -> bool:
     return len(panel[0].axes) == 2
 
 
-def _has_no_shape(projection: Projection) -> bool:
-    if projection.channel is None or len(projection.axes) != 1:
-        return False
-    return projection.axes[0].name == "bin" or len(projection.signal) == 1
-
-
 def _panels(projections: list[Projection]) -> list[_Panel]:
     """In reading order: the channels that share a panel, the spectra, the maps."""
-    shared = [p for p in projections if _has_no_shape(p)]
-    own = [[p] for p in projections if not _has_no_shape(p)]
-    return [shared] * bool(shared) + sorted(own, key=_is_map)
+    shared: _Panel = []
+    own: _Panel = []
+    for p in projections:
+        has_shape = len(p.axes) > 1 or (p.axes[0].name != "bin" and len(p.signal) > 1)
+        (own if has_shape or p.channel is None else shared).append(p)
+    return [shared] * bool(shared) + sorted(([p] for p in own), key=_is_map)
 
 
 def _chosen(panels: list[_Panel], number: int | None) -> list[_Panel]:
@@ -273,7 +265,7 @@ class _Painter:
                 mesh = axes.pcolormesh(x, y, filled, norm=norm, cmap="Blues", rasterized=True)
             if self.region and projection.channel not in self.control:
                 cells = _cells(self.region, projection, projection.inside)
-                _outline(axes, *cells, capstyle="projecting", **_WINNER)
+                _outline(axes, *cells, capstyle="projecting", joinstyle="miter", **_WINNER)
             if self.core and projection.core:
                 halo = [withStroke(linewidth=3.5, foreground="white")]
                 cells = _cells(self.core, projection, projection.core)
@@ -306,9 +298,7 @@ class _Painter:
         error = merged([view.background_error for view in views])
         drawn = spectrum.Spectrum(edges, observed, layers, error, model)
         inside = merged([view.inside for view in views]) > 0
-        peak = np.max(
-            model / widths, where=inside if inside.any() else True, initial=0, keepdims=True
-        )
+        peak = (model / widths)[inside | ~inside.any()].max(keepdims=True)
         label = "Signal + background" if drawn.background.any() else "Signal"
         spectrum.draw_spectrum(place[0], drawn, widths, peak, color=canvas.RED, label=label)
         for axes in place[1:]:
@@ -365,15 +355,11 @@ def _outline(axes: Axes, edges: list[Floats], held: Mask, **style: Any) -> None:
     """Draw the sides that part the cells inside from those outside, if there are both."""
     if held.all() or not held.any():
         return
-    # Without the edges at which nothing changes, so that a dashed side is one line.
-    kept = [np.flatnonzero(np.diff(np.pad(held, 1), axis=k).any(axis=1 - k)) for k in (0, 1)]
-    x, y = edges[0][kept[0]], edges[1][kept[1]]
-    padded = np.pad(held[np.ix_(kept[0][:-1], kept[1][:-1])], 1)
-    upright = np.argwhere(np.diff(padded, axis=0)[:, 1:-1])
-    level = np.argwhere(np.diff(padded, axis=1)[1:-1])
-    sides = [[(x[i], y[j]), (x[i], y[j + 1])] for i, j in upright]
-    sides += [[(x[i], y[j]), (x[i + 1], y[j])] for i, j in level]
-    axes.add_collection(LineCollection(sides, clip_on=False, **style), autolim=False)
+    # With a node on either side of each edge, the contour between them lies on the edge.
+    x, y = (np.repeat(own, 2) for own in edges)
+    nodes = np.pad(np.kron(held.T, np.ones((2, 2))), 1)
+    lines: Any = contour_generator(x, y, nodes, line_type="Separate").lines(0.5)
+    axes.add_collection(LineCollection(lines, clip_on=False, **style), autolim=False)
 
 
 def _draw_events(axes: Axes, projection: Projection) -> None:

@@ -27,15 +27,9 @@ from deficithawk.results.types import Result
 _Plot = TypeVar("_Plot", bound=Callable[..., Figure])
 Target = Axes | Sequence[Axes] | np.ndarray | None
 
+# Each plot's heading in the report, by the name of its function.
+TITLES: dict[str, str] = {}
 _MOST_GROWTH = 3
-_LEGEND: dict[str, Any] = {
-    "frameon": True,
-    "edgecolor": "none",
-    "framealpha": 0.8,
-    "columnspacing": 1.2,
-    "handlelength": 1.8,
-    "handletextpad": 0.5,
-}
 # Whatever the style says: users' text never reaches LaTeX, and no point hides in the frame.
 _OVERRIDES: Any = {
     "text.usetex": False,
@@ -66,7 +60,7 @@ class NotPlottable(InputError):
     """The result lacks what a plot needs."""
 
 
-def plot_of(*kinds: type[Result]) -> Callable[[_Plot], _Plot]:
+def plot_of(title: str, *kinds: type[Result]) -> Callable[[_Plot], _Plot]:
     """Mark a plot function as taking these result types. Spell out its `Options`, with help."""
 
     def decorate(draw: _Plot) -> _Plot:
@@ -82,6 +76,7 @@ def plot_of(*kinds: type[Result]) -> Callable[[_Plot], _Plot]:
             with mpl.rc_context(_OVERRIDES | _larger_labels()):
                 return draw(*args, **kwargs)
 
+        TITLES[draw.__name__] = title
         own = inspect.cleandoc(draw.__doc__ or "")
         heading = "" if "\nParameters\n" in own else "\n\nParameters\n----------"
         checked.__doc__ = own + heading + _SHARED_PARAMETERS
@@ -142,9 +137,8 @@ class FigureLayout:
             self.figure = self.given[0].figure.figure
         self.panels = list(self.given)
         self.handles: dict[str, Any] = {}
-        self.lettering = Lettering(mathtext)
-        self.poi_label = self.lettering.label(result.poi_quantity.name, result.poi_quantity.unit)
-        self._unit = result.poi_quantity.unit
+        self.lettering, self._unit = Lettering(mathtext), result.poi_quantity.unit
+        self.poi_label = self.lettering.label(result.poi_quantity.name, self._unit)
         self._captioned = not self.given if caption is None else caption
 
     def start(self, width: float = 1.0, height: float = 1.0) -> Figure:
@@ -219,7 +213,7 @@ class FigureLayout:
         if inside and entries:
             self._inside(entries)
         elif self.given and entries:
-            self.given[0].legend(entries.values(), entries.keys(), fontsize=small_font(), **_LEGEND)
+            _legend(self.given[0], entries)
         return self.figure
 
     def _settle(self, axes: Axes) -> None:
@@ -240,17 +234,10 @@ class FigureLayout:
         characters = self._characters(self.figure.bbox.width)
         columns = characters // (max(map(drawn_length, entries), default=0) + 5)
         rows = max(1, math.ceil(len(entries) / max(1, columns)))
-        legend = self.figure.legend(
-            list(entries.values()),
-            list(entries.keys()),
-            loc="outside lower center",
-            ncols=max(1, math.ceil(len(entries) / rows)),
-            fontsize=small_font(),
-            title=self.lettering.caption(caption, characters, self._unit),
-            title_fontsize=0.9 * small_font(),
-            **_LEGEND,
-        )
-        legend.get_title().set_multialignment("center")
+        columns = max(1, math.ceil(len(entries) / rows))
+        legend = _legend(self.figure, entries, loc="outside lower center", ncols=columns)
+        legend.set_title(self.lettering.caption(caption, characters, self._unit))
+        legend.get_title().set(fontsize=0.9 * small_font(), multialignment="center")
 
     def _caption_under_axes(self, caption: str) -> None:
         if caption:
@@ -273,12 +260,7 @@ class FigureLayout:
             engine.execute(self.figure)
 
         def placed(corner: Any, columns: int) -> Legend:
-            size = 0.95 * small_font()
-            handles, labels = list(entries.values()), list(entries.keys())
-            return axes.legend(
-                handles, labels, loc=corner, ncols=columns, fontsize=size, borderaxespad=0.9,
-                **_LEGEND,
-            )  # fmt: skip
+            return _legend(axes, entries, 0.95, loc=corner, ncols=columns, borderaxespad=0.9)
 
         to_panel = axes.transData + axes.transAxes.inverted()
         x, y = _drawn_points(axes).T
@@ -292,6 +274,12 @@ class FigureLayout:
         best = min(growth, key=lambda place: growth[place] + 0.04 * place[1])
         placed(*best).set_in_layout(False)
         axes.set_ylim(top=to_panel.inverted().transform((0.5, min(growth[best], _MOST_GROWTH)))[1])
+
+
+def _legend(owner: Axes | Figure, entries: dict[str, Any], size: float = 1, **place: Any) -> Legend:
+    place |= {"frameon": True, "edgecolor": "none", "framealpha": 0.8}
+    place |= {"columnspacing": 1.2, "handlelength": 1.8, "handletextpad": 0.5}
+    return owner.legend([*entries.values()], [*entries], fontsize=size * small_font(), **place)
 
 
 def _drawn_points(axes: Axes) -> Floats:

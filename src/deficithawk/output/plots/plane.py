@@ -12,14 +12,12 @@ from matplotlib.patheffects import withStroke
 
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats
-from deficithawk.output.arrays import Parameter, floats
+from deficithawk.output.arrays import ScanArrays
 from deficithawk.output.contours import Plane
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.figure_layout import FigureLayout
-from deficithawk.results.points import ScanTable
 from deficithawk.results.summary.common import at_level
 from deficithawk.results.summary.words import confidence
-from deficithawk.results.types import Scan
 
 # The field of a `ScanTable`, the label and the line style of each.
 PYHF_LIMITS = [("pyhf_limit", "pyhf, observed", "-"), ("pyhf_band.median", "pyhf, expected", "--")]
@@ -28,20 +26,12 @@ _ONE_SIGMA = r"$\mathdefault{\pm 1}\sigma$"
 
 
 def draw_plane(
-    layout: FigureLayout,
-    scan: Scan,
-    table: ScanTable,
-    parameters: list[Parameter],
-    theory: Floats | None,
-    colour_map: bool | str | None,
+    layout: FigureLayout, table: ScanArrays, theory: Floats | None, colour_map: bool | str | None
 ) -> str:
     """Draw on the layout's panel, and return the caption."""
-    axes, plane = layout.panels[0], Plane(table, *parameters)
+    axes, plane, scan = layout.panels[0], Plane(table), table.scan
     axes.add_patch(Polygon(plane.border, fill=False, edgecolor=canvas.GREY, lw=0.7, zorder=1.2))
-    # An expected limit of 0 is an empty interval, and no exclusion either.
-    limits = floats(
-        limit or None for limit in table["band.median" if table.blind else "upper_limit"]
-    )
+    limits = table.limits("band.median" if table.blind else "upper_limit")
 
     observed = plane.observed()
     contours = {sigmas: plane.contour(surface) for sigmas, surface in plane.expected.items()}
@@ -82,16 +72,14 @@ def draw_plane(
         line(contours[0] or [np.full((1, 2), np.nan)], label, **dashed)
         layout.handles[label] = Patch(color=canvas.TWO_SIGMA), Line2D([], [], **dashed)
     for field, label, style in PYHF_LIMITS:
-        ordinary = plane.surface(floats(table[field]))
-        line(plane.contour(ordinary), label, color=canvas.PURPLE, lw=1.2, ls=style)
+        line(plane.contour(plane.surface(field)), label, color=canvas.PURPLE, lw=1.2, ls=style)
     axes.use_sticky_edges = False
     axes.margins(0.02)
 
-    scale = floats(table["scale"])
-    signal = f"{scan.poi_quantity.name} = 1" if (scale == 1).all() else "The signal at POI = 1"
+    signal = f"{scan.poi_quantity.name} = 1" if all(table.scale == 1) else "The signal at POI = 1"
     caption = (
         f"{signal} is {'expected to be ' * table.blind}excluded{at_level(scan)}"
-        f" at {np.count_nonzero(limits < scale):,} of {len(limits):,} points."
+        f" at {np.count_nonzero(limits < table.scale):,} of {len(limits):,} points."
     )
     return caption + " Contours are interpolated between the points." * crosses
 

@@ -19,7 +19,7 @@ _MOST_NAMED = 25
 _SPARSEST_MAP = 0.1
 
 
-@plot_of(Limit, Hypotest)
+@plot_of("The statistic by region", Limit, Hypotest)
 def statistic_by_region(result: Limit | Hypotest, **options: Unpack[Options]) -> Figure:
     """The statistic in each region at the limit or the tested POI; the lowest one is H.
 

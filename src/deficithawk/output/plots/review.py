@@ -37,7 +37,7 @@ def _draw_pulls(axes: Axes, fit: ControlFit, names: Sequence[str]) -> None:
     axes.set_xlabel(r"$(\hat\theta - \theta_0) / \Delta\theta$")
 
 
-@plot_of(Result)
+@plot_of("Pulls", Result)
 def pulls(result: Result, **options: Unpack[Options]) -> Figure:
     """How far the control fit moves each constrained parameter, and the error that it leaves."""
     layout, fit = FigureLayout(result, **options), _fit_of(result)
@@ -57,7 +57,7 @@ def pulls(result: Result, **options: Unpack[Options]) -> Figure:
     return layout.finish(words)
 
 
-@plot_of(Result)
+@plot_of("Correlations", Result)
 def correlations(result: Result, **options: Unpack[Options]) -> Figure:
     """The correlations after the control fit, of its factors and its most correlated parameters."""
     layout, fit = FigureLayout(result, **options), _fit_of(result)
@@ -78,7 +78,7 @@ def correlations(result: Result, **options: Unpack[Options]) -> Figure:
     return layout.finish(f"After the fit of {listed(fit.channels)}.")
 
 
-@plot_of(Result)
+@plot_of("The uncertainties that cost most", Result)
 def ranking(result: Result, **options: Unpack[Options]) -> Figure:
     """The uncertainties by what they cost the limit, with their pulls in the control fit."""
     layout = FigureLayout(result, **options)
@@ -99,7 +99,7 @@ def ranking(result: Result, **options: Unpack[Options]) -> Figure:
     return layout.finish("Costs are estimated from the noise in the winning region.")
 
 
-@plot_of(Result)
+@plot_of("The backgrounds, before and after the control fit", Result)
 def fitted_yields(result: Result, **options: Unpack[Options]) -> Figure:
     """The background in each bin before and after the control fit; below, the data's excess.
 

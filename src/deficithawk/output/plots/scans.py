@@ -11,11 +11,10 @@ from numpy.typing import ArrayLike
 
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats
-from deficithawk.output.arrays import Parameter, floats, quantiles, spanning_parameters, spans
+from deficithawk.output.arrays import ScanArrays, floats, quantiles, spans
 from deficithawk.output.plots import canvas
 from deficithawk.output.plots.figure_layout import FigureLayout, NotPlottable, Options, plot_of
 from deficithawk.output.plots.plane import PYHF_LIMITS, draw_plane
-from deficithawk.results.points import ScanTable
 from deficithawk.results.summary.reference import band_caution
 from deficithawk.results.summary.scans import looking_elsewhere
 from deficithawk.results.summary.words import confidence, counted, sigmas
@@ -35,7 +34,7 @@ _MARKS: dict[str, dict[str, Any]] = {
 }
 
 
-@plot_of(Scan)
+@plot_of("Exclusion", Scan)
 def exclusion_curve(
     scan: Scan,
     published: Curve | Mapping[str, Curve] | None = None,
@@ -61,27 +60,27 @@ def exclusion_curve(
         For two parameters: True, or the name of a matplotlib colour map, shows the limit in
         colour. By default that is done only where there is no contour to show.
     """
-    layout, table = FigureLayout(scan, **options), ScanTable(scan)
+    layout, table = FigureLayout(scan, **options), ScanArrays(scan)
     if set(table.status) <= {"failed"}:
         raise NotPlottable("No point of this scan has a limit.")
-    curves, parameters = _published_curves(published), spanning_parameters(table)
-    theory = _theory_errors(theory_uncertainty, scan, table["name"])
+    curves, parameters = {} if published is None else _published_curves(published), table.axes
+    theory = None if theory_uncertainty is None else _theory_errors(theory_uncertainty, table)
     if curves and not parameters:
         raise NotPlottable(
             "A published curve needs a scan whose points differ in one or two numeric parameters."
         )
     if colour_map and len(parameters) < 2:
         raise NotPlottable("A colour map needs a scan over two numeric parameters.")
-    axes, words = _panel(layout, table, parameters, 1.2), ""
+    axes, words = _panel(layout, table, 1.2), ""
     if len(parameters) == 2:
-        words = draw_plane(layout, scan, table, parameters, theory, colour_map)
+        words = draw_plane(layout, table, theory, colour_map)
         x, y = (parameter.values for parameter in parameters)
         plain = ~np.isin(table.status, list(_MARKS))
         axes.plot(x[plain], y[plain], ".", color="0.45", markersize=2.5, label="Signal points")
         for status in _MARKS:
             _mark(axes, table, status, x, y)
     else:
-        _draw_limits(layout, scan, table, parameters, theory)
+        _draw_limits(layout, table, theory)
 
     for index, (label, (x, y)) in enumerate(curves.items()):
         colour = _PUBLISHED_COLOURS[index % len(_PUBLISHED_COLOURS)]
@@ -98,38 +97,31 @@ def exclusion_curve(
     return layout.finish(words.strip(), inside=bool(parameters))
 
 
-def _published_curves(published: Curve | Mapping[str, Curve] | None) -> dict[str, Floats]:
-    if published is None:
-        return {}
+def _published_curves(published: Any) -> dict[str, Floats]:
     given = published if isinstance(published, Mapping) else {"Published": published}
     curves = {}
     for label, curve in given.items():
-        fault = InputError(
-            f"The curve {label!r} must be a pair (x, y) of equally long lists of numbers."
-            " For a table with two columns, pass its transpose."
-        )
         try:
-            curves[label] = np.array(curve, dtype=float)
-        except (TypeError, ValueError) as error:
-            raise fault from error
-        if curves[label].ndim != 2 or len(curves[label]) != 2:
-            raise fault
+            curves[label] = np.reshape(np.array(curve, dtype=float), (2, np.shape(curve)[-1]))
+        except (TypeError, ValueError, IndexError) as error:
+            raise InputError(
+                f"The curve {label!r} must be a pair (x, y) of equally long lists of numbers."
+                " For a table with two columns, pass its transpose."
+            ) from error
     return curves
 
 
-def _theory_errors(given: Any, scan: Scan, names: list[str]) -> Floats | None:
-    """One relative uncertainty for each of the points `names`."""
-    if given is None:
-        return None
+def _theory_errors(given: Any, table: ScanArrays) -> Floats:
+    """One relative uncertainty for each row."""
     fault = InputError(
         "theory_uncertainty must be a fraction from 0 to below 1, such as 0.1 for 10%: one number,"
-        f" one for each of the {len(names):,} points, or a dictionary by the points' names."
+        f" one for each of the {len(table.points):,} points, or a dictionary by the points' names."
     )
     try:
         if not isinstance(given, Mapping):
-            each = np.broadcast_to(np.asarray(given, dtype=float), len(names))
-            given = dict(zip((point.name for point in scan.points), each, strict=True))
-        errors = np.array([float(given[name]) for name in names])
+            each = np.broadcast_to(np.asarray(given, dtype=float), len(table.points))
+            given = dict(zip((point.name for point in table.scan.points), each, strict=True))
+        errors = np.array([float(given[name]) for name in table["name"]])
     except KeyError as error:
         raise InputError(f"theory_uncertainty has no value for the point {error}.") from error
     except (TypeError, ValueError) as error:
@@ -139,47 +131,38 @@ def _theory_errors(given: Any, scan: Scan, names: list[str]) -> Floats | None:
     return errors
 
 
-def _panel(
-    layout: FigureLayout, table: ScanTable, parameters: list[Parameter], height: float
-) -> Axes:
+def _panel(layout: FigureLayout, table: ScanArrays, height: float) -> Axes:
     """With an axis for each parameter, or else a row for each point."""
-    count = len(table.points)
-    if parameters:
+    if table.axes:
         layout.axes(1.15, height)
-        layout.label_axes(parameters)
-    elif count <= _MOST_NAMED:
+        layout.label_axes(table.axes)
+    elif (count := len(table.points)) <= _MOST_NAMED:
         layout.rows(1.15, table["name"], spare=2)
     else:
         layout.axes(1.15, 3).set(ylim=(count, -1), ylabel="Signals, in the order of the table")
     return layout.panels[0]
 
 
-def _mark(axes: Axes, table: ScanTable, status: str, x: Floats, y: Floats, **style: Any) -> None:
+def _mark(axes: Axes, table: ScanArrays, status: str, x: Floats, y: Floats, **style: Any) -> None:
     if (chosen := np.equal(table.status, status)).any():
         style |= {"label": status.capitalize(), "ms": 0.8 * canvas.small_font(), **_MARKS[status]}
         axes.plot(x[chosen], y[chosen], linestyle="none", clip_on=False, zorder=6, **style)
 
 
-def _draw_limits(
-    layout: FigureLayout,
-    scan: Scan,
-    table: ScanTable,
-    parameters: list[Parameter],
-    theory: Floats | None,
-) -> None:
+def _draw_limits(layout: FigureLayout, table: ScanArrays, theory: Floats | None) -> None:
     """As curves against one parameter. Without any, as markers in rows, with the POI across."""
-    axes, in_rows, shown = layout.panels[0], not parameters, []
-    at = floats(range(len(table.points))) if in_rows else parameters[0].values
+    axes, in_rows, shown = layout.panels[0], not table.axes, []
+    at = floats(range(len(table.points))) if in_rows else table.axes[0].values
 
     def xy(limits: Floats) -> tuple[Floats, Floats]:
         return (limits, at) if in_rows else (at, limits)
 
     def draw(field: str, line: str, marker: str, **style: Any) -> None:
-        if np.isfinite(limits := floats(limit or None for limit in table[field])).any():
+        if np.isfinite(limits := table.limits(field)).any():
             axes.plot(*xy(limits), marker if in_rows else line, **style)
             shown.append(limits)
 
-    level = f"{confidence(scan.settings)} upper limit".strip()
+    level = f"{confidence(table.scan.settings)} upper limit".strip()
     draw("upper_limit", ".-", "o", color=canvas.ink(), lw=2, zorder=4, label=f"Observed {level}")
     draw("lower_limit", "^-", ">", color=canvas.BLUE, zorder=4, label="Lower limit (local)")
     # Without an observed limit, the band's entry must give the confidence level.
@@ -188,7 +171,7 @@ def _draw_limits(
     for (field, label, line), marker in zip(PYHF_LIMITS, "x+", strict=True):
         draw(field, line, marker, color=canvas.PURPLE, lw=1.2, zorder=3, label=label)
     if theory is not None:
-        shown.append(scale := floats(table["scale"]))
+        shown.append(scale := table.scale)
         red: dict[str, Any] = {"color": canvas.RED, "label": "Prediction"}
         if in_rows:
             axes.errorbar(scale, at, xerr=scale * theory, fmt="|", **red)
@@ -196,7 +179,7 @@ def _draw_limits(
             ends = scale * (1 - theory), scale * (1 + theory)
             area = axes.fill_between(at, *ends, color=canvas.RED, alpha=0.25, lw=0, zorder=1.5)
             layout.handles["Prediction"] = area, *axes.plot(at, scale, lw=1.4, **red)
-    _mark(axes, table, "power-constrained", *xy(floats(table["upper_limit"])))
+    _mark(axes, table, "power-constrained", *xy(table.limits("upper_limit")))
     on_axis = axes.get_yaxis_transform() if in_rows else axes.get_xaxis_transform()
     for status in ("failed", "empty"):
         _mark(axes, table, status, *xy(np.zeros(len(at))), transform=on_axis)
@@ -209,24 +192,24 @@ def _draw_limits(
         axes.set_xlim(left=0)
     else:
         axes.update_datalim([(at[0], 0)])
-    for parameter in parameters:
+    for parameter in table.axes:
         # Points without a limit still belong on the axis.
         margin = 0 if {table.status[0], table.status[-1]} <= {"ok", "blind"} else 0.02
         axes.set_xlim(*parameter.at(np.array([-margin, 1 + margin])))
 
 
-@plot_of(Scan)
+@plot_of("The local significance of each signal", Scan)
 def significance(scan: Scan, **options: Unpack[Options]) -> Figure:
     """The local significance of each signal of a discovery scan, with the global one.
 
     With one numeric parameter this is a curve, and with two a map. Otherwise the points are
     listed by name.
     """
-    layout, table = FigureLayout(scan, **options), ScanTable(scan)
+    layout, table = FigureLayout(scan, **options), ScanArrays(scan)
     if not table.has_significances:
         raise NotPlottable("Only a scan of the data with a `discovery` block has significances.")
-    local, parameters = floats(table["significance"]), spanning_parameters(table)
-    axes, top = _panel(layout, table, parameters, 1.0), max(1.1 * np.nanmax(local), 3.2)
+    local, parameters = floats(table["significance"]), table.axes
+    axes, top = _panel(layout, table, 1.0), max(1.1 * np.nanmax(local), 3.2)
     if len(parameters) == 2:
         x, y = (parameter.values for parameter in parameters)
         dots = axes.scatter(x, y, 70, local, cmap="Blues", vmin=0, vmax=top, edgecolors="0.4")

@@ -23,8 +23,8 @@ def _against_poi(
     layout: FigureLayout, result: Result, points: Sequence[tuple[float | None, ...]], label: str
 ) -> Axes:
     """Values with error bars. No line joins them, since they jump between the POI values."""
-    if not points:
-        raise NotPlottable(f"This result of `{result.command}` holds no POI values.")
+    if all(value is None for _, value, _ in points):
+        raise NotPlottable(f"This result of `{result.command}` holds no value at any POI.")
     poi, values, errors = (floats(column) for column in zip(*points, strict=True))
     poi *= result.poi_quantity.scale
     axes = layout.axes(1.05, 1.05)
@@ -41,7 +41,7 @@ def _simulated(result: Coverage | Sensitivity) -> str:
     return f"{counted(result.trials, 'simulated experiment')} with {unknown}"
 
 
-@plot_of(Coverage)
+@plot_of("Coverage", Coverage)
 def coverage(result: Coverage, **options: Unpack[Options]) -> Figure:
     """The share of intervals that hold the true POI, beside the confidence level."""
     layout = FigureLayout(result, **options)
@@ -57,12 +57,10 @@ def coverage(result: Coverage, **options: Unpack[Options]) -> Figure:
     return layout.finish(f"Each point: {_simulated(result)}.")
 
 
-@plot_of(Thresholds)
+@plot_of("Thresholds", Thresholds)
 def thresholds(result: Thresholds, **options: Unpack[Options]) -> Figure:
     """The threshold on H at each POI, with its Monte Carlo error."""
     layout = FigureLayout(result, **options)
-    if all(point.value is None for point in result.thresholds):
-        raise NotPlottable("No POI value in this result has a threshold.")
     points = [(point.poi, point.value, point.error) for point in result.thresholds]
     label = "Exact" if result.method == "exact" else f"From {counted(result.toys, 'toy')}"
     axes = _against_poi(layout, result, points, label)
@@ -71,7 +69,7 @@ def thresholds(result: Thresholds, **options: Unpack[Options]) -> Figure:
     return layout.finish(words)
 
 
-@plot_of(Sensitivity)
+@plot_of("Expected limits", Sensitivity)
 def sensitivity(result: Sensitivity, **options: Unpack[Options]) -> Figure:
     """The band of expected upper limits, and that of lower limits for a discovery analysis."""
     layout = FigureLayout(result, **options)
@@ -96,7 +94,7 @@ def sensitivity(result: Sensitivity, **options: Unpack[Options]) -> Figure:
     return layout.finish(f"{words}. {result.caution}")
 
 
-@plot_of(Comparison)
+@plot_of("Expected limits by region set", Comparison)
 def comparison(result: Comparison, **options: Unpack[Options]) -> Figure:
     """The expected limit of each candidate region set, under each speculated background."""
     layout = FigureLayout(result, **options)
@@ -131,7 +129,7 @@ def comparison(result: Comparison, **options: Unpack[Options]) -> Figure:
     return layout.finish(words)
 
 
-@plot_of(Sensitivity)
+@plot_of("The median significance and the power", Sensitivity)
 def power(result: Sensitivity, **options: Unpack[Options]) -> Figure:
     """The chance that the core reaches the threshold, against the true signal.
 

@@ -5,27 +5,10 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 from deficithawk.results.parts import ControlFit, Prediction
+from deficithawk.results.summary import words
 from deficithawk.results.summary.render import Fact, Summary, Table, summarise
-from deficithawk.results.summary.words import (
-    confidence,
-    counted,
-    listed,
-    measured,
-    number,
-    physical,
-    rounded,
-    with_unit,
-)
-from deficithawk.results.types import (
-    Coverage,
-    Discovery,
-    Hypotest,
-    Limit,
-    Result,
-    Scan,
-    Sensitivity,
-    Thresholds,
-)
+from deficithawk.results.summary.words import counted, listed, measured, number, physical
+from deficithawk.results.types import Discovery, Result, Scan
 
 DIFFERS_BY_SIGNAL = "What differs by signal is in each point's `frozen` in the result."
 
@@ -78,27 +61,28 @@ def _all_said(result: Result, kind: Literal["warnings", "notes"]) -> list[str]:
 
 
 def at_level(result: Result) -> str:
-    level = confidence(result.settings)
+    level = words.confidence(result.settings)
     return f" at {level}" if level else ""
 
 
-def method_fact(result: Hypotest | Limit | Thresholds | Sensitivity | Coverage) -> Fact:
-    words = "exact, no toys" if result.method == "exact" else result.method
+def method_fact(result: Any) -> Fact:
+    """For any result with a `method`, `toys` and `failed_fits`."""
+    text = "exact, no toys" if result.method == "exact" else result.method
     if result.method == "toys":
-        words = f"{counted(result.toys, 'toy')} per POI value, seed {result.seed}"
+        text = f"{counted(result.toys, 'toy')} per POI value, seed {result.seed}"
     if result.method == "table":
-        words = f"a table made from {counted(result.toys, 'toy')} per POI value"
+        text = f"a table made from {counted(result.toys, 'toy')} per POI value"
     if (
         isinstance(result, Discovery)
         and result.method == "exact"
         and (result.significance_error or any(point.error for point in result.alpha_lower))
     ):
-        words = "exact for the hawk, toys for the core"
+        text = "exact for the hawk, toys for the core"
     if statistic := result.settings.get("statistic"):
-        words += f"; statistic {statistic}"
+        text += f"; statistic {statistic}"
     if result.failed_fits:
-        words += f"; {counted(result.failed_fits, 'failed fit')}"
-    return "Method", words
+        text += f"; {counted(result.failed_fits, 'failed fit')}"
+    return "Method", text
 
 
 def poi_facts(result: Result, poi: float, errors: dict[str, float]) -> list[Fact]:
@@ -107,25 +91,15 @@ def poi_facts(result: Result, poi: float, errors: dict[str, float]) -> list[Fact
     The last is that of `poi`. In the headline it would pass for the uncertainty of a measurement.
     """
     quantity = result.poi_quantity
-    bare = f"{rounded(poi, [0.0, *errors.values()][-1])}, where 1 is {physical(quantity, 1.0)}"
+    bare = (
+        f"{words.rounded(poi, [0.0, *errors.values()][-1])}, where 1 is {physical(quantity, 1.0)}"
+    )
     sizes = (
-        f"± {with_unit(number(error * quantity.scale, 2), quantity)} on {what}"
+        f"± {words.with_unit(number(error * quantity.scale, 2), quantity)} on {what}"
         for what, error in errors.items()
         if error
     )
     return [("POI", bare * (quantity.scale != 1)), ("Monte Carlo error", ", ".join(sizes))]
-
-
-def why_empty(result: Result) -> str:
-    """For an interval from which every positive signal is excluded."""
-    words = "The data lie below the known background, by chance or because that is overestimated."
-    if result.settings.get("constraint"):
-        words = "The data and the external `constraint` together exclude every signal."
-    if not result.settings.get("cls"):
-        words += " `cls: true` always gives a limit."
-    if result.settings.get("power_constraint"):
-        return f"{words} The power constraint cannot help: the -1 sigma expected limit is 0 too."
-    return f"{words} `power_constraint: true` raises a limit to the -1 sigma expected one."
 
 
 def _trust_facts(result: Result) -> list[Fact]:
@@ -149,11 +123,11 @@ def goodness(fit: ControlFit) -> str:
     if not fit.degrees_of_freedom:
         return "cannot be tested, since the free factors absorb any counts"
     freedom = counted(fit.degrees_of_freedom, "degree")
-    words = f"p = {number(fit.p_value, 2)} for {freedom} of freedom"
+    text = f"p = {number(fit.p_value, 2)} for {freedom} of freedom"
     if not fit.pulls:
-        return words
+        return text
     name = max(fit.pulls, key=lambda name: abs(fit.pulls[name]))
-    return f"{words}; the largest pull is {fit.pulls[name]:+.1f} sigma, on {name}"
+    return f"{text}; the largest pull is {fit.pulls[name]:+.1f} sigma, on {name}"
 
 
 def _fit_tables(fit: ControlFit | None) -> list[Table]:
@@ -173,24 +147,11 @@ def _fit_tables(fit: ControlFit | None) -> list[Table]:
     factors = [[name, measured(k, fit.factor_errors[name])] for name, k in fit.factors.items()]
     pulled = sorted(fit.pulls.items(), key=lambda item: -abs(item[1]))
     pulls = [[name, f"{pull:+.2f}", f"{fit.pull_errors[name]:.2f}"] for name, pull in pulled]
-    by_channel = ["channel", "role", "observed", "before", "after"]
+    both_fits = "Backgrounds before and after the control fit"
+    by_pull = "Pulls in the control fit, largest first"
     return [
-        Table(
-            "Backgrounds before and after the control fit",
-            by_channel,
-            channels,
-            text_columns=(0, 1),
-        ),
-        Table(
-            "Backgrounds by sample",
-            ["channel", "sample", "before", "after"],
-            samples,
-            text_columns=(0, 1),
-        ),
+        Table(both_fits, ["channel", "role", "observed", "before", "after"], channels, (0, 1)),
+        Table("Backgrounds by sample", ["channel", "sample", "before", "after"], samples, (0, 1)),
         Table("Factors that the control fit measures", ["factor", "value"], factors),
-        Table(
-            "Pulls in the control fit, largest first",
-            ["parameter", "pull", "error after the fit"],
-            pulls,
-        ),
+        Table(by_pull, ["parameter", "pull", "error after the fit"], pulls),
     ]

@@ -4,18 +4,12 @@ import math
 
 import numpy as np
 
-from deficithawk.results.parts import Bins, Distrusted, Excess, Region
+from deficithawk.results.parts import Bins, Excess, Region
 from deficithawk.results.summary import words
-from deficithawk.results.summary.common import (
-    at_level,
-    method_fact,
-    poi_facts,
-    summary_of,
-    why_empty,
-)
-from deficithawk.results.summary.reference import reference_facts, reference_notes
+from deficithawk.results.summary.common import at_level, method_fact, poi_facts, summary_of
+from deficithawk.results.summary.reference import reference_facts, reference_notes, why_empty
 from deficithawk.results.summary.render import Fact, Summary, Table
-from deficithawk.results.summary.words import listed, measured, number, percent, physical, sigmas
+from deficithawk.results.summary.words import is_known, measured, number, percent, physical, sigmas
 from deficithawk.results.types import Discovery, Hypotest, Limit
 
 # Among the many intervals that are searched, a smaller excess is common by chance.
@@ -58,12 +52,9 @@ def _limit_summary(result: Limit) -> Summary:
         }
     winner = _region_facts("Winning region", result.region)
     if winner and not result.upper_limit and result.region_poi:
-        winner.insert(
-            1, ("  shown at", f"{quantity.name} = {physical(quantity, result.region_poi)}")
-        )
-    facts = (
-        poi_facts(result, result.upper_limit, errors) if result.upper_limit or core_facts else []
-    )
+        shown_at = f"{quantity.name} = {physical(quantity, result.region_poi)}"
+        winner.insert(1, ("  shown at", shown_at))
+    facts = poi_facts(result, result.upper_limit, errors) * bool(result.upper_limit or core_facts)
     facts += [*reference_facts(result), *core_facts, method_fact(result), *winner]
     facts.append(("Largest excess", _notable_excess(result.excesses)))
     notes = [_limit_note(result), *core_notes, *reference_notes(result)]
@@ -180,17 +171,22 @@ def _key_bins(region: Region | None) -> Table:
 
 
 def _regions(result: Hypotest) -> Table:
+    regions = result.regions if len(result.regions) > 1 else []
+    ordered = sorted(regions, key=lambda r: r.statistic if is_known(r.statistic) else math.inf)
+    kind = "Each part's regions alone" if result.region and result.region.parts else "Regions"
+    return region_table(f"{kind}, strongest deficit first", ordered, tested=True)
+
+
+def region_table(title: str, regions: list[Region], tested: bool) -> Table:
+    """Only `tested` regions have observed events and a statistic."""
+    shown = slice(None) if tested else slice(1, 3)
+
     def row(region: Region) -> list[str]:
-        numbers = map(number, [*_events(region), region.statistic])
+        numbers = map(number, [*_events(region), region.statistic][shown])
         return [words.region_title(region), percent(region.signal_fraction), *numbers]
 
-    regions = result.regions if len(result.regions) > 1 else []
-    ordered = sorted(
-        regions, key=lambda r: r.statistic if words.is_known(r.statistic) else math.inf
-    )
-    header = ["region", "share", "observed", "signal", "background", "statistic"]
-    kind = "Each part's regions alone" if result.region and result.region.parts else "Regions"
-    return Table(f"{kind}, strongest deficit first", header, ordered, row, terminal_rows=10)
+    header = ["region", "share", *["observed", "signal", "background", "statistic"][shown]]
+    return Table(title, header, regions, row=row, terminal_rows=10)
 
 
 def _notable_excess(excesses: list[Excess]) -> str:
@@ -207,26 +203,22 @@ def _excess_row(item: Excess) -> list[str]:
 
 
 def _distrusted(result: Limit) -> Table:
-    def row(item: Distrusted) -> list[str]:
-        if item.upper_limit is None:
-            return [item.channel, "none", item.error or ""]
+    rows = []
+    for item in result.distrusted:
         limit = physical(result.poi_quantity, item.upper_limit, item.upper_limit_error)
-        return [
-            item.channel,
-            limit if item.upper_limit else "empty",
-            listed(item.control) or "none",
-        ]
-
-    header = ["distrusted", "limit", "still trusted"]
+        found = limit if item.upper_limit else "empty", words.listed(item.control) or "none"
+        failed = "none", item.error or ""
+        rows.append([item.channel, *(failed if item.upper_limit is None else found)])
     title = "The limit without trust in one control channel"
-    return Table(title, header, result.distrusted, row, text_columns=(0, 2))
+    return Table(title, ["distrusted", "limit", "still trusted"], rows, text_columns=(0, 2))
 
 
 def _details(result: Limit | Hypotest) -> list[Table]:
     header = ["where", "observed", "known background", "local sigmas"]
+    excesses = list(map(_excess_row, result.excesses))
     impacts = (result.frozen or {}).get("impacts", [])
     costs = [[item["name"], percent(item["cost"], 2)] for item in impacts]
     return [
-        Table("Where the data exceed the known background", header, result.excesses, _excess_row),
+        Table("Where the data exceed the known background", header, excesses),
         Table("Uncertainties, by what they cost the limit", ["uncertainty", "cost"], costs),
     ]

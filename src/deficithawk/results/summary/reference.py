@@ -1,9 +1,9 @@
-"""A limit beside its references: the expected band, and pyhf's ordinary limit."""
+"""A limit beside its references, the expected band and pyhf's limit, and why it may differ."""
 
 from deficithawk.results.parts import Band, Bins, Quantity
 from deficithawk.results.summary.render import Fact
 from deficithawk.results.summary.words import listed, number, physical, span, with_unit
-from deficithawk.results.types import Limit, Scan
+from deficithawk.results.types import Limit, Result, Scan
 
 ONE_ESTIMATE = (
     "All trials keep the present estimate of any uncertain yields, and the true yields scatter"
@@ -42,6 +42,18 @@ def band_caution(result: Limit | Scan) -> str:
 def empty_band_note(*bands: Band | None) -> str:
     is_empty = any(band and band.minus_2_sigma == 0 for band in bands)
     return "An expected limit of 0 stands for an empty interval, which is no exclusion." * is_empty
+
+
+def why_empty(result: Result) -> str:
+    """For an interval from which every positive signal is excluded."""
+    text = "The data lie below the known background, by chance or because that is overestimated."
+    if result.settings.get("constraint"):
+        text = "The data and the external `constraint` together exclude every signal."
+    if not result.settings.get("cls"):
+        text += " `cls: true` always gives a limit."
+    if result.settings.get("power_constraint"):
+        return f"{text} The power constraint cannot help: the -1 sigma expected limit is 0 too."
+    return f"{text} `power_constraint: true` raises a limit to the -1 sigma expected one."
 
 
 def reference_facts(result: Limit) -> list[Fact]:
@@ -98,10 +110,8 @@ def _why_stronger(result: Limit, excess: list[Bins], counts: str, deficit: bool)
             f"There is a deficit in {counts}. A plain limit follows a deficit down, and CLs does"
             " not: set `cls: true` to compare like with like."
         )
-    if (
-        _treated(result, "constrained", "control")
-        and (result.frozen or {}).get("mode") == "nominal"
-    ):
+    is_nominal = (result.frozen or {}).get("mode") == "nominal"
+    if is_nominal and _treated(result, "constrained", "control"):
         causes.append("pyhf allows for the uncertainties, which `nuisances: nominal` ignores.")
     if result.settings.get("constraint"):
         causes.append("pyhf does not use the external `constraint`.")
@@ -109,16 +119,14 @@ def _why_stronger(result: Limit, excess: list[Bins], counts: str, deficit: bool)
         return causes
     if not result.settings.get("cls"):
         return ["pyhf uses CLs, which is weaker: set `cls: true` to compare like with like."]
-    fitted = (
-        "fits its nuisance parameters to all bins" if _has_nuisances(result) else "uses all bins"
-    )
+    fitted = "fits its nuisance parameters to all bins" if _treated(result) else "uses all bins"
     return [f"pyhf {fitted}, and its formulas need many events."]
 
 
 def _why_weaker(result: Limit, counts: str, excess: bool) -> list[str]:
     if result.power_constrained:
         return ["The power constraint holds it up."]
-    if excess and _has_nuisances(result):
+    if excess and _treated(result):
         advice = " Give the free factors on the background a `control` channel."
         return [
             f"There is an excess in {counts}. pyhf can absorb some of it by fitting the background,"
@@ -130,9 +138,9 @@ def _why_weaker(result: Limit, counts: str, excess: bool) -> list[str]:
         "The winning region leaves out some of the signal.": (
             result.region is not None and result.region.signal_fraction < 0.99
         ),
-        "A hawk does not fit the background to the tested bins.": _has_nuisances(result),
+        "A hawk does not fit the background to the tested bins.": _treated(result),
         "`nuisances: conservative` lowers all yields at once.": (
-            _has_nuisances(result) and bool((result.frozen or {}).get("sigmas"))
+            _treated(result) and bool((result.frozen or {}).get("sigmas"))
         ),
         "With few events, pyhf's asymptotic limit can be too strong.": True,
     }
@@ -140,9 +148,6 @@ def _why_weaker(result: Limit, counts: str, excess: bool) -> list[str]:
 
 
 def _treated(result: Limit, *treatments: str) -> bool:
-    parameters = (result.frozen or {}).get("parameters", {})
-    return any(item["treatment"] in treatments for item in parameters.values())
-
-
-def _has_nuisances(result: Limit) -> bool:
-    return _treated(result, "constrained", "control", "unknown")
+    """Whether a nuisance parameter got one of these treatments, by default any but a fixed one."""
+    given = {item["treatment"] for item in (result.frozen or {}).get("parameters", {}).values()}
+    return bool(given.intersection(treatments or ("constrained", "control", "unknown")))

@@ -23,16 +23,16 @@ _TERMINAL_NOTES = 8
 
 @dataclass(frozen=True)
 class Table:
-    """Rows are worded only when shown, since most of a long table never is.
+    """`items` are rows of cells. `text_columns` are aligned left; the others hold numbers.
 
-    `text_columns` are aligned left; the others hold numbers.
+    Most of a very long table is never shown, so `row` may word each item on demand instead.
     """
 
     title: str
     header: list[str]
     items: Sequence[Any]
-    row: Callable[[Any], list[str]] = list
     text_columns: tuple[int, ...] = (0,)
+    row: Callable[[Any], list[str]] = list
     terminal_rows: int = 30
 
     def rows(self, most: int) -> list[list[str]]:
@@ -95,23 +95,16 @@ def _more(count: int) -> str:
 
 
 def _hanging(label: str, text: str) -> str:
-    lines = textwrap.wrap(
-        printable(text), _WIDTH - len(label), break_long_words=False, break_on_hyphens=False
-    )
-    return label + ("\n" + " " * len(label)).join(lines)
+    wrapper = textwrap.TextWrapper(_WIDTH, label, " " * len(label))
+    wrapper.break_long_words = wrapper.break_on_hyphens = False
+    return wrapper.fill(printable(text))
 
 
 def _text_table(table: Table) -> list[str]:
-    most = table.terminal_rows
-    last = len(table.header) - 1
+    most, rows = table.terminal_rows, []
     # A last column of text pushes nothing aside, and may be an error message that is needed whole.
-    rows = [
-        [
-            printable(cell) if column == last else shorten(printable(cell), _CELL_WIDTH)
-            for column, cell in enumerate(row)
-        ]
-        for row in [table.header, *table.rows(most)]
-    ]
+    for *first, last in [table.header, *table.rows(most)]:
+        rows.append([*(shorten(printable(cell), _CELL_WIDTH) for cell in first), printable(last)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [printable(table.title)]
     for row in rows:

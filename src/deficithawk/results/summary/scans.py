@@ -3,8 +3,8 @@
 from deficithawk.results.parts import ScanPoint
 from deficithawk.results.points import ScanTable
 from deficithawk.results.summary import words
-from deficithawk.results.summary.common import at_level, summary_of, why_empty
-from deficithawk.results.summary.reference import band_caution, empty_band_note
+from deficithawk.results.summary.common import at_level, summary_of
+from deficithawk.results.summary.reference import band_caution, empty_band_note, why_empty
 from deficithawk.results.summary.render import Fact, Summary, Table
 from deficithawk.results.summary.words import MISSING, counted, labelled, number, sigmas
 from deficithawk.results.types import Scan

@@ -2,20 +2,14 @@
 
 from statistics import NormalDist
 
-from deficithawk.results.parts import Candidate, ChannelYields, Observable, Region, SensitivityPoint
+from deficithawk.results import types as results
 from deficithawk.results.summary import words
 from deficithawk.results.summary.common import at_level, method_fact, poi_facts, summary_of
+from deficithawk.results.summary.limits import region_table
 from deficithawk.results.summary.reference import band_facts, empty_band_note
 from deficithawk.results.summary.render import Fact, Summary, Table, facts_under
 from deficithawk.results.summary.words import counted, labelled, listed, measured, number, physical
-from deficithawk.results.types import (
-    Comparison,
-    Coverage,
-    Inspection,
-    Result,
-    Sensitivity,
-    Thresholds,
-)
+from deficithawk.results.types import Comparison, Coverage, Inspection, Result, Sensitivity
 
 _WITH_ERROR = " ± Monte Carlo error"
 _SIGNIFICANT_PULL = 3
@@ -53,44 +47,33 @@ def _inspection_summary(result: Inspection) -> Summary:
         facts.append(("Observed", f"{number(result.observed)} events"))
     facts += [("Patches", listed(result.patches, 4)), *facts_under("Regions", result.auto)]
 
-    def observable_row(item: Observable) -> list[str]:
+    channels, observables = [], []
+    for channel in result.channels if len(result.channels) > 1 else []:
+        events = [channel.signal, channel.background, channel.observed]
+        bins = f"{channel.bins:,}" if channel.bins else "unbinned"
+        channels.append([channel.name, bins, *(number(n) for n in events if n is not None)])
+    # The table of channels already counts the bins that have only an index.
+    for item in (item for item in result.observables if not (channels and item.name == "bin")):
         name = labelled(item.name, item.unit) + (f" in {item.channel}" if item.channel else "")
         bins = "unbinned" if item.edges is None else f"{len(item.edges) - 1:,}"
-        return [name, " to ".join(map(number, item.range)), bins]
-
+        observables.append([name, " to ".join(map(number, item.range)), bins])
     unblinded = any(channel.observed is not None for channel in result.channels)
-
-    def channel_row(item: ChannelYields) -> list[str]:
-        bins = f"{item.bins:,}" if item.bins else "unbinned"
-        cells = [item.name, bins, number(item.signal), number(item.background)]
-        return cells + [number(item.observed)] * unblinded
-
-    def region_row(item: Region) -> list[str]:
-        expected = map(number, (item.expected_signal, item.expected_background))
-        return [words.region_title(item), words.percent(item.signal_fraction), *expected]
-
-    channel_header = ["channel", "bins", "signal", "background"] + ["observed"] * unblinded
-    region_header = ["region", "share", "signal", "background"]
-    channels = result.channels if len(result.channels) > 1 else []
-    # The table of channels already counts the bins that have only an index.
-    observables = [o for o in result.observables if not (channels and o.name == "bin")]
+    header = ["channel", "bins", "signal", "background"] + ["observed"] * unblinded
     tables = [
-        Table("Channels", channel_header, channels, channel_row),
-        Table("Observables", ["observable", "range", "bins"], observables, observable_row),
-        Table("Regions", region_header, result.regions, region_row, terminal_rows=10),
+        Table("Channels", header, channels),
+        Table("Observables", ["observable", "range", "bins"], observables),
+        region_table("Regions", result.regions, tested=False),
     ]
     headline = f"Model with {counted(len(result.channels) or 1, 'channel')} and {regions}"
     return Summary(headline, facts, tables)
 
 
-@summary_of(Thresholds)
-def _thresholds_summary(result: Thresholds) -> Summary:
+@summary_of(results.Thresholds)
+def _thresholds_summary(result: results.Thresholds) -> Summary:
     points = result.thresholds
     header = [_poi_heading(result), "threshold" + _WITH_ERROR * any(p.error for p in points)]
     rows = [[number(point.poi, 6), measured(point.value, point.error)] for point in points]
-    table = Table(
-        "A POI value is excluded if H is below its threshold", header, rows, text_columns=()
-    )
+    table = Table("A POI value is excluded if H is below its threshold", header, rows, ())
     return Summary(f"Thresholds on H{at_level(result)}", [method_fact(result)], [table])
 
 
@@ -121,27 +104,20 @@ def _sensitivity_summary(result: Sensitivity) -> Summary:
 
 
 def _several_signals(result: Sensitivity) -> Summary:
-    quantity, with_core = result.poi_quantity, result.power is not None
-
-    def row(point: SensitivityPoint) -> list[str]:
-        limits = point.band.minus_1_sigma, point.band.plus_1_sigma, quantity.scale
-        cells = [number(point.poi, 6), number((point.band.median or 0) * quantity.scale, 3)]
-        found = words.sigmas(point.median_significance), measured(point.power, point.power_error)
-        return [
-            *cells,
-            words.span(*limits),
-            *(*found, number(point.discovery_power, 2)) * with_core,
-        ]
-
+    quantity, with_core, rows = result.poi_quantity, result.power is not None, []
+    for point in result.points:
+        median = number((point.band.median or 0) * quantity.scale, 3)
+        band = words.span(point.band.minus_1_sigma, point.band.plus_1_sigma, quantity.scale)
+        core = [words.sigmas(point.median_significance), measured(point.power, point.power_error)]
+        core.append(number(point.discovery_power, 2))
+        rows.append([number(point.poi, 6), median, band, *core * with_core])
     header = [_poi_heading(result), labelled("median limit", quantity.unit), "1 sigma band"]
     notes = [result.caution, empty_band_note(*(point.band for point in result.points))]
     if with_core:
         header += ["median sigmas", f"power at {number(result.threshold)} sigma", "lower limit"]
         notes.insert(0, f"The last column is the chance of {_claim_words(result)}.")
-    table = Table("By true signal", header, result.points, row, text_columns=())
-    headline = (
-        f"Expected results{at_level(result)} for {counted(len(result.points), 'true signal')}"
-    )
+    table = Table("By true signal", header, rows, text_columns=())
+    headline = f"Expected results{at_level(result)} for {counted(len(rows), 'true signal')}"
     return Summary(headline, _study_facts(result), [table], notes=notes)
 
 
@@ -170,28 +146,21 @@ def _coverage_summary(result: Coverage) -> Summary:
 
 @summary_of(Comparison)
 def _comparison_summary(result: Comparison) -> Summary:
-    quantity = result.poi_quantity
-
-    def row(item: Candidate) -> list[str]:
+    quantity, rows = result.poi_quantity, []
+    scenarios = list(dict.fromkeys(item.unknown for item in result.candidates))
+    for item in sorted(result.candidates, key=lambda c: (scenarios.index(c.unknown), c.rank)):
         mean = measured(item.mean * quantity.scale, item.mean_error * quantity.scale)
         median = number(item.median * quantity.scale, 3)
-        return [item.unknown, item.regions, str(item.rank), mean, median]
-
-    scenarios = list(dict.fromkeys(item.unknown for item in result.candidates))
+        rows.append([item.unknown, item.regions, str(item.rank), mean, median])
+    title = f"Expected limits on {labelled(quantity.name, quantity.unit)}{at_level(result)}"
+    header = ["unknown background", "regions", "rank", "mean" + _WITH_ERROR, "median"]
+    ratios = [
+        [r.regions, number(r.worst_ratio, 3), number(r.mean_ratio, 3)] for r in result.ranking
+    ]
+    by_ratio = "Mean limit over the best set's, safest first"
     tables = [
-        Table(
-            "Mean limit over the best set's, safest first",
-            ["regions", "at worst", "on average"],
-            result.ranking,
-            lambda item: [item.regions, number(item.worst_ratio, 3), number(item.mean_ratio, 3)],
-        ),
-        Table(
-            f"Expected limits on {labelled(quantity.name, quantity.unit)}{at_level(result)}",
-            ["unknown background", "regions", "rank", "mean" + _WITH_ERROR, "median"],
-            sorted(result.candidates, key=lambda item: (scenarios.index(item.unknown), item.rank)),
-            row,
-            text_columns=(0, 1),
-        ),
+        Table(by_ratio, ["regions", "at worst", "on average"], ratios),
+        Table(title, header, rows, text_columns=(0, 1)),
     ]
     safest = result.ranking[0].regions if result.ranking else words.MISSING
     facts = [("Simulated", f"{counted(result.trials, 'experiment')} for each case")]

@@ -1,5 +1,6 @@
-"""The scalars and tensors of array libraries, as the numbers and arrays that readers expect."""
+"""The arguments of commands as plain numbers and arrays, and checks of those without a schema."""
 
+import math
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from deficithawk import ceilings
+from deficithawk.analysis.resources import is_number, whole_number
+from deficithawk.errors import InputError
 
 _PLAIN = (bool, int, float, str, type(None))
 # Of a longer list of numbers, the first speaks for all: it may hold millions of events.
@@ -54,3 +57,40 @@ def _is_tensor(value: Any) -> bool:
     if hasattr(kind, "__array_namespace__") or kind.__module__.startswith(("torch", "tensorflow")):
         return hasattr(kind, "__array__")
     return hasattr(kind, "__array__") and hasattr(kind, "shape") and value.shape == ()
+
+
+def poi(value: Any) -> float:
+    if not is_number(value) or not 0 <= value < math.inf:
+        raise InputError(f"poi: {value!r} must be a finite number, 0 or more.")
+    return float(value)
+
+
+def pois(values: Any) -> list[float]:
+    is_list = np.iterable(values) and not isinstance(values, str)
+    found = [poi(value) for value in (values if is_list else [values])]
+    if not found:
+        raise InputError("poi: give at least one value.")
+    return found
+
+
+def threshold(value: Any, has_core: bool) -> float | None:
+    if value is None:
+        return None
+    if not is_number(value) or not 0 < value <= 20:
+        raise InputError(f"threshold: {value!r} must be a number of sigmas, above 0 and up to 20.")
+    if not has_core:
+        raise InputError("threshold: a significance needs a core. Add `discovery: {core: REGION}`.")
+    return float(value)
+
+
+def trials(value: Any) -> int:
+    return whole_number(value, "trials", ceilings.TRIALS)
+
+
+def shard(pair: Any) -> tuple[int, int] | None:
+    if pair is None:
+        return None
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise InputError("shard: give a pair (I, N), for the I-th of N parts.")
+    parts = whole_number(pair[1], "shard: N", 1e9)
+    return whole_number(pair[0], "shard: I", parts), parts
