@@ -10,8 +10,7 @@ from deficithawk.adapters.combine.parts import check_cut_names, regions_by_part
 from deficithawk.adapters.densities.fine_grid import finest_edges
 from deficithawk.adapters.expressions.expression import Expression
 from deficithawk.adapters.origin import INPUT_KEYS
-from deficithawk.adapters.rounding.allowance import refuse_false_excess
-from deficithawk.adapters.rounding.core import in_whole_steps
+from deficithawk.adapters.rounding.allowance import in_whole_steps, refuse_false_excess
 from deficithawk.adapters.workspace.options import TREATMENT_KEYS
 from deficithawk.analysis.combination_inputs import CombinedInputs
 from deficithawk.analysis.control import with_control

@@ -35,14 +35,14 @@ from deficithawk.inference.residuals import control_fit
 from deficithawk.inference.run import Run
 from deficithawk.inference.studies import expected as studies
 from deficithawk.model.data import Data
+from deficithawk.model.yields import Yields
 from deficithawk.results.parts import Band, ControlFit, Quantity, ScanPoint, scan_warnings
+from deficithawk.results.summary.words import listed
 from deficithawk.results.types import Discovery, Limit, Scan
-
-_NAMES_SHOWN = 4
 
 
 class Outcome(NamedTuple):
-    """A finished point, what it read, a digest of its yields, and its control fit."""
+    """A finished point, what it read, a digest of its yields, and the first one's control fit."""
 
     point: ScanPoint
     ledger: Ledger
@@ -78,10 +78,14 @@ class Hypothesis:
     parameter: Parameter | None = None
     keys: Mapping[str, Any] | None = None
 
-    def inputs(self, shared: Inputs, data: Data | None) -> Inputs:
-        if self.keys is None:
-            return shared.with_signal(self.signal, data)
-        return open_inputs(self.keys, shared.base)
+    def inputs(self, shared: Inputs, data: Data | None) -> Inputs | DeficitHawkError:
+        """Or what is wrong with them, which must not lose the other points."""
+        try:
+            if self.keys is None:
+                return shared.with_signal(self.signal, data)
+            return open_inputs(self.keys, shared.base)
+        except DeficitHawkError as error:
+            return error
 
     def settings(self, shared: Mapping[str, Any]) -> Mapping[str, Any]:
         return self.parameter.applied(shared) if self.parameter else shared
@@ -122,16 +126,10 @@ def scan(
         settings, data = settings_of(spec), None if blind else inputs.common_data
         if not with_unknown:
             settings.pop("unknown", None)
+        given = [(h, h.settings(settings), h.inputs(inputs, data)) for h in hypotheses]
         tasks = [
-            functools.partial(
-                _point,
-                hypothesis,
-                hypothesis.settings(settings),
-                _inputs_of(hypothesis, inputs, data),
-                resources,
-                asked,
-            )
-            for hypothesis in hypotheses
+            functools.partial(_point, *own, resources, asked, is_first=number == 0)
+            for number, own in enumerate(given)
         ]
         done, overall = _finished(tasks, hypotheses, run), {}
         is_whole = first_of == 1 and len(done) == len(tasks) and "point" not in spec
@@ -178,8 +176,7 @@ def significance_over(
 
     settings, data = settings_of(spec), inputs.common_data
     signals = [
-        Signal(h.name, h.settings(settings), _inputs_of(h, inputs, data), h.keys)
-        for h in hypotheses
+        Signal(h.name, h.settings(settings), h.inputs(inputs, data), h.keys) for h in hypotheses
     ]
     return global_significance(signals, resources, run)
 
@@ -188,7 +185,7 @@ def _warn_of_identical(outcomes: Sequence[Outcome], run: Run) -> None:
     counts = Counter(outcome.digest for outcome in outcomes if outcome.digest)
     names = [repr(each.point.name) for each in outcomes if counts[each.digest or ""] > 1]
     if names:
-        shown = ", ".join(names[:_NAMES_SHOWN]) + ", ..." * (len(names) > _NAMES_SHOWN)
+        shown = listed(names, 4)
         run.warn(
             f"{len(names)} of the scan's signals are identical to another: {shown}. Check that the "
             "signal names the scan's parameter. Python functions that are made in a loop all see "
@@ -274,21 +271,13 @@ def _may_share_toys(spec: Mapping[str, Any]) -> bool:
     return not spec.get("backgrounds") or spec.get("known_backgrounds") == "ignore"
 
 
-def _inputs_of(
-    hypothesis: Hypothesis, shared: Inputs, data: Data | None
-) -> Inputs | DeficitHawkError:
-    try:
-        return hypothesis.inputs(shared, data)
-    except DeficitHawkError as error:
-        return error
-
-
 def _point(
     hypothesis: Hypothesis,
     spec: Mapping[str, Any],
     inputs: Inputs | DeficitHawkError,
     resources: Resources,
     asked: Asked,
+    is_first: bool,
 ) -> Outcome:
     if isinstance(inputs, DeficitHawkError):
         return Outcome(hypothesis.point(error=str(inputs)), Ledger())
@@ -298,7 +287,8 @@ def _point(
         if hypothesis.keys is not None and not asked.blind:
             inputs = inputs.unblinded
         with resources.run(spec) as run:
-            found = _findings(spec, inputs, run, hypothesis.scale, asked)
+            found, yields = _findings(spec, inputs, run, hypothesis.scale, asked)
+        fit = control_fit(yields, None if asked.blind else inputs.data) if is_first else None
     except Exception as error:  # Whatever goes wrong here must not lose the other points.
         if is_interrupt(error):
             raise KeyboardInterrupt from error
@@ -307,16 +297,16 @@ def _point(
 
     of_data = Ledger() if asked.blind else inputs.data_ledger
     warnings = run.warnings + inputs.ledger.warnings + of_data.warnings
-    notes, fit = run.notes + inputs.ledger.notes + of_data.notes, found.pop("control_fit")
+    notes = run.notes + inputs.ledger.notes + of_data.notes
     point = hypothesis.point(**found, warnings=warnings, notes=notes)
-    yields = digest(repr(float(hypothesis.scale)), inputs.model.signal, inputs.model.background)
-    return Outcome(point, Ledger(inputs=inputs.ledger.inputs | of_data.inputs), yields, fit)
+    key = digest(repr(float(hypothesis.scale)), inputs.model.signal, inputs.model.background)
+    return Outcome(point, Ledger(inputs=inputs.ledger.inputs | of_data.inputs), key, fit)
 
 
 def _findings(
     spec: Mapping[str, Any], inputs: Inputs, run: Run, scale: float, asked: Asked
-) -> dict[str, Any]:
-    """A point's fields, in the physical unit, and its `control_fit`."""
+) -> tuple[dict[str, Any], Yields]:
+    """A point's fields, in the physical unit, and the yields that were tested."""
     trials, blind = asked.trials, asked.blind
     found = pyhf_limits(inputs, run, scale) if asked.with_pyhf else {}
     if blind:
@@ -329,19 +319,19 @@ def _findings(
         subject = plain_subject(spec, inputs, run)
         limit = upper_limit(subject.hawk, inputs.data, subject.level, run, pictures=False)
         found |= _of_limit(limit, scale)
-    record = subject.hawk.yields.frozen or {}
-    fit = found["control_fit"] = control_fit(subject.hawk.yields, None if blind else inputs.data)
+    yields = subject.hawk.yields
+    record = yields.frozen or {}
     found["frozen"], found["control"] = (list(record.get(k, [])) for k in ("summary", "control"))
-    found["control_p_value"] = fit and fit.p_value
+    found["control_p_value"] = (yields.control_fit or {}).get("p_value")
     if trials is None:
-        return found
+        return found, yields
     if "discovery" in spec and not blind:
         subject = study_subject(spec, inputs, run)
     space = subject.hawk.yields.space
     unknown = inputs.yields(spec.get("unknown", {}), "unknown", space, inputs.ledger)
     study = studies.sensitivity(subject.hawk, subject.level, unknown, 0.0, trials, run)
     band = Band(**{key: value * scale for key, value in dataclasses.asdict(study.band).items()})
-    return {"method": study.method, **found, "band": band}
+    return {"method": study.method, **found, "band": band}, yields
 
 
 def _of_limit(limit: Limit, scale: float) -> dict[str, Any]:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from deficithawk.inference.bins import excess_outside, key_bins
 from deficithawk.inference.cuts import naming, own_naming
+from deficithawk.inference.residuals import excess_outside, key_bins
 from deficithawk.model.arrays import Floats
 from deficithawk.model.data import Data
 from deficithawk.model.datasets import Datasets

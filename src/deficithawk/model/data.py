@@ -8,6 +8,9 @@ import numpy as np
 from deficithawk.model.arrays import Floats
 from deficithawk.model.space import Space
 
+# A count this near to a whole number is that number.
+WHOLE_TOLERANCE = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Data:
@@ -35,9 +38,7 @@ class Data:
         if self.parts:
             pairs = zip(self.parts, space.parts, strict=True)
             return np.concatenate([data.cell_counts(part.space) for data, part in pairs])
-        return np.bincount(self.event_cells(space), minlength=space.size).astype(float)
-
-    def event_cells(self, space: Space) -> np.ndarray:
         assert self.events is not None
         indices = [axis.index(self.events[:, k]) for k, axis in enumerate(space.axes)]
-        return np.ravel_multi_index(indices, space.channels[0].shape)
+        cells = np.ravel_multi_index(indices, space.channels[0].shape)
+        return np.bincount(cells, minlength=space.size).astype(float)

@@ -6,11 +6,12 @@ densities are constant; events keep their exact positions.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from deficithawk.memory import cached_method
 from deficithawk.model.arrays import Floats, Ints
 
 
@@ -79,7 +80,6 @@ class Space:
 
     channels: tuple[Channel, ...]
     parts: tuple[Part, ...] = ()
-    _bounds: dict[str, tuple[Floats, Floats]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def grid(cls, axes: tuple[Axis, ...]) -> "Space":
@@ -130,13 +130,12 @@ class Space:
         """The first axis of this name in any channel."""
         return next((a for c in self.channels for a in c.axes if a.name == name), None)
 
+    @cached_method()
     def bounds(self, name: str) -> tuple[Floats, Floats]:
         """Each cell's low and high edge in an observable; NaN where its channel lacks it."""
-        if name not in self._bounds:
-            parts = [self._channel_bounds(i, name) for i in range(len(self.channels))]
-            low, high = (np.concatenate(side) for side in zip(*parts, strict=True))
-            self._bounds[name] = low, high
-        return self._bounds[name]
+        parts = [self._channel_bounds(i, name) for i in range(len(self.channels))]
+        low, high = (np.concatenate(side) for side in zip(*parts, strict=True))
+        return low, high
 
     def centres(self, name: str) -> Floats:
         """Where a cut expression is judged: mid-cell, or the index of a `bin` or `channel`."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats, Mask
+from deficithawk.model.data import WHOLE_TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Split:
     def thin(self, counts: Floats, channel: str = "") -> Floats:
         """The part in use of counts that came already binned. Each channel is dealt on its own."""
         whole = np.rint(counts)
-        if np.any(np.abs(counts - whole) > 1e-6):
+        if np.any(np.abs(counts - whole) > WHOLE_TOLERANCE):
             raise InputError("split: the data has non-integer counts. Remove `split`.")
         generator = np.random.default_rng(self._stream(f"counts {channel}"))
         aside = generator.binomial(whole.astype(np.int64), self.fraction)

@@ -8,9 +8,9 @@ import uproot
 from hypothesis import given
 from hypothesis import strategies as st
 
-from deficithawk.adapters.sources.binning import Binner
+from deficithawk.adapters.sources.contents import cells_of
 from deficithawk.errors import InputError
-from deficithawk.model.space import Axis
+from deficithawk.model.space import Axis, Space
 from deficithawk.model.split import Split
 
 X = {"x": {"edges": [0, 1, 2]}}
@@ -140,8 +140,8 @@ def test_fast_binning_is_numpys(edges):
     edges = np.array(edges)
     near = [edges, np.nextafter(edges, np.inf), np.nextafter(edges, -np.inf), [np.inf, -np.inf]]
     x = np.concatenate([*near, np.linspace(edges[0] - 1, edges[-1] + 1, 3000)])
-    counts = np.bincount(Binner([Axis("x", edges)]).cells([x]), minlength=len(edges))
-    assert counts[:-1].tolist() == np.histogram(x, edges)[0].tolist()
+    counts = np.bincount(1 + cells_of([x], Space.grid((Axis("x", edges),))), minlength=len(edges))
+    assert counts[1:].tolist() == np.histogram(x, edges)[0].tolist()
 
 
 def test_split_follows_rows_across_files_and_ignores_cuts(desk):

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from deficithawk.model.arrays import Floats, Ints, Mask
+from deficithawk.adapters.binned.alignment import Contents
+from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.space import Axis
 
 # Twice the log likelihood ratio at the best cut; an even block passes it a few times in 100.
@@ -25,16 +26,16 @@ _BLOCKS_WITH_ERRORS = 30
 Block = tuple[slice, ...]
 
 
-def flat_in_blocks(
-    sums: Floats, squares: Floats, axes: Sequence[Axis], is_signal: bool, mc_statistics: bool
-) -> tuple[Floats, Floats, Ints]:
-    """Per cell: the sums of weights and of their squares, spread evenly over blocks, and its block.
+def in_blocks(
+    found: Contents, axes: Sequence[Axis], is_signal: bool, mc_statistics: bool
+) -> Contents:
+    """The sums of weights and of their squares spread evenly over blocks, the `source_bins`.
 
     Blocks never span two bins of a binned axis. Each of a background keeps an event. With
     `mc_statistics`, a signal's squares include the error of taking it as flat.
     """
     shape = [axis.size for axis in axes]
-    sums, squares = sums.reshape(shape).copy(), squares.reshape(shape).copy()
+    sums, squares = (np.array(each).reshape(shape) for each in (found.values, found.variances))
     events = sums.sum() ** 2 / squares.sum() if squares.any() else 0.0
     free = [k for k, axis in enumerate(axes) if not axis.binned]
     fewest = max(np.sqrt(events), _FEWEST_EVENTS / len(free))
@@ -62,7 +63,8 @@ def flat_in_blocks(
         k, middle = cut[0], block[cut[0]].start + cut[1]
         for half in (slice(block[k].start, middle), slice(middle, block[k].stop)):
             pending.append((*block[:k], half, *block[k + 1 :]))
-    return sums.ravel(), squares.ravel(), np.unique(first_cell.ravel(), return_inverse=True)[1]
+    blocks = np.unique(first_cell.ravel(), return_inverse=True)[1]
+    return Contents(sums.ravel(), squares.ravel(), found.outside, blocks)
 
 
 def _slope_variance(sums: Floats, axis: int, edges: Floats) -> float:

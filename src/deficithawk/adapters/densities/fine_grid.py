@@ -1,5 +1,6 @@
 """The fine grid that carries unbinned observables, fitted to the signal and known backgrounds."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,12 +13,14 @@ from deficithawk.adapters.binned.histogram import Histogram, sums_by
 from deficithawk.adapters.binned.pieces import ends_on
 from deficithawk.adapters.densities.density import Density
 from deficithawk.adapters.densities.integrals import (
+    PARTS,
     TOLERANCE,
+    Integrand,
     check_convergence,
     merge_edges,
+    narrowest,
     subdivided,
 )
-from deficithawk.adapters.densities.quadrature import PARTS, Integrand, narrowest
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.rounding.steps import Steps
 from deficithawk.jit import kernel
@@ -101,10 +104,13 @@ def finest_edges(axis: Axis) -> Floats:
 
 def _abrupt_places(density: Density, axis: Axis) -> Floats:
     """Around a function's lines and steps. It is searched as finely as on any other grid."""
-    (low, high), count = axis.edges, 3 * _UNIFORM_CELLS
-    half = (high - low) / count / 2
-    points = np.linspace(low + half, high - half, count)
-    return points[_is_abrupt(np.array(density.function({axis.name: points})))]
+    points = _searched_points(*axis.edges)
+    return points[_is_abrupt(np.require(density.function({axis.name: points}), float, "CW"))]
+
+
+@functools.lru_cache(1)
+def _searched_points(low: float, high: float) -> Floats:
+    return np.linspace(low, high, 6 * _UNIFORM_CELLS + 1)[1::2].copy()
 
 
 @kernel

@@ -4,19 +4,19 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
 from deficithawk.adapters.axes import even_edges
 from deficithawk.adapters.binned.alignment import Contents, only_counts
-from deficithawk.adapters.densities.density import Density
+from deficithawk.adapters.densities.density import Density, read_density, read_function
 from deficithawk.adapters.densities.fine_grid import fine_axes
-from deficithawk.adapters.densities.integrals import cell_integrals, merge_edges
-from deficithawk.adapters.densities.quadrature import narrowest
-from deficithawk.adapters.detector.efficiency import read_efficiency
+from deficithawk.adapters.densities.integrals import cell_integrals, merge_edges, narrowest
 from deficithawk.adapters.detector.resolution import Resolution, read_resolutions
 from deficithawk.adapters.detector.smearing import smeared
 from deficithawk.adapters.sources.source import Source
+from deficithawk.errors import InputError, suggest
 from deficithawk.model.arrays import Floats
 from deficithawk.model.regrid import rebinned
 from deficithawk.model.space import Axis, Space
@@ -27,6 +27,8 @@ Axes = tuple[Axis, ...]
 _AT_A_LINE = np.arange(16)
 # A list of events with no more distinct places than this is taken for lines, and left as it is.
 _MOST_LINES = 10
+# A background that smears more than this share out of a range has events to smear into it too.
+_NEGLIGIBLE_ESCAPE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -99,15 +101,15 @@ class Detector:
             bins = np.unique(grid[np.ix_(*at)].ravel(), return_inverse=True)[1]
         return Contents(values, through(found.variances, 2), 0.0, bins, share)
 
-    def escaping(self, values: Floats, true: Axes) -> dict[str, float]:
-        """The share that is smeared out of each observable that has no `true_range`."""
-        found = {}
+    def escaping(self, values: Floats, true: Axes) -> str | None:
+        """An observable without a `true_range` that events are smeared out of, if there is one."""
         for k, axis in enumerate(true):
             if (own := self.resolutions.get(axis.name)) and own.true_range is None:
                 events, ends = _marginal(np.abs(values), true, k), axis.edges[[0, -1]]
                 inside = smeared(events[:, None], axis.edges, ends, own.in_cells(axis.edges))
-                found[axis.name] = 1 - inside.sum() / events.sum() if events.any() else 0.0
-        return found
+                if inside.sum() < (1 - _NEGLIGIBLE_ESCAPE) * events.sum():
+                    return axis.name
+        return None
 
     def leaves_noise(self, found: Contents, true: Axes) -> bool:
         """Whether simulated events, once smeared, still fluctuate more than in sqrt(N) blocks."""
@@ -219,3 +221,42 @@ def _times(first: Density, second: Density | None) -> Density:
         return first.function(points) * np.nan_to_num(second.function(points))
 
     return Density(product, names, knots, first.label)
+
+
+def read_efficiency(source: Source, axes: Sequence[Axis]) -> Density:
+    """A function of the observables, which refuses values that are no probabilities."""
+    given, label = source.spec["efficiency"], f"{source.label}.efficiency"
+    if isinstance(given, Mapping):
+        efficiency = _curve(given, source, axes, label)
+    else:
+        efficiency = read_function(given, [axis.name for axis in axes], label)
+
+    def checked(points: Mapping[str, Floats]) -> Floats:
+        values = efficiency.function(points)
+        if len(bad := np.flatnonzero((values < -1e-9) | (values > 1 + 1e-9))):
+            at = "".join(f" at {name} = {points[name][bad[0]]:.6g}" for name in efficiency.names)
+            raise InputError(
+                f"{label}: it is {values[bad[0]]:.6g}{at}. Give a fraction from 0 to 1, and put "
+                "any other factor in `scale`."
+            )
+        return np.maximum(values, 0)
+
+    return replace(efficiency, function=checked)
+
+
+def _curve(given: Mapping[str, Any], source: Source, axes: Sequence[Axis], label: str) -> Density:
+    keys, by_name = dict(given), {axis.name: axis for axis in axes}
+    if (name := keys.pop("observable", axes[0].name if len(axes) == 1 else None)) not in by_name:
+        raise InputError(f"{label}: name the curve's `observable`. {suggest(name, by_name)}")
+    keys.setdefault("spectrum", {key: keys.pop(key) for key in "xy" if key in keys})
+    table = Source.parse(keys, label, False, source.base, source.ledger)
+    curve = read_density(table, {name: by_name[name].unit})
+    ends, (low, high) = curve.knots[name][[0, -1]], by_name[name].edges[[0, -1]]
+    # Zero beyond its points could fake a discovery, and any other guess a limit.
+    stops_short = np.array([ends[0] - low, high - ends[1]]) > 1e-9 * (high - low)
+    if np.any(stops_short & (curve.function({name: ends}) > 0)):
+        raise InputError(
+            f"{label}: the curve runs from {ends[0]:g} to {ends[1]:g}, and {name!r} from {low:g} "
+            f"to {high:g}. Extend the curve, end it at 0, or narrow the range."
+        )
+    return curve

@@ -10,9 +10,11 @@ import functools
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
+from deficithawk.digests import digest
 from deficithawk.jit import kernel
-from deficithawk.model.arrays import Floats, Ints, Mask
+from deficithawk.model.arrays import Floats, Ints, Mask, repeats_before
 from deficithawk.model.regrid import rebinned
 
 # How far below a stored value, in steps, its true values begin: for negative values, and others.
@@ -22,6 +24,12 @@ ANY_DIRECTION = ("nearest", "down", "up")
 # A value this near to a possible one, in steps, is that one.
 SLACK = 0.02
 MOST_VALUES = 2_000_000
+
+# Equal events get the same places in every experiment, so a chance gap among independent places
+# would be a false deficit in most. They therefore come in batches that each fill the step evenly:
+# of two events at first, and later of an eighth of those before. Larger batches weaken a limit
+# from `gaps`, and smaller ones let it undercover.
+_FIRST_BATCH, _GROWTH = 2, 1 / 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +92,17 @@ class Steps:
         windows = (self.edges(direction) for direction in self.directions)
         return list({edges.tobytes(): edges for edges in windows}.values())
 
+    @functools.cached_property
+    def _widest(self) -> float:
+        return float(np.diff(self._windows[0]).max())
+
     def needed_edges(self, grid: Floats, knots: Floats) -> Floats:
         """The ends of steps at which the density of spread events jumps too much for this `grid`:
         those in narrower cells, and those near `knots`, where the true density may jump."""
-        edges, widths = self._windows[0], np.diff(grid)
-        above = np.searchsorted(edges, grid[:-1], "right").clip(1, len(edges) - 1)
-        in_narrow = above[(edges[above] - edges[above - 1] > widths) & (edges[above] < grid[1:])]
+        edges, narrow = self._windows[0], np.flatnonzero(np.diff(grid) < self._widest)
+        low, high = grid[narrow], grid[narrow + 1]
+        above = np.searchsorted(edges, low, "right").clip(1, len(edges) - 1)
+        in_narrow = above[(edges[above] - edges[above - 1] > high - low) & (edges[above] < high)]
         near = np.add.outer(np.searchsorted(edges, knots), np.arange(-2, 2))
         return edges.take(np.append(in_narrow, near), mode="clip")
 
@@ -148,3 +161,29 @@ def _lower_shared_cells(
 def _ratio(top: Floats, bottom: Floats) -> Floats:
     top, bottom = np.broadcast_arrays(top, bottom)
     return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
+
+
+def shares_of_step(events: Floats, column: int) -> Floats:
+    """For each row, a number in [0, 1) that follows from it and from how many equal it precede."""
+    key = np.full(len(events), column, np.uint64)
+    for values in events.T:
+        key = _mixed(key ^ (values + 0.0).view(np.uint64))
+    repeat = repeats_before(key)
+    batch = np.log1p(repeat * _GROWTH / _FIRST_BATCH) / _GROWTH + 0.1
+    start = _mixed(key + batch.astype(np.uint64)) / 2.0**64
+    # The golden ratio, the silver ratio and so on: their multiples fill [0, 1) most evenly.
+    stride = (column + 1 + np.hypot(column + 1, 2)) / 2
+    return (start + repeat * stride) % 1
+
+
+def generator_for(events: Floats) -> np.random.Generator:
+    """For places that are wholly random, but the same for the same events."""
+    return np.random.default_rng(int(digest((events + 0.0).astype("<f8").tobytes()), 16))
+
+
+def _mixed(key: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """The SplitMix64 hash of Steele, Lea and Flood."""
+    key = key + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        key = (key ^ (key >> np.uint64(shift))) * np.uint64(factor)
+    return key

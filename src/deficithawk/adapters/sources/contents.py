@@ -1,7 +1,7 @@
 """What a source holds in each cell of a space, before it is judged as yields or as data."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,14 +14,16 @@ from deficithawk.adapters.binned.histogram import Histogram
 from deficithawk.adapters.densities.density import read_density
 from deficithawk.adapters.densities.integrals import cell_integrals
 from deficithawk.adapters.opening import open_file
-from deficithawk.adapters.sources.binning import Binner
 from deficithawk.adapters.sources.events import Selection
 from deficithawk.adapters.sources.forms import SELECTION
-from deficithawk.adapters.sources.source import Source, Sum
+from deficithawk.adapters.sources.source import Source
 from deficithawk.errors import InputError
-from deficithawk.model.arrays import Floats
+from deficithawk.jit import kernel
+from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.space import Axis, Space
 from deficithawk.model.split import Split
+
+_SLOTS = 8192
 
 
 def histogram_on(source: Source, axes: Sequence[Axis]) -> Histogram:
@@ -74,7 +76,7 @@ def follows_model(source: Source, axes: Sequence[Axis]) -> bool:
 def _leaves(sources: Sequence[Source]) -> Iterator[Source]:
     """Without those that a `response` acts on, whose bins are those of another quantity."""
     for source in (source for source in sources if "response" not in source.spec):
-        yield from _leaves(source.parts) if isinstance(source, Sum) else [source]
+        yield from _leaves(source.parts) if source.parts else [source]
 
 
 def select_events(source: Source, space: Space, observables: Mapping[str, Any] | None) -> Selection:
@@ -91,13 +93,18 @@ def event_contents(
     source: Source, space: Space, observables: Mapping[str, Any] | None, split: Split | None = None
 ) -> Contents:
     _refuse_bins_as_events(source, space)
-    selection = select_events(source, space, observables)
-    binner = Binner(space.axes)
+    return summed(select_events(source, space, observables).blocks(split), source, space)
+
+
+def summed(
+    blocks: Iterable[tuple[list[Floats], Floats | None]], source: Source, space: Space
+) -> Contents:
+    """The sums of weights, and of their squares, of the events that `Selection.blocks` gives."""
     # The extra last cell collects the events outside the range.
     sums, squares = np.zeros((2, space.size + 1))
     negative = 0
-    for coordinates, weights in selection.blocks(split):
-        cells = binner.cells(coordinates)
+    for coordinates, weights in blocks:
+        cells = cells_of(coordinates, space)
         np.add.at(sums, cells, 1.0 if weights is None else weights)
         if weights is not None:
             with np.errstate(over="ignore"):
@@ -107,6 +114,33 @@ def event_contents(
         source.note(f"{negative:,} event(s) have negative weights, which are summed as given.")
     variances = squares if source.spec.get("weight") is not None else sums
     return Contents(sums[:-1], variances[:-1], float(sums[-1]))
+
+
+def cells_of(coordinates: Sequence[Floats], space: Space) -> Ints:
+    """The cell of each event, or -1 outside the range. `coordinates` has an array per axis."""
+    cells = np.zeros(len(coordinates[0]), np.int64)
+    for values, axis in zip(coordinates, space.axes, strict=True):
+        edges = np.array(axis.edges, float)
+        slots = ((edges[1:-1] - edges[0]) / (edges[-1] - edges[0]) * _SLOTS).astype(np.int64)
+        lowest = np.append(0, np.cumsum(np.bincount(slots, minlength=_SLOTS + 1)))
+        _add_axis(cells, np.require(values, float, "CW"), edges, lowest)
+    return cells
+
+
+@kernel
+def _add_axis(cells: Ints, values: Floats, edges: Floats, lowest: Ints) -> None:
+    """`lowest` is the first bin of each even slot of the range, which leaves few to search."""
+    size = len(edges) - 1
+    for k in range(len(cells)):
+        if cells[k] < 0 or not edges[0] <= values[k] <= edges[size]:
+            cells[k] = -1
+            continue
+        slot = int((values[k] - edges[0]) / (edges[size] - edges[0]) * _SLOTS)
+        low, high = lowest[slot], lowest[slot + 1]
+        while low < high:
+            middle = (low + high + 1) // 2
+            low, high = (middle, high) if edges[middle] <= values[k] else (low, middle - 1)
+        cells[k] = cells[k] * size + low
 
 
 def _refuse_bins_as_events(source: Source, space: Space) -> None:
@@ -140,6 +174,8 @@ def binned_contents(histogram: Histogram, source: Source, space: Space) -> Conte
 
 
 def density_contents(source: Source, space: Space) -> Contents:
+    if "integrals" in source.derived:  # Its grid was fitted to it.
+        return Contents(source.derived["integrals"])
     units = {name: getattr(space.axis(name), "unit", None) for name in space.observables}
     return Contents(cell_integrals(read_density(source, units), space, source.ledger))
 

@@ -10,7 +10,7 @@ import numpy as np
 from deficithawk import ceilings
 from deficithawk.adapters.binned.alignment import Contents, align, goes_by_entry, grid_axes
 from deficithawk.adapters.binned.histogram import Histogram
-from deficithawk.adapters.densities.blocks import flat_in_blocks
+from deficithawk.adapters.densities.blocks import in_blocks
 from deficithawk.adapters.densities.density import Density, read_density
 from deficithawk.adapters.densities.fine_grid import fitted_grid, histogram_marginals
 from deficithawk.adapters.detector.detector import Detector, moved
@@ -18,14 +18,11 @@ from deficithawk.adapters.detector.response import read_response
 from deficithawk.adapters.rounding.allowance import least_yields, steps_of
 from deficithawk.adapters.sources import contents
 from deficithawk.adapters.sources.simulated import simulated_contents, simulated_shapes
-from deficithawk.adapters.sources.source import Source, Sum
+from deficithawk.adapters.sources.source import Source
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats
 from deficithawk.model.space import Axis, Space
 from deficithawk.model.templates import common_bins
-
-# A background that smears more than this share out of a range has events to smear into it too.
-_NEGLIGIBLE_ESCAPE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -97,7 +94,7 @@ def _scaled(source: Source, space: Space, reading: _Reading) -> Contents:
 
 def fitted_axis(source: Source, axis: Axis, observables: Mapping[str, Any]) -> Axis | None:
     """A lone observable with a grid for this source alone. None unless its density is known."""
-    if source.outer_keys or source.has_events or isinstance(source, Sum):
+    if source.outer_keys or source.has_events or source.parts:
         return None
     for density in shapes_of(source, (axis,), observables):
         edges, integrals = fitted_grid(axis, density, steps_of(axis, observables), source.ledger)
@@ -109,32 +106,28 @@ def fitted_axis(source: Source, axis: Axis, observables: Mapping[str, Any]) -> A
 def shapes_of(
     source: Source, axes: tuple[Axis, ...], observables: Mapping[str, Any] | None = None
 ) -> list[Density]:
-    """What the fine grid must follow for this source. Events need `observables` to be read."""
+    """What the fine grid must follow for this source."""
     if source.outer_keys == ["response"]:
         return histogram_marginals(_folded(source, axes, observables), axes, source.label)
     if source.outer_keys:
         return _detector(source, axes, observables).shapes()
-    if isinstance(source, Sum):
+    if source.parts:
         return [shape for part in source.parts for shape in shapes_of(part, axes, observables)]
-    if source.has_events and observables is not None:
-        return simulated_shapes(source, axes, observables)
+    if source.has_events:
+        return simulated_shapes(source, axes, observables or {})
     if source.is_binned:
         return histogram_marginals(contents.histogram_on(source, axes), axes, source.label)
-    if source.form in ("pdf", "spectrum"):
-        return [read_density(source, {axis.name: axis.unit for axis in axes})]
-    return []
+    return [read_density(source, {axis.name: axis.unit for axis in axes})]
 
 
 def _contents(source: Source, space: Space, reading: _Reading) -> Contents:
     observables = reading.observables
-    if isinstance(source, Sum):
+    if source.parts:
         return _added([_scaled(part, space, reading) for part in source.parts])
     if source.has_events and not (space.binned or reading.keeps_events):
         return simulated_contents(source, space, observables, reading.is_signal)
     if source.has_events:
         return contents.event_contents(source, space, observables)
-    if not source.is_binned and "integrals" in source.derived:
-        return Contents(source.derived["integrals"])
     if not source.is_binned:
         return contents.density_contents(source, space)
     histogram = contents.own_histogram(source, space)
@@ -173,28 +166,21 @@ def _detected(source: Source, space: Space, reading: _Reading) -> Contents:
         found = align(folded, bins, f"{source.label}.response", source.warn)
         return _spread(replace(found, outside=0.0), bins, space)
     detector = _detector(source, axes, reading.observables)
-    true_axes, smears_events = (
-        detector.true_axes(axes),
-        bool(detector.resolutions) and source.has_events,
-    )
+    true_axes = detector.true_axes(axes)
+    smears_events = bool(detector.resolutions) and source.has_events
     keeps_events = reading.keeps_events or space.binned or smears_events
     inner = replace(reading, declared=reading.declared or space, keeps_events=keeps_events)
     true = _scaled(source.true, Space.grid(true_axes), inner)
-    for name, share in (
-        {} if reading.is_signal else detector.escaping(true.values, true_axes).items()
-    ):
-        if share > _NEGLIGIBLE_ESCAPE:
-            source.ledger.understated[source.label] = name
+    if not reading.is_signal and (name := detector.escaping(true.values, true_axes)):
+        source.ledger.understated[source.label] = name
     found = detector.measured(true, true_axes, axes)
     if not smears_events or reading.keeps_events or space.binned:
         return found
-    squares = np.asarray(found.variances)
-    *flat, blocks = flat_in_blocks(
-        found.values, squares, axes, reading.is_signal, source.mc_statistics
-    )
+    flat = in_blocks(found, axes, reading.is_signal, source.mc_statistics)
+    if detector.leaves_noise(true, true_axes):
+        return flat
     # A smooth yield keeps its shape, but still fluctuates in blocks and not cell by cell.
-    values, variances = flat if detector.leaves_noise(true, true_axes) else (found.values, squares)
-    return Contents(values, variances, 0.0, blocks)
+    return replace(flat, values=found.values, variances=found.variances)
 
 
 def _detector(

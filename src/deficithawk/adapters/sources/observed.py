@@ -8,18 +8,16 @@ import numpy as np
 
 from deficithawk import ceilings
 from deficithawk.adapters.binned.alignment import Contents, goes_by_entry
-from deficithawk.adapters.rounding.columns import from_spread_columns
-from deficithawk.adapters.rounding.combs import is_comb
-from deficithawk.adapters.rounding.recognition import has_ties
+from deficithawk.adapters.rounding.observed import from_spread_columns
+from deficithawk.adapters.rounding.recognition import has_ties, is_comb
 from deficithawk.adapters.sources import contents
-from deficithawk.adapters.sources.source import Source, Sum
+from deficithawk.adapters.sources.source import Source
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats
-from deficithawk.model.data import Data
+from deficithawk.model.data import WHOLE_TOLERANCE, Data
 from deficithawk.model.space import Space
 from deficithawk.model.split import Split
 
-_WHOLE_WITHIN = 1e-6
 _NOT_NEGATIVE = "Counts cannot be negative: give the data without subtracting a background."
 
 
@@ -31,7 +29,7 @@ def observed_data(
             f"{source.label}: `{source.outer_keys[0]}` belongs on the signal and the backgrounds. "
             "The data is what was measured."
         )
-    if isinstance(source, Sum):
+    if source.parts:
         return _joined(source, space, observables, split)
     if "weight" in source.spec:
         raise InputError(
@@ -46,7 +44,7 @@ def observed_data(
     if source.has_events:
         _warn_of_combs(counts, source, space)
     if source.form not in ("pdf", "spectrum"):
-        contents.refuse_cells(counts < -_WHOLE_WITHIN, counts, source, space, _NOT_NEGATIVE)
+        contents.refuse_cells(counts < -WHOLE_TOLERANCE, counts, source, space, _NOT_NEGATIVE)
         if source.is_rescaled:
             source.warn(
                 "`scale` or `total` changes the observed counts, which are then no longer Poisson "
@@ -55,7 +53,7 @@ def observed_data(
     counts = counts * source.factor(float(counts.sum()))
     _enforce_total(counts, source)
     whole = np.rint(counts) + 0.0
-    is_whole = np.abs(counts - whole) <= _WHOLE_WITHIN
+    is_whole = np.abs(counts - whole) <= WHOLE_TOLERANCE
     if split is not None and not (source.has_events or _has_own_grid(source, space)):
         return Data(counts=split.thin(counts))
     if not is_whole.all():
@@ -67,7 +65,7 @@ def observed_data(
 
 
 def _joined(
-    source: Sum, space: Space, observables: Mapping[str, Any] | None, split: Split | None
+    source: Source, space: Space, observables: Mapping[str, Any] | None, split: Split | None
 ) -> Data:
     if source.is_rescaled:
         raise InputError(f"{source.label}: observed events cannot be rescaled as a `sum`.")
@@ -122,7 +120,7 @@ def _contents(
         return contents.density_contents(source, space)
     histogram = contents.own_histogram(source, space)
     if histogram.has_axes:
-        contents.refuse_negative(histogram, _WHOLE_WITHIN, source, _NOT_NEGATIVE)
+        contents.refuse_negative(histogram, WHOLE_TOLERANCE, source, _NOT_NEGATIVE)
     if histogram.is_weighted:
         raise InputError(
             f"{source.label}: the histogram is weighted or scaled (its variances are not its "

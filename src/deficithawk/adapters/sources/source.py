@@ -37,6 +37,8 @@ class Source:
     base: Path
     ledger: Ledger
     mc_statistics: bool = False
+    # The sources that a `sum` adds up.
+    parts: tuple["Source", ...] = ()
     _histograms: dict[tuple[str, ...], Histogram] = field(default_factory=dict, init=False)
     # What is worked out once for both the fine grid and the yields.
     derived: dict[str, Any] = field(default_factory=dict, init=False)
@@ -58,7 +60,10 @@ class Source:
                 cls.parse(item, f"{label}[{k}]", binned, base, ledger, mc_statistics)
                 for k, item in enumerate(spec["sum"])
             ]
-            return Sum(form, spec, label, Path(base), ledger, mc_statistics, tuple(parts))
+            specs = [repr(part.spec) for part in parts if "path" in part.spec]
+            if len(set(specs)) < len(specs):
+                ledger.warn(f"{label}: a source is listed more than once, and each is counted.")
+            return cls(form, spec, label, Path(base), ledger, mc_statistics, tuple(parts))
         source = cls(form, spec, label, Path(base), ledger, mc_statistics)
         return replace(source, form="histogram") if source._is_published_table() else source
 
@@ -201,15 +206,3 @@ class Source:
             first = seen.setdefault(self.ledger.inputs[file.name], file.name)
             if first != file.name:
                 self.warn(f"{file.name} is a copy of {first}, and both are counted.")
-
-
-@dataclass(frozen=True)
-class Sum(Source):
-    """A list of sources, which are added."""
-
-    parts: tuple[Source, ...] = ()
-
-    def __post_init__(self) -> None:
-        specs = [repr(part.spec) for part in self.parts if "path" in part.spec]
-        if len(set(specs)) < len(specs):
-            self.warn("a source is listed more than once, and each is counted.")
