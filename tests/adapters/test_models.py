@@ -63,6 +63,12 @@ def test_a_cut_in_the_far_tail_keeps_its_signal(desk, slope):
     np.testing.assert_allclose(found, np.exp(-cuts), rtol=1e-3)
 
 
+def test_a_density_that_is_nowhere_flat_gets_the_even_grid(desk):
+    model = desk.model({"x": UNIT}, {"pdf": "sin(3000 * x)^2"})
+    assert model.space.size < 100_000
+    assert model.signal.sum() == pytest.approx(0.5 - np.sin(6000) / 12_000)
+
+
 def test_a_condition_is_judged_in_fine_cells():
     keys = {"observables": {"x": UNIT}, "signal": {"pdf": 1}, "regions": {"where": "x * x < 0.3"}}
     region = dh.upper_limit([0.3**0.5 - 4e-5, 0.3**0.5 + 4e-5], **keys).region

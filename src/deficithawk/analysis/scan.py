@@ -78,14 +78,10 @@ class Hypothesis:
     parameter: Parameter | None = None
     keys: Mapping[str, Any] | None = None
 
-    def inputs(self, shared: Inputs, data: Data | None) -> Inputs | DeficitHawkError:
-        """Or what is wrong with them, which must not lose the other points."""
-        try:
-            if self.keys is None:
-                return shared.with_signal(self.signal, data)
-            return open_inputs(self.keys, shared.base)
-        except DeficitHawkError as error:
-            return error
+    def inputs(self, shared: Inputs, data: Data | None) -> Inputs:
+        if self.keys is None:
+            return shared.with_signal(self.signal, data)
+        return open_inputs(self.keys, shared.base)
 
     def settings(self, shared: Mapping[str, Any]) -> Mapping[str, Any]:
         return self.parameter.applied(shared) if self.parameter else shared
@@ -126,7 +122,7 @@ def scan(
         settings, data = settings_of(spec), None if blind else inputs.common_data
         if not with_unknown:
             settings.pop("unknown", None)
-        given = [(h, h.settings(settings), h.inputs(inputs, data)) for h in hypotheses]
+        given = [(h, h.settings(settings), _inputs_of(h, inputs, data)) for h in hypotheses]
         tasks = [
             functools.partial(_point, *own, resources, asked, is_first=number == 0)
             for number, own in enumerate(given)
@@ -176,7 +172,8 @@ def significance_over(
 
     settings, data = settings_of(spec), inputs.common_data
     signals = [
-        Signal(h.name, h.settings(settings), h.inputs(inputs, data), h.keys) for h in hypotheses
+        Signal(h.name, h.settings(settings), _inputs_of(h, inputs, data), h.keys)
+        for h in hypotheses
     ]
     return global_significance(signals, resources, run)
 
@@ -269,6 +266,15 @@ def _may_share_toys(spec: Mapping[str, Any]) -> bool:
     if len(observables) != 1 or "range" not in observables[0] or "bins" in observables[0]:
         return False
     return not spec.get("backgrounds") or spec.get("known_backgrounds") == "ignore"
+
+
+def _inputs_of(
+    hypothesis: Hypothesis, shared: Inputs, data: Data | None
+) -> Inputs | DeficitHawkError:
+    try:
+        return hypothesis.inputs(shared, data)
+    except DeficitHawkError as error:
+        return error
 
 
 def _point(

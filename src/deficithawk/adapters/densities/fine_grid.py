@@ -70,10 +70,11 @@ def fine_axes(
 
 def fitted_grid(
     axis: Axis, density: Density, steps: Steps | None, ledger: Ledger
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats] | None:
     """As few edges on a lone observable as keep a density nearly flat, and its integrals between.
 
-    `steps` are those to which the observable is rounded.
+    None if that takes more cells than an even grid has. `steps` are those to which the observable
+    is rounded.
     """
 
     def wanted(shares: Floats, changes: Floats) -> Ints:
@@ -86,7 +87,11 @@ def fitted_grid(
         knots = merge_edges(knots, _abrupt_places(density, axis))
     edges = _with_even_edges(knots, _FITTED_CELLS)
     integrand = _marginal(density, axis, [], len(edges))
-    boxes = integrand.refine(edges[None, :-1], edges[None, 1:], 10 * TOLERANCE, wanted)
+    boxes = integrand.refine(
+        edges[None, :-1], edges[None, 1:], 10 * TOLERANCE, wanted, 8 * _UNIFORM_CELLS
+    )
+    if len(boxes.mass) > _UNIFORM_CELLS:
+        return None
     check_convergence(boxes, density.label, ledger)
     order = np.argsort(boxes.low[0], kind="stable")
     edges, integrals = np.append(boxes.low[0, order], edges[-1]), boxes.mass[order]
@@ -105,7 +110,8 @@ def finest_edges(axis: Axis) -> Floats:
 def _abrupt_places(density: Density, axis: Axis) -> Floats:
     """Around a function's lines and steps. It is searched as finely as on any other grid."""
     points = _searched_points(*axis.edges)
-    return points[_is_abrupt(np.require(density.function({axis.name: points}), float, "CW"))]
+    values = np.require(density.function({axis.name: points}), float, ["C", "W"])
+    return points[_is_abrupt(values)]
 
 
 @functools.lru_cache(1)

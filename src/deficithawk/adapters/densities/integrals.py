@@ -69,15 +69,21 @@ class Integrand:
     label: str
 
     def refine(
-        self, low: Floats, high: Floats, tolerance: float, wanted: Wanted | None = None
+        self,
+        low: Floats,
+        high: Floats,
+        tolerance: float,
+        wanted: Wanted | None = None,
+        budget: int = 0,
     ) -> Boxes:
         """Split boxes until each one's error is within this share of the total, and no more parts
-        are `wanted`. Work is bounded: where a step runs across the axes, some error remains.
+        are `wanted`. The new boxes stay within a `budget`, so where a step runs across the axes,
+        some error remains.
         """
         active = self._measure(low, high, np.arange(low.shape[1]))
         finished: list[Boxes] = []
         finished_mass = 0.0
-        budget = _REFINEMENT_POINTS // len(_rule(len(low))[1])
+        budget = budget or _REFINEMENT_POINTS // len(_rule(len(low))[1])
         while True:
             total = finished_mass + active.mass.sum()
             room = (active.high - active.low) / narrowest(active.low, active.high)

@@ -123,7 +123,7 @@ def cells_of(coordinates: Sequence[Floats], space: Space) -> Ints:
         edges = np.array(axis.edges, float)
         slots = ((edges[1:-1] - edges[0]) / (edges[-1] - edges[0]) * _SLOTS).astype(np.int64)
         lowest = np.append(0, np.cumsum(np.bincount(slots, minlength=_SLOTS + 1)))
-        _add_axis(cells, np.require(values, float, "CW"), edges, lowest)
+        _add_axis(cells, np.require(values, float, ["C", "W"]), edges, lowest)
     return cells
 
 

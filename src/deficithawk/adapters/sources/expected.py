@@ -93,13 +93,13 @@ def _scaled(source: Source, space: Space, reading: _Reading) -> Contents:
 
 
 def fitted_axis(source: Source, axis: Axis, observables: Mapping[str, Any]) -> Axis | None:
-    """A lone observable with a grid for this source alone. None unless its density is known."""
+    """A lone observable with a grid for this source alone. None where that does not pay."""
     if source.outer_keys or source.has_events or source.parts:
         return None
     for density in shapes_of(source, (axis,), observables):
-        edges, integrals = fitted_grid(axis, density, steps_of(axis, observables), source.ledger)
-        source.derived["integrals"] = integrals
-        return replace(axis, edges=edges)
+        if grid := fitted_grid(axis, density, steps_of(axis, observables), source.ledger):
+            edges, source.derived["integrals"] = grid
+            return replace(axis, edges=edges)
     return None
 
 
