@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -74,16 +73,11 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 
 
 def _first_fault(document: dict[str, Any]) -> str | None:
-    error = next(_validator().iter_errors(document), None)
+    quick = validators.extend(Draft202012Validator, {"items": _items_once_per_shape})
+    error = next(quick(load_schema("result")).iter_errors(document), None)
     if error is None:
         return None
     return printable(f"at {error.json_path}: {shorten(error.message, 200)}")
-
-
-@cache
-def _validator() -> Any:
-    quick = validators.extend(Draft202012Validator, {"items": _items_once_per_shape})
-    return quick(load_schema("result"))
 
 
 def _items_once_per_shape(

@@ -86,14 +86,18 @@ def write_hepdata(scan: Scan, directory: str | os.PathLike[str]) -> Path:
     points, index = ScanArrays(scan), Path(directory) / _INDEX
     if set(points.status) <= {"failed"}:
         raise InputError("No point of the scan has a limit, so there is nothing to export.")
-    earlier = _earlier_tables(index)
+    earlier = _listed_tables(index)
     tables = [_limit_table(scan, points), *_contour_tables(scan, points)]
     if not points.blind:
         tables.append(_region_table(scan, points))
 
+    comment = (f"{scan.name}. " if scan.name else "") + (
+        "Deficit hawk limits (arXiv:2204.03264), which stay valid under unknown backgrounds."
+        f" Computed with deficithawk {scan.versions.get('deficithawk', '')}, seed {scan.seed}."
+    )
     with tempfile.TemporaryDirectory() as draft:
         # Not Submission.create_files, which drops an archive into the working directory.
-        YAML().dump({"comment": _comment(scan)}, Path(draft, _INDEX))
+        YAML().dump({"comment": printable(comment)}, Path(draft, _INDEX))
         for table in tables:
             table.write_yaml(draft)
         _validate(draft)
@@ -108,13 +112,9 @@ def write_hepdata(scan: Scan, directory: str | os.PathLike[str]) -> Path:
 
 
 def _listed_tables(index: Path) -> list[str]:
-    return re.findall(r"data_file:\s*(\S+)", index.read_text(errors="replace"))
-
-
-def _earlier_tables(index: Path) -> list[str]:
-    """The tables of an earlier export to the same place, which this one replaces."""
+    """The tables of an export. An earlier one to the same place is replaced, but no other index."""
     try:
-        names = _listed_tables(index)
+        names = re.findall(r"data_file:\s*(\S+)", index.read_text(errors="replace"))
     except OSError:
         return []
     if "upper_limits.yaml" not in names or not set(names) <= _OUR_TABLES:
@@ -134,15 +134,6 @@ def _validate(directory: str) -> None:
         raise ComputationError(
             "HEPData would reject the tables, so none was written: " + printable(" ".join(faults))
         )
-
-
-def _comment(scan: Scan) -> str:
-    title = f"{scan.name}. " if scan.name else ""
-    version = scan.versions.get("deficithawk", "")
-    return printable(
-        f"{title}Deficit hawk limits (arXiv:2204.03264), which stay valid under unknown"
-        f" backgrounds. Computed with deficithawk {version}, seed {scan.seed}."
-    )
 
 
 def _variable(

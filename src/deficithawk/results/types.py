@@ -38,8 +38,7 @@ class _PlotKinds:
         }
         kinds = *self._kinds, *(kind for kind, contents in held.items() if contents)
         # Of several true signals, the main plot is the one that shows them all.
-        is_curve = held["power"] and len(points) > 1
-        return tuple(sorted(kinds, key=lambda kind: kind != "power")) if is_curve else kinds
+        return tuple(sorted(kinds, key=lambda kind: kind != "power" or len(points) < 2))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -173,10 +173,8 @@ class Analysis:
             hawk = None
             if inputs.model.signal.any():
                 hawk = assembly.inspected_hawk(call.spec, inputs, call.run)
-            if hawk is not None:
-                yields = hawk.yields
-            else:
-                yields = assumed_yields(inputs.model, assembly.read_treatment(call.spec))
+            treatment = assembly.read_treatment(call.spec)
+            yields = hawk.yields if hawk else assumed_yields(inputs.model, treatment)
             data = None if call.blind else inputs.data
             found = inspection(yields, hawk, call.unknown(yields.space), data)
             return call.finish(dataclasses.replace(found, patches=patches), yields)

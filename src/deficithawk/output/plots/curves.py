@@ -40,7 +40,7 @@ def hawk_curve(result: Limit, **options: Unpack[Options]) -> Figure:
     for lower in layout.panels[1:]:
         _draw_p_values(lower, result, None)
         _mark_expected_limit(lower, result)
-    return _finish(layout, result, poi, _caption(result))
+    return _finish(layout, result, poi)
 
 
 @plot_of("The test against the signal, with its expected band", Limit)
@@ -55,22 +55,13 @@ def cls_curve(result: Limit, **options: Unpack[Options]) -> Figure:
     axes, (curve, poi) = layout.axes(1.1, 1.15), _by_poi(result, result.curve)
     _draw_p_values(axes, result, r"$\alpha$")
     canvas.draw_band(axes, poi, quantiles(point.expected_p for point in curve))
-    return _finish(layout, result, poi, _caption(result))
+    return _finish(layout, result, poi)
 
 
 def _by_poi(result: Limit, points: list[_Point]) -> tuple[list[_Point], Floats]:
     """The points in order, and their POI in the physical unit."""
     points = sorted(points, key=lambda point: point.poi)
     return points, floats(point.poi for point in points) * result.poi_quantity.scale
-
-
-def _caption(result: Limit) -> str:
-    """The headline, and why the curve does not cross alpha at the limit, if it does not."""
-    beyond = [point for point in result.curve if point.poi > result.upper_limit > 0][:2]
-    words = summarise(result).headline
-    if (result.frozen or {}).get("control") and beyond and all(p.p_value > p.alpha for p in beyond):
-        words += ". Higher signals would put more events in a control channel than it has."
-    return words
 
 
 def _draw_p_values(axes: Axes, result: Limit, alpha_label: str | None) -> None:
@@ -126,10 +117,10 @@ def alpha_lower(result: Discovery, **options: Unpack[Options]) -> Figure:
             poi, *left, color=canvas.BLUE, alpha=0.25, lw=0, label="Left for the hawk"
         )
     axes.set(ylim=(0, 1.05 * axes.get_ylim()[1]), ylabel="Chance of a false exclusion")
-    return _finish(layout, result, poi, summarise(result).headline)
+    return _finish(layout, result, poi)
 
 
-def _finish(layout: FigureLayout, result: Limit, poi: Floats, caption: str) -> Figure:
+def _finish(layout: FigureLayout, result: Limit, poi: Floats) -> Figure:
     """Mark the limits in every panel, and label the POI axis."""
     unconstrained = result.unconstrained_limit * result.power_constrained
     marks = [
@@ -145,4 +136,9 @@ def _finish(layout: FigureLayout, result: Limit, poi: Floats, caption: str) -> F
                 axes.axvline(x, color=colour, linestyle=style, linewidth=1.4, label=label)
         canvas.log_if_even(axes.xaxis, poi)
     layout.panels[-1].set_xlabel(layout.poi_label)
-    return layout.finish(caption)
+    # The caption says why the curve does not cross alpha at the limit, if it does not.
+    beyond = [point for point in result.curve if point.poi > result.upper_limit > 0][:2]
+    words = summarise(result).headline
+    if (result.frozen or {}).get("control") and beyond and all(p.p_value > p.alpha for p in beyond):
+        words += ". Higher signals would put more events in a control channel than it has."
+    return layout.finish(words)

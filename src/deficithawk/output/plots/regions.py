@@ -103,22 +103,17 @@ def _draw_many(
 
 
 def _draw_map(axes: Axes, cuts: list[Parameter], values: Floats, label: str) -> None:
-    (x, columns), (y, rows) = (np.unique(cut.values, return_inverse=True) for cut in cuts)
+    (x, columns), (y, rows) = (np.unique(cut.places, return_inverse=True) for cut in cuts)
+    # Cells meet midway between the cuts, and the outer ones are as wide on both sides.
+    beyond = (np.pad(own, 1, "reflect", reflect_type="odd") for own in (x, y))
+    edges = [cut.at((own[:-1] + own[1:]) / 2) for cut, own in zip(cuts, beyond, strict=True)]
     grid = np.full((len(y), len(x)), np.nan)
     grid[rows, columns] = values
     lowest, highest = values.min(), values.max()
     norm, colours = Normalize(lowest, highest), "viridis"
     if lowest < 0 < highest:
         norm, colours = TwoSlopeNorm(0, lowest, min(highest, -3 * lowest)), "RdBu_r"
-    edges = (_cell_edges(x, cuts[0].log), _cell_edges(y, cuts[1].log))
     mesh = axes.pcolormesh(*edges, grid, norm=norm, cmap=colours, rasterized=True)
     clipped = norm.vmax is not None and highest > norm.vmax
     bar = axes.figure.colorbar(mesh, ax=axes, label=label, extend="max" if clipped else "neither")
     bar.ax.set_yscale("linear")
-
-
-def _cell_edges(centres: Floats, log: bool) -> Floats:
-    if log:
-        return np.exp(_cell_edges(np.log(centres), log=False))
-    middles = (centres[:-1] + centres[1:]) / 2
-    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
