@@ -9,8 +9,8 @@ import pyhf
 
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.workspace.source import open_workspace
+from deficithawk.inference.discovery.toys.truth import distribution_at, roots
 from deficithawk.profile.likelihood import ProfileLikelihood
-from deficithawk.profile.toys import toy_roots
 
 TOYS = {"auto": 20_000, "minuit": 300, "pyhf": 40}
 PUBLISHED = {
@@ -73,12 +73,12 @@ def likelihood_of(block: dict, fitter: str = "auto", base: Path = Path()) -> Pro
 
 def seconds_per_toy(likelihood: ProfileLikelihood, toys: int) -> float:
     """Processor seconds at the nominal yields, drawing included and compilation not."""
-    parameters = likelihood.model.with_poi(likelihood.model.inits, 1.0)
-    toy_roots(likelihood, 1.0, parameters, 0, 0, 2)
+    distribution = distribution_at(likelihood, likelihood.model.with_poi(likelihood.model.inits, 1))
+    roots(likelihood, 1.0, distribution.draw(np.uint64(0), np.arange(2)))
     began = time.process_time()
-    roots = toy_roots(likelihood, 1.0, parameters, 1, 0, toys)
-    if np.isnan(roots).any():
-        raise RuntimeError(f"{np.isnan(roots).sum()} fits failed with {likelihood.fitter!r}.")
+    failed = np.isnan(roots(likelihood, 1.0, distribution.draw(np.uint64(1), np.arange(toys))))
+    if failed.any():
+        raise RuntimeError(f"{failed.sum()} fits failed with {likelihood.fitter!r}.")
     return (time.process_time() - began) / toys
 
 

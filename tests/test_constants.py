@@ -32,15 +32,14 @@ NO_RESULT = {
         calibration/running/remote.py _SECONDS_BETWEEN_LOOKS
         calibration/simulated.py _REMEMBERED_TOYS
         calibration/toys.py _TASK_SECONDS _REMEMBERED_NUMBERS
-        inference/discovery/elsewhere/toys.py _NUMBERS_PER_BATCH
+        inference/discovery/toys/mixture.py _NUMBERS_PER_BATCH
         inference/studies/repeated.py _TRIALS_PER_TASK
         nuisances/aimed.py _CACHED_BYTES
         nuisances/draws.py _CACHED_BYTES
         nuisances/evaluate.py _MANY_TERMS _MANY_COLUMNS
         nuisances/lopsided.py _BATCH
         nuisances/refits.py _CACHED_BYTES
-        profile/likelihood.py NUMBERS_PER_BATCH
-        profile/toys.py NUMBERS_PER_BATCH
+        profile/likelihood.py NUMBERS_PER_BATCH _REMEMBERED_FITS
         statistic/kernels/combination_search.py _FIRST_SLACK
     """,
     "warnings, wording or pictures": """
@@ -52,7 +51,9 @@ NO_RESULT = {
         inference/cuts.py _DIGITS _MOST_LABELS _MOST_INTERVALS
         inference/describe.py _TINY_SIGNAL_FRACTION _FEW_SIMULATED_EVENTS
         inference/discovery/cautions.py _NOTABLE_SIGMAS _MOST_SUSPECTS _NEARLY_ALL
-        inference/discovery/cautions.py _COUNTED_SIGMAS _NOTABLE_GAIN
+        inference/discovery/cautions.py _NOTABLE_GAIN
+        inference/discovery/profile_core.py _NOTABLE_MISS _DRAWN_OCTAVES _CURVE_POINTS
+        inference/discovery/profile_core.py _CURVE_OCTAVES
         inference/impacts.py _MOST_LISTED _MOST_NAMED _LEAST_NAMED
         inference/inspection.py _MOST_REGIONS
         inference/limit.py _MOST_REGIONS_IN_A_TEST _MOST_REGIONS_IN_A_LIMIT
@@ -79,7 +80,6 @@ NO_RESULT = {
         calibration/mixture.py _UNVARIED_BLOCK
         calibration/streams.py STRIDE _TO_UNIT
         nuisances/distributions.py _DESIGN_KEY
-        profile/toys.py TOY_STREAM AUXDATA_STREAM
     """,
     "versions, markers and layouts": """
         adapters/binned/pieces.py OUTSIDE
@@ -89,8 +89,7 @@ NO_RESULT = {
         calibration/running/store.py FORMAT_VERSION
         calibration/tabulated.py FORMAT
         calibration/toys.py TOY_RECIPE
-        inference/discovery/elsewhere/toys.py _RECIPE
-        inference/discovery/fits.py _RECIPE
+        inference/discovery/toys/mixture.py _RECIPE
         nuisances/draws.py _RECIPE
         nuisances/lopsided.py _ZERO
         profile/kernels/yields.py HISTOSYS_BLOCK NORMSYS_BLOCK

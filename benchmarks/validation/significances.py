@@ -206,7 +206,7 @@ def signals(trials: int = 1000, *names: str) -> None:
             with opened(template_trial(name, generator, added)) as (core, data):
                 above.append(core.lies_above(added, data))
                 if trial < 20:
-                    charged.append(core.alpha_lower(added))
+                    charged.append(core.alpha_lower(added)[0])
         print(f"{name:24}{added:8.1f}{np.mean(above):8.3f}{np.mean(charged):8.3f}", flush=True)
 
 

@@ -139,7 +139,7 @@ def reach(effort: float) -> bool:
     for name, keys in analyses.items():
         inputs = Inputs(keys, Path())
         test = AsymptoticTest(inputs.model.samples, inputs.model.all_counts(inputs.data))
-        usual = test.expected().upper_limit(0.05)
+        usual = test.expected_limit(0.05, 0)
         samples, centre = inputs.model.samples, Estimate(inputs.model).centre
         counts = np.maximum(samples.split(centre)[1].sum(axis=0), 0)
         alike = AsymptoticTest(replace(samples, auxdata=samples.expected_auxdata(centre)), counts)

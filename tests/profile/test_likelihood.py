@@ -20,12 +20,12 @@ from workspace_specs import (
 )
 
 from deficithawk.errors import ComputationError, InputError
+from deficithawk.inference.discovery.toys.truth import distribution_at, roots
 from deficithawk.profile.kernels.layout import allocate
 from deficithawk.profile.kernels.newton import descend
 from deficithawk.profile.kernels.terms import NEGATIVE_EVENTS, add_cross_terms
 from deficithawk.profile.likelihood import ProfileLikelihood
 from deficithawk.profile.problem import reduce
-from deficithawk.profile.toys import toy_roots
 
 NO_AUXDATA = np.empty(0)
 FITTERS = ["auto", "minuit"]
@@ -149,8 +149,8 @@ def test_the_compiled_solver_agrees_with_iminuit(codes, size):
     model = coded(random_workspace(6, size), codes)
     fast, general = (likelihood(model, fitter) for fitter in FITTERS)
     for poi in (0.0, 1.0):
-        parameters = fast.true_parameters(poi)
-        first, second = (toy_roots(core, poi, parameters, 5, 0, 6) for core in (fast, general))
+        rows = distribution_at(fast, fast.true_parameters(poi)).draw(np.uint64(5), np.arange(6))
+        first, second = (roots(core, poi, rows) for core in (fast, general))
         assert_allclose(first * abs(first), second * abs(second), atol=1e-5, equal_nan=False)
 
 

@@ -14,7 +14,6 @@ from deficithawk.model.data import Data
 from deficithawk.model.model import Model
 from deficithawk.regions.sets import Place, RegionSet
 from deficithawk.statistic.hawk import Hawk
-from deficithawk.statistic.method import Method
 
 # A guess about the background is only noted if it moves a significance by less than this.
 _NOTABLE_SIGMAS = 0.2
@@ -90,19 +89,19 @@ class CoreRecipe:
         if not (thin := counted(model, cells)):
             return CountingCore(run.alpha, options, yields.space, cells, efficiency, known)
 
-        from deficithawk.inference.discovery.fits import ProfileFits
+        from deficithawk.inference.discovery.fits import CoreFits
         from deficithawk.inference.discovery.profile_core import ProfileCore
         from deficithawk.inference.discovery.shapes.columns import Columns
 
         signal, per_poi = efficiency * hawk.events_per_poi, hawk.events_per_poi
         columns = Columns.of_count(model.padded(cells), signal, known, thin)
-        fits = ProfileFits(model, columns, hawk.method.fitter, per_poi, data)
+        fits = CoreFits(model, columns, hawk.method.fitter, per_poi, data)
         return ProfileCore(run.alpha, options, fits, run, self.method)
 
     def _profile_core(
         self, hawk: Hawk, model: Model, region: RegionSet, data: Data | None, run: Run
     ) -> Core:
-        from deficithawk.inference.discovery.fits import CoreFits, FixedFits, ProfileFits
+        from deficithawk.inference.discovery.fits import CoreFits
         from deficithawk.inference.discovery.profile_core import ProfileCore
         from deficithawk.inference.discovery.shapes.columns import Columns
         from deficithawk.inference.discovery.shapes.slopes import with_even_signal
@@ -112,7 +111,7 @@ class CoreRecipe:
         )
         from deficithawk.inference.discovery.shapes.templates import with_template_statistics
 
-        fitter, samples = hawk.method.fitter, model.samples
+        samples = model.samples
         if hawk.yields.true_parameters is not None:
             samples = replace(samples, true_parameters=hawk.yields.true_parameters)
         cells = model.padded(region.share(Place(0, 0)) > 0) | model.control_cells
@@ -137,14 +136,9 @@ class CoreRecipe:
                 f"The core only counts the events in such a bin, which costs {1 - left:.0%} of the "
                 "expected significance. Finer bins, more simulated events or a `pdf` win that back."
             )
-        fits: CoreFits
-        floats = replace(model, samples=samples).has_nuisances or not samples.linear
-        if floats or samples is not given:
-            untested = cells & ~model.padded(hawk.regions.cells)
-            columns = Columns.of_core(model, samples, cells, untested)
-            fits = ProfileFits(model, columns, fitter, hawk.events_per_poi, data)
-        else:
-            fits = FixedFits(Hawk(hawk.yields, region, Method(fitter=fitter)))
+        untested = cells & ~model.padded(hawk.regions.cells)
+        columns = Columns.of_core(model, samples, cells, untested)
+        fits = CoreFits(model, columns, hawk.method.fitter, hawk.events_per_poi, data)
         if self.options.asymptotic and fits.thin:
             run.warn(
                 "Several of the core's factors rest on few events. Asymptotic formulas "

@@ -21,10 +21,9 @@ from deficithawk.calibration.running.engine import KILLED
 from deficithawk.calibration.running.stopping import is_interrupt, postpone
 from deficithawk.errors import ComputationError, DeficitHawkError, InputError
 from deficithawk.inference.discovery.core import Significance
-from deficithawk.inference.discovery.elsewhere.background import FittedBackground
+from deficithawk.inference.discovery.elsewhere.background import FittedBackground, SharedToys
 from deficithawk.inference.discovery.elsewhere.grids import common_pieces, grids_of
 from deficithawk.inference.discovery.elsewhere.statistics import Statistic, statistic_of
-from deficithawk.inference.discovery.elsewhere.toys import SharedToys
 from deficithawk.inference.discovery.profile_core import ProfileCore
 from deficithawk.inference.discovery.shapes.templates import background_templates
 from deficithawk.inference.discovery.significance import TIE, root_needed, significance
@@ -73,8 +72,7 @@ def global_significance(signals: Sequence[Signal], each: Resources, run: Run) ->
             raise
         run.warn(f"The scan has no global significance. {str(error) or 'It was interrupted.'}")
         return {}
-    if failed := run.toys.failed_fits:
-        run.warn(f"{failed:,} toy fits failed. Each was counted so as to weaken the result.")
+    run.report_failed_fits()
     return {
         "global_significance": found.value,
         "global_significance_error": found.error,
@@ -108,7 +106,7 @@ def _of_highest(
         raise InputError("no one signal's model has all the channels that are tested.")
     pieces = common_pieces(cells, [own.grids for own in statistics.values()])
 
-    same_count = all(own.counting for own in statistics.values()) and all(
+    same_count = core.method != "profile" and all(
         np.array_equal(columns, pieces.columns[0]) for columns in pieces.columns
     )
     spread = statistics[ranked[0]].observed - statistics[ranked[-1]].observed
@@ -123,8 +121,8 @@ def _of_highest(
         len({signal.background_sources for signal in signals.values()}) == 1
     )
     fitted = FittedBackground(subject.model, hawk, core, data, pieces)
-    background = fitted.shared_by(statistics, same_templates)
-    found = significance(SharedToys(background, run.toys.engine), root, run)
+    readings = fitted.readings(statistics, same_templates)
+    found = significance(SharedToys(fitted.distribution, readings, run.toys.engine), root, run)
     # Only the toys' noise, or an asymptotic formula, can put it above the local significance.
     if found.value > local.value:
         found = found._replace(value=local.value, is_bound=local.is_bound)
@@ -150,8 +148,7 @@ def _statistic(signal: Signal, resources: Resources) -> Statistic | str | None:
     try:
         with resources.run(signal.spec) as run:
             subject, data = signal.subject(run)
-            hawk, core, _ = subject.two_step
-            return statistic_of(core, subject.model, hawk.events_per_poi, data)
+            return statistic_of(subject.two_step[1], subject.model, data)
     except NoSignalError:
         return None
     except Exception as error:  # Whatever goes wrong here must not lose the scan's limits.

@@ -51,10 +51,9 @@ class Sampler(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class HawkSampler:
-    """H under the strength that it tests, or tested at zero."""
+    """H under the strength that it tests."""
 
     hawk: Hawk
-    at_zero: bool = False
     _drawers: Cache[Drawer] = field(default_factory=lambda: Cache(1))
 
     @property
@@ -63,7 +62,7 @@ class HawkSampler:
 
     @property
     def digest(self) -> str:
-        return self.hawk.digest + "0" * self.at_zero
+        return self.hawk.digest
 
     @property
     def compiled(self) -> bool:
@@ -90,7 +89,7 @@ class HawkSampler:
 
     def sample(self, strength: float, seed: int, start: int, stop: int) -> Floats:
         hawk = self.hawk
-        tested = hawk.at(0 if self.at_zero else strength)
+        tested = hawk.at(strength)
         key = stream_key(seed, "calibration")
         drawer = self._drawers.get_or_compute(strength, self._drawer, strength)
         batches = drawer.batches(key, start, stop)

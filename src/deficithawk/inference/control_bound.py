@@ -32,6 +32,9 @@ class ControlBound(Level):
     def at(self, strength: float) -> float:
         return self.inner.at(strength) * self._left(strength)
 
+    def roughly(self, strength: float) -> float:
+        return self.inner.roughly(strength) * self._left(strength)
+
     def error(self, strength: float) -> float:
         return self.inner.error(strength) * self._left(strength)
 

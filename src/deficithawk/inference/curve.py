@@ -43,7 +43,7 @@ def curve(
             # Or the curve of a deep deficit would cross alpha well above its limit.
             if (distribution := calibration.at(strength, toys)).resolves(min(value, expected[0])):
                 break
-        alpha = level.at(strength)
+        alpha = level.roughly(strength)
         threshold = distribution.threshold(alpha)[0] if alpha > SATURATED else -math.inf
         return CurvePoint(
             poi=strength / hawk.events_per_poi,

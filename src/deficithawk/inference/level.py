@@ -25,6 +25,10 @@ class Level:
     def at(self, strength: float) -> float:
         return self.alpha
 
+    def roughly(self, strength: float) -> float:
+        """`at`, only as well as a plot needs it."""
+        return self.at(strength)
+
     def error(self, strength: float) -> float:
         """The Monte Carlo error of `at`."""
         return 0.0

@@ -118,6 +118,10 @@ class Run:
 
     def tally(self, calibration: Calibration) -> dict[str, Any]:
         """A result's fields about its calibration."""
+        failed = self.report_failed_fits()
+        return {"method": calibration.method, "toys": calibration.count, "failed_fits": failed}
+
+    def report_failed_fits(self) -> int:
         failed = self.toys.failed_fits
         message = f"{failed:,} toy fits failed. Each was counted so as to weaken the result."
         if self.toys.failed_share > _NOTABLE_FAILURES * self.alpha:
@@ -127,4 +131,4 @@ class Run:
             )
         elif failed:
             self.note(message)
-        return {"method": calibration.method, "toys": calibration.count, "failed_fits": failed}
+        return failed

@@ -3,7 +3,6 @@
 The formulas are those of Cowan, Cranmer, Gross and Vitells (arXiv:1007.1727), which pyhf uses.
 """
 
-import copy
 import functools
 import math
 from collections.abc import Callable
@@ -29,12 +28,6 @@ class AsymptoticTest:
         without_signal = self._likelihood.conditional(0.0, *self._observed)
         self._asimov = self._likelihood.expected(without_signal)
 
-    def expected(self) -> "AsymptoticTest":
-        """The same test on the data that are expected without signal."""
-        other = copy.copy(self)
-        other._observed = self._asimov
-        return other
-
     def log_cls(self, poi: float) -> float:
         with_signal, without = self.log_tails(poi)
         return with_signal - without
@@ -54,12 +47,12 @@ class AsymptoticTest:
     def upper_limit(self, alpha: float) -> float:
         """The POI at which CLs falls to `alpha`. The POI's unit and bounds play no part."""
         margin = functools.cache(lambda poi: self.log_cls(poi) - math.log(alpha))
-        return _crossing(margin, self._first_guess(), alpha)
+        return _crossing(margin, self._first_guess(self._observed), alpha)
 
     def expected_limit(self, alpha: float, sigmas: float) -> float:
         """The limit that experiments without signal stay under, with the chance of `sigmas`."""
         needed = sigmas - float(ndtri(alpha * ndtr(sigmas)))
-        guess = self.expected()._first_guess() * needed / 2
+        guess = self._first_guess(self._asimov) * needed / 2
 
         @functools.cache
         def margin(poi: float) -> float:
@@ -71,14 +64,14 @@ class AsymptoticTest:
         """The nuisance parameters that fit where the model's bounds would not let them go."""
         return self._likelihood.beyond_bounds(*self._observed)
 
-    def _first_guess(self) -> float:
+    def _first_guess(self, data: tuple[Floats, Floats]) -> float:
         model = self._likelihood.model
         if not model.linear:
             return 1.0
         signal = np.maximum(model.split(model.implied(model.auxdata))[0].sum(axis=0), 0)
         shape = signal / signal.sum()
         noise = (shape**2 / (self._asimov[0] + 1)).sum() ** -0.5
-        return self._likelihood.fit(*self._observed) + float(2 * noise / signal.sum())
+        return self._likelihood.fit(*data) + float(2 * noise / signal.sum())
 
 
 def _crossing(margin: Callable[[float], float], poi: float, alpha: float) -> float:

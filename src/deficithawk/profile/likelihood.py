@@ -7,6 +7,7 @@ import numpy as np
 
 from deficithawk.digests import digest
 from deficithawk.errors import ComputationError, InputError, suggest
+from deficithawk.memory import Cache
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.profile.fits import Fits, Solver, first_starts, lowest_minima, minimise, newton
@@ -20,7 +21,7 @@ SOLVERS: dict[str, Solver] = {"auto": newton, "minuit": migrad_then_newton}
 FITTERS = tuple(SOLVERS)
 # Part of the digest: raise it with any change to the toys' values.
 TOY_VERSION = 6
-NUMBERS_PER_BATCH = 100_000
+NUMBERS_PER_BATCH, _REMEMBERED_FITS = 100_000, 64
 # From this |t| on, the fit with the POI held gets a second start.
 FAR = 3.0
 # A best POI below this, in the problem's unit, is rounding around 0.
@@ -58,6 +59,7 @@ class ProfileLikelihood:
         if not self._guess.weights.any():
             raise InputError("The core has no signal. Choose a region that has some.")
         self._other_signals = other_signals(model, self._reduced)
+        self._thorough: Cache[Fits] = Cache(_REMEMBERED_FITS)
 
     @property
     def floating(self) -> int:
@@ -76,9 +78,9 @@ class ProfileLikelihood:
         return self._reduced.cells
 
     @property
-    def auxdata_in_use(self) -> Ints:
-        """The auxiliary data that the fits read, in rising order."""
-        return np.union1d(self._reduced.poisson, self._reduced.gaussian)
+    def auxdata_in_use(self) -> Mask:
+        """The auxiliary data that the fits read."""
+        return self._reduced.place[self.model.constrained] >= 0
 
     @cached_property
     def digest(self) -> str:
@@ -160,7 +162,12 @@ class ProfileLikelihood:
     def _lowest(
         self, datasets: Floats, starts: Floats, poi: float | None = None, thorough: bool = False
     ) -> Fits:
-        return lowest_minima(self._reduced, self._solver, datasets, starts, poi, thorough)
+        given = self._reduced, self._solver, datasets, starts, poi, thorough
+        if not thorough:
+            return lowest_minima(*given)
+        # A search fits the same observed data at many POIs, and at each more than once.
+        fits = self._thorough.get_or_compute((poi, digest(datasets, starts)), lowest_minima, *given)
+        return Fits(fits.values.copy(), fits.points.copy())
 
     def _free(self, datasets: Floats, thorough: bool) -> Fits:
         reduced, starts = self._reduced, self._reduced.starts(datasets)

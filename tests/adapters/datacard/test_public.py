@@ -48,7 +48,7 @@ def test_yields_and_limits(public_data, name):
         # Its fit without signal depends on the ranges, which only Combine's fit keeps to.
         assert test.beyond_bounds()
         return
-    assert test.expected().upper_limit(0.05) == pytest.approx(median, rel=0.005)
+    assert test.expected_limit(0.05, 0) == pytest.approx(median, rel=0.005)
     likelihood = ProfileLikelihood(model, np.ones(model.size, bool))
     found = likelihood.signed_root(0, data.counts, model.auxdata)
     assert found == pytest.approx(significance, abs=0.02)

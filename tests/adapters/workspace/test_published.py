@@ -13,8 +13,8 @@ from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.workspace.patches import apply_patches
 from deficithawk.adapters.workspace.source import open_workspace
 from deficithawk.errors import InputError
+from deficithawk.inference.discovery.toys.truth import distribution_at
 from deficithawk.profile.likelihood import ProfileLikelihood
-from deficithawk.profile.toys import draw_auxdata
 
 SBOTTOM = {"path": "sbottom_a/BkgOnly.json", "patch": "sbottom_a/patch.sbottom_1300_205_60.json"}
 
@@ -108,9 +108,8 @@ def test_the_sbottom_ratio_is_pyhfs(base, channels):
 def test_sbottom_data_and_toys_choose_the_same_minimum(base):
     arrays = load(base=base, **SBOTTOM).histfactory()
     core = ProfileLikelihood(arrays, np.ones(arrays.size, bool))
-    parameters = core.true_parameters(3.0)
-    counts = np.random.default_rng(0).poisson(core.expected(parameters)[0], (25, arrays.size))
-    auxdata = draw_auxdata(core, parameters, 0, 25)
+    rows = distribution_at(core, core.true_parameters(3.0)).draw(np.uint64(0), np.arange(25))
+    counts, auxdata = np.hsplit(rows, [arrays.size])
     singly = [core.signed_root(3.0, *dataset) for dataset in zip(counts, auxdata, strict=True)]
     batched = core.signed_roots(3.0, counts, auxdata)
     assert_allclose(batched**2, np.square(singly), atol=1e-5, equal_nan=False)

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import deficithawk as dh
+from deficithawk.inference.discovery.toys.truth import least_favourable
 
 sys.path.append(str(Path(__file__).parents[3] / "benchmarks" / "validation"))
 
@@ -36,7 +37,7 @@ def two_bins(counts, signal, background, kind):
 def verdict(spec):
     with opened(spec) as (core, data):
         found = core.verdict(data)
-        return core.evidence(data), found.lower, found.upper, core.alpha_lower(found.upper)
+        return core.evidence(data), found.lower, found.upper, core.alpha_lower(found.upper)[0]
 
 
 @pytest.mark.parametrize("kind", ["exact", "rate", "simulated", "factors"])
@@ -87,7 +88,7 @@ def test_many_downward_variations_fake_no_excess():
 )
 def test_only_variations_that_fake_an_excess_are_centred(name, moved):
     with opened(WORKSPACES[name](np.random.default_rng(0))) as (core, data):
-        counts, auxdata = core.fits._arrays(data)
-        centred = core.fits._layout.least_favourable(0.0, counts, auxdata)
+        counts, auxdata = core.fits.arrays(data)
+        centred = least_favourable(core.fits.likelihood, 0.0, counts, auxdata)
     assert auxdata.all()
     assert np.array_equal(centred, 0 * auxdata if moved else auxdata)

@@ -125,6 +125,14 @@ def test_the_lower_limit_of_a_count_has_no_large_error():
     assert verdict.lower == pytest.approx(1.51, abs=0.01 + 3.5 * verdict.lower_error)
 
 
+def test_the_cores_own_limit_is_not_interpolated_across_a_jump():
+    # Feldman and Cousins give 3.04, where 11 events overtake 2 in rank. Its score falls meanwhile.
+    spec = {"signal": [1, 2], "backgrounds": {"b": [3, 1]}, "data": [2, 30], "toys": 20_000}
+    discovery = {"core": {"bin": [0, 1]}, "method": "profile"}
+    with opened({**spec, "discovery": discovery}) as (core, data):
+        assert core.verdict(data).upper / 3 == pytest.approx(3.036, rel=0.01)
+
+
 def test_a_missed_precision_is_reported_though_the_hawk_is_exact():
     class Noisy(Level):
         exact = False
@@ -151,7 +159,7 @@ def test_the_lower_limit_gets_the_toys_that_its_precision_needs():
 def test_a_lower_limit_that_misses_its_precision_says_so(monkeypatch):
     monkeypatch.setattr(budget, "_MOST_SECONDS", 0)
     with opened(significances.many_events(3)[0]) as (core, data):
-        core.criticals.count = 512
+        core.criticals.count = 256
         verdict = core.verdict(data)
     assert verdict.lower_error > 0.01 * verdict.lower
     assert any("lower limit's Monte Carlo error" in warning for warning in core.run.warnings)

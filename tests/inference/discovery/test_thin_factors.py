@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import deficithawk as dh
+from deficithawk.inference.discovery.toys.truth import roots as toy_roots
 
 sys.path.append(str(Path(__file__).parents[3] / "benchmarks" / "validation"))
 
@@ -75,9 +76,9 @@ def test_toys_have_the_true_bias_where_no_test_is_exact(known, poi):
     for trial in range(15):
         with opened(tied(seen[trial], control[trial], 0.3, known)) as (core, _):
             fits = core.fits
-            mixture = fits._both_tails(poi * fits.events_per_poi, 1.0)
-            plain = type(mixture)(mixture.layout, mixture.distribution, mixture.tilts[:1], [0])
-            toys.append(plain.toys(poi, trial, 0, 100)[:, 0, 0])
+            distribution = fits.truth(poi * fits.events_per_poi).distribution
+            rows = distribution.draw(np.uint64(trial), np.arange(100))
+            toys.append(toy_roots(fits.likelihood, poi, rows))
     counts = np.hstack([control, seen] if fits.model.control_cells[0] else [seen, control])
     true = fits.likelihood.signed_roots(poi, counts.astype(float), np.empty((1500, 0)))
     assert np.quantile(toys, 0.75) == pytest.approx(np.quantile(true, 0.75), abs=0.15)
@@ -86,7 +87,7 @@ def test_toys_have_the_true_bias_where_no_test_is_exact(known, poi):
 def test_a_thin_factor_beside_a_million_events_is_cheap_and_harmless():
     spec = tied(np.array([1_002_000, 1_001_000, 1_000_500]), np.array([1, 2, 0]), 1e3, known=1e6)
     with opened(spec) as (core, _):
-        assert core.fits._drawn_at(0.0)[0].uniforms < 200
+        assert core.fits.truth(0.0).distribution.pools.sizes.sum() < 200
     value, error = significance(spec)
     assert value == pytest.approx(3500 / np.sqrt(3e6), abs=3.5 * error)
 

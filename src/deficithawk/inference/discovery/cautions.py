@@ -7,7 +7,8 @@ import numpy as np
 
 from deficithawk.inference.discovery.core import Core
 from deficithawk.inference.discovery.shapes.columns import NEGLIGIBLE
-from deficithawk.model.arrays import Floats, Mask
+from deficithawk.inference.discovery.shapes.slopes import expected_sigmas, just_seen
+from deficithawk.model.arrays import Mask
 from deficithawk.model.data import Data
 from deficithawk.model.yields import Yields
 from deficithawk.nuisances.record import listed
@@ -16,8 +17,8 @@ _NOTABLE_SIGMAS = 2.0
 _MOST_SUSPECTS = 8
 # A bin with this share of the signal is bound to carry the significance.
 _NEARLY_ALL = 0.99
-# Counting is compared with the shape at the signal that it would see with this significance.
-_COUNTED_SIGMAS, _NOTABLE_GAIN = 3.0, 1.3
+# For a signal that counting just sees, a shape is notable if it gains this factor.
+_NOTABLE_GAIN = 1.3
 
 
 def about_core(
@@ -82,25 +83,17 @@ def _about_shape(yields: Yields, cells: Mask) -> Iterator[str]:
     total = float(background.sum())
     if total < NEGLIGIBLE or not signal.any():
         return
-    events = 1.0
-    while _expected_sigmas(np.array([events]), np.array([total])) < _COUNTED_SIGMAS:
-        events *= 1.05
-    signal = signal * events / signal.sum()
+    amount = just_seen(signal.sum(keepdims=True), np.array([total]))[1]
+    signal = amount * signal
+    counted = expected_sigmas(signal.sum(keepdims=True), np.array([total]))
     # One more simulated event in each bin keeps a template's noise from passing for shape.
     variance = yields.background_variance
     if variance is not None and yields.space.binned:
         background = background + variance[cells].sum() / total
-    counted = _expected_sigmas(np.array([events]), np.array([total]))
-    shaped = _expected_sigmas(signal, np.maximum(background, 1e-3 * signal))
+    shaped = expected_sigmas(signal, background)
     if shaped > _NOTABLE_GAIN * counted:
         yield (
             "The feldman-cousins core only counts events, though signal and background differ in "
             f"shape within it. A signal that it sees at {counted:.1f} sigma would have about "
             f"{shaped:.1f} with `method: profile`. Choose the method before looking at the data."
         )
-
-
-def _expected_sigmas(signal: Floats, background: Floats) -> float:
-    signal, background = signal[background > 0], background[background > 0]
-    terms = (signal + background) * np.log1p(signal / background) - signal
-    return math.sqrt(2 * max(terms.sum(), 0))

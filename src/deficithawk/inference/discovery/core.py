@@ -71,11 +71,18 @@ class Core(Level, ABC):
         return self.alpha - self.options.alpha / (1 if self.options.one_sided else 2)
 
     def at(self, strength: float) -> float:
-        return self.alpha - self.alpha_lower(strength)
+        return self.alpha - self.alpha_lower(strength)[0]
+
+    def roughly(self, strength: float) -> float:
+        return self.alpha - self.alpha_lower(strength, rough=True)[0]
+
+    def error(self, strength: float) -> float:
+        return self.alpha_lower(strength)[1]
 
     @abstractmethod
-    def alpha_lower(self, strength: float) -> float:
-        """The chance that the lower limit lies above this true strength, or a bound on it."""
+    def alpha_lower(self, strength: float, rough: bool = False) -> tuple[float, float]:
+        """The chance that the lower limit lies above this true strength, or a bound on it; and its
+        error. A `rough` one is only good enough to draw."""
 
     @abstractmethod
     def curve_strengths(self, reach: float) -> list[float]:

@@ -47,8 +47,8 @@ class CountingCore(Core):
         self.space, self.cells = space, cells
         self.efficiency, self.background = efficiency, background
 
-    def alpha_lower(self, strength: float) -> float:
-        return self._tail(self._fewest_excluding(strength), strength)
+    def alpha_lower(self, strength: float, rough: bool = False) -> tuple[float, float]:
+        return self._tail(self._fewest_excluding(strength), strength), 0.0
 
     def teeth(self, low: float, high: float) -> list[float]:
         counts = range(self._fewest_excluding(low), self._fewest_excluding(high))

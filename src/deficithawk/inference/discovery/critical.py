@@ -19,13 +19,12 @@ from deficithawk.inference.discovery import significance
 from deficithawk.inference.discovery.core import CoreOptions, Significance, significance_of
 from deficithawk.inference.discovery.fits import CoreFits
 from deficithawk.inference.discovery.significance import TIE, excesses
-from deficithawk.inference.inversion import SMOOTH_OCTAVES, lattice_above
 from deficithawk.inference.run import Run
-from deficithawk.memory import Cache, cached_method
+from deficithawk.memory import cached_method
 from deficithawk.model.arrays import Floats
 
 # Toys with this share of the resolution as their signal hardly differ from those without any.
-_NEGLIGIBLE_SIGNAL = 1 / 32
+NEGLIGIBLE_SIGNAL = 1 / 32
 # The share of weighted toys that lie beyond a critical value, at the least.
 _WEIGHTED_TAIL = 0.1
 # t is smooth if no stretch of this width holds twice its share of one that is ten times as wide.
@@ -41,50 +40,68 @@ def surely_rejected(options: CoreOptions) -> float:
     return math.sqrt(2 * math.log(2 / options.alpha)) + 1
 
 
-class ToyCriticals:
-    """A failed fit counts as an extreme excess, which widens intervals and raises alpha_LL.
-
-    Where t is `smooth`, toys are drawn only on a lattice of strengths, and interpolated between.
-    """
+class ToyCriticals(SampledCalibration):
+    """A failed fit counts as an extreme excess, which widens intervals and raises alpha_LL."""
 
     def __init__(self, fits: CoreFits, options: CoreOptions, run: Run) -> None:
+        # The toys are drawn towards the critical values, whatever the confidence level.
+        count = run.budget.first(fits.seconds_per_toy, _WEIGHTED_TAIL)
+        super().__init__(run.budget, count, fits.seconds_per_toy)
         self.fits, self.options, self.run = fits, options, run
+        self.monotonic = fits.smooth
         self._sigmas = -float(ndtri(options.alpha / (1 if options.one_sided else 2)))
 
-    @cached_property
-    def count(self) -> int:
-        """The usual number of toys at a strength."""
-        # Weighted toys are drawn towards the critical values, whatever the confidence level.
-        tail = _WEIGHTED_TAIL if self.fits.weighted else self.options.alpha
-        return self.run.budget.first(self.fits.seconds_per_toy, tail)
+    def at(self, strength: float, count: int | None = None) -> Distribution:
+        if self.fits.smooth and strength < self.fits.resolution * NEGLIGIBLE_SIGNAL:
+            strength = 0.0
+        return self._distribution(strength, count or self.count)
 
-    def calibration(self) -> Calibration:
-        """A new one, whose toys a search may refine."""
-        return _ToyCalibration(self)
+    def sigmas(self, low: float, high: float) -> float:
+        return self.fits.separation(high) * (1 - low / high)
+
+    def stages(self, fewest: float) -> list[int]:
+        # `fewest` is for plain toys, of which fewer lie in the tail.
+        return super().stages(fewest * min(self.options.alpha / _WEIGHTED_TAIL, 1))
 
     def smooth(self, strength: float) -> bool:
         """Whether the steps that whole counts give to t are smeared out near this strength."""
-        if self.fits.smooth or not self.fits.weighted:
-            return self.fits.smooth
-        lowest = self.fits.reaching(1) * _NEGLIGIBLE_SIGNAL
+        if self.fits.smooth:
+            return True
+        lowest = self.fits.resolution * NEGLIGIBLE_SIGNAL
         return self._smooth_octave(math.floor(math.log2(max(strength, lowest)) + 1e-12))
-
-    def critical(self, strength: float, count: int | None = None) -> float:
-        nodes = self._nodes(strength)
-        return sum(part * self._critical(node, count or self.count) for node, part in nodes)
 
     def scores(self, strength: float, count: int) -> Sample:
         """Minus the score of each toy."""
         toys = self._toys(strength, count)
-        if self.options.one_sided:
-            return toys
-        return Sample(-np.abs(toys.values), None if toys.plain else toys.weights)
+        return toys if self.options.one_sided else Sample(-np.abs(toys.values), toys.weights)
 
+    @cached_method()
+    def critical(self, strength: float, count: int) -> float:
+        found = TIE - self.scores(strength, count).critical(self.options.alpha)
+        return max(found, self._least_critical)
+
+    @property
+    def _least_critical(self) -> float:
+        return -float(ndtri(self.options.alpha)) if self.fits.curved else -math.inf
+
+    @cached_method()
     def alpha_lower(self, strength: float, count: int) -> tuple[float, float]:
         """The share of toys that are rejected as an excess, and its error."""
-        parts = [part * np.array(self._share(node, count)) for node, part in self._nodes(strength)]
-        share, error = np.sum(parts, axis=0).tolist()
-        return share, error
+        toys, critical = self._toys(strength, count), self.critical(strength, count)
+        roots = -toys.values
+        scores = roots if self.options.one_sided else np.abs(roots)
+        allowed = roots > 0
+        if self.options.min_significance:
+            allowed &= -self._toys(strength, count, at_zero=True).values > self.claim_root
+        excluding = allowed & (roots > critical) | toys.failed
+        part = 0.0
+        if self.smooth(strength) and critical > self._least_critical:
+            # The critical value comes from these toys too. From few it is cautious, and leaves
+            # unspent some of the alpha that a lower limit will spend; excesses get this part.
+            near = np.isclose(scores, critical, rtol=0, atol=_NEAR_CRITICAL)
+            part = toys.mean(near & allowed) / max(toys.mean(near), 1e-300)
+        terms, alpha = excluding - part * (scores > critical), self.options.alpha
+        return toys.mean(terms) + part * alpha, math.hypot(toys.error(terms), alpha / roots.size)
 
     @cached_property
     def claim_root(self) -> float:
@@ -101,17 +118,9 @@ class ToyCriticals:
             return found._replace(value=root, is_bound=False)
         return found
 
-    def _nodes(self, strength: float) -> list[tuple[float, float]]:
-        """The strengths whose toys stand for this one, and the part of each."""
-        if not strength or not self.smooth(strength):
-            return [(strength, 1.0)]
-        # Far below the resolution, toys hardly differ from those without signal.
-        low, high = 0.0, self.fits.reaching(1) * _NEGLIGIBLE_SIGNAL
-        if strength >= high:
-            low = 2.0 ** (SMOOTH_OCTAVES * math.floor(math.log2(strength) / SMOOTH_OCTAVES + 1e-12))
-            high = lattice_above(low, SMOOTH_OCTAVES)
-        through = (strength - low) / (high - low)
-        return [(low, 1.0)] if through < 1e-8 else [(low, 1 - through), (high, through)]
+    @cached_method(8)
+    def _distribution(self, strength: float, count: int) -> Distribution:
+        return _ScoreToys(self, strength, count)
 
     def _toys(self, strength: float, count: int, at_zero: bool = False) -> Sample:
         sampler = self.fits.sampler(strength, self._sigmas, at_zero)
@@ -126,46 +135,6 @@ class ToyCriticals:
             for width in (_STEP_WIDTH, 10 * _STEP_WIDTH)
         )
         return len(near) > _FEWEST_IN_WINDOW and bool(np.all(narrow < wide / 5 + 5))
-
-    @cached_method()
-    def _critical(self, strength: float, count: int) -> float:
-        critical = TIE - self.scores(strength, count).critical(self.options.alpha)
-        return max(critical, -float(ndtri(self.options.alpha))) if self.fits.curved else critical
-
-    @cached_method()
-    def _share(self, strength: float, count: int) -> tuple[float, float]:
-        toys, critical = self._toys(strength, count), self._critical(strength, count)
-        roots, scores = -toys.values, -self.scores(strength, count).values
-        allowed = roots > 0
-        if self.options.min_significance:
-            allowed &= -self._toys(strength, count, at_zero=True).values > self.claim_root
-        excluding = allowed & (roots > critical) | toys.failed
-        share, size = toys.mean(excluding), roots.size
-        if not self.fits.weighted:
-            return share, math.sqrt(share / size + 1 / size**2)
-        part = 0.0
-        if self.smooth(strength):
-            # The critical value comes from these toys too, and takes back part of any surplus.
-            near = np.isclose(scores, critical, rtol=0, atol=_NEAR_CRITICAL)
-            part = toys.mean(near & allowed) / max(toys.mean(near), 1e-300)
-        error = toys.error(excluding - part * (scores > critical))
-        return share, math.hypot(error, self.options.alpha / size)
-
-
-class _ToyCalibration(SampledCalibration):
-    def __init__(self, criticals: ToyCriticals) -> None:
-        super().__init__(criticals.run.budget, criticals.count, criticals.fits.seconds_per_toy)
-        self._criticals, self._fits = criticals, criticals.fits
-        self._recent: Cache[Distribution] = Cache(8)
-
-    def at(self, strength: float, count: int | None = None) -> Distribution:
-        if self._fits.smooth and strength < self._fits.reaching(1) * _NEGLIGIBLE_SIGNAL:
-            strength = 0.0
-        key = strength, count or self.count
-        return self._recent.get_or_compute(key, _ScoreToys, self._criticals, *key)
-
-    def sigmas(self, low: float, high: float) -> float:
-        return self._fits.separation(high) * (1 - low / high)
 
 
 class _ScoreToys(Distribution):
@@ -189,6 +158,10 @@ class _ScoreToys(Distribution):
     def size(self, value: float) -> float:
         return self._toys.size(value) if self._lowest < value < 0 else math.inf
 
+    def largest_jump(self, value: float, reach: float, level: float) -> float:
+        # The score of an outcome in the other tail moves as far, but the other way.
+        return super().largest_jump(value, 2 * reach, level)
+
     def threshold(self, alpha: float) -> tuple[float, float]:
         return self._toys.threshold(alpha)
 
@@ -197,14 +170,11 @@ class AsymptoticCriticals(Calibration):
     """The formulas for a POI bounded at zero of Cowan, Cranmer, Gross and Vitells (2011)."""
 
     method = "asymptotic"
-    exact = True
+    monotonic = exact = True
 
     def __init__(self, fits: CoreFits, options: CoreOptions) -> None:
         self.fits, self.options = fits, options
         self.claim_root = options.min_significance
-
-    def calibration(self) -> Calibration:
-        return self
 
     def at(self, strength: float, count: int | None = None) -> Distribution:
         return _ScoreFormula(0.0 if self.options.one_sided else self._separation(strength))
@@ -215,11 +185,11 @@ class AsymptoticCriticals(Calibration):
     def smooth(self, strength: float) -> bool:
         return True
 
-    def critical(self, strength: float) -> float:
+    def critical(self, strength: float, count: int) -> float:
         return -self.at(strength).threshold(self.options.alpha)[0]
 
     def alpha_lower(self, strength: float, count: int) -> tuple[float, float]:
-        needed = max(self.critical(strength), self.claim_root - self._separation(strength))
+        needed = max(self.critical(strength, count), self.claim_root - self._separation(strength))
         return float(ndtr(-needed)), 0.0
 
     def root_needed(self, sigmas: float) -> float:

@@ -39,10 +39,8 @@ def discover(
     limit = upper_limit(hawk, data, core, run, pictures)
     upper = limit.upper_limit * per_poi
     reach = 1.25 * max(upper, lower, verdict.upper or 0, 1)
-    curve = [
-        Estimate(poi=s / per_poi, value=core.alpha_lower(s), error=core.error(s))
-        for s in (core.curve_strengths(reach) if pictures else [])
-    ]
+    drawn = {s: core.alpha_lower(s, rough=True) for s in core.curve_strengths(reach) if pictures}
+    curve = [Estimate(poi=s / per_poi, value=v, error=error) for s, (v, error) in drawn.items()]
     # An exact limit lies within its precision of the tooth that holds it up; toys', within 2e-3.
     inside = just_below(upper) * (1 - (2 * EXACT_PRECISION if core.exact else 2e-3))
     saturated = bool(upper) and not limit.power_constrained and core.at(inside) < run.alpha / 10

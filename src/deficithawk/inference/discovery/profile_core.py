@@ -1,5 +1,6 @@
 """A core that uses its likelihood ratio, in a unified construction."""
 
+import copy
 import functools
 import math
 from collections import Counter
@@ -12,11 +13,13 @@ from deficithawk import ceilings
 from deficithawk.calibration.budget import grown
 from deficithawk.inference.discovery.core import Core, CoreOptions, Significance, Verdict
 from deficithawk.inference.discovery.critical import (
+    NEGLIGIBLE_SIGNAL,
     AsymptoticCriticals,
     ToyCriticals,
     surely_rejected,
 )
 from deficithawk.inference.discovery.fits import CoreFits, first_reaching
+from deficithawk.inference.discovery.significance import affordable
 from deficithawk.inference.inversion import (
     FEWEST_EVENTS,
     SMOOTH_OCTAVES,
@@ -36,16 +39,31 @@ _ZONE = 0.125
 # Where t has steps, each refinement also halves the cells of the lattice, this many times at most.
 # A zone then has up to so many cells, which share the toys that one strength may have.
 _MOST_HALVINGS, _CELLS_IN_A_ZONE = 3, 128
-# A refinement holds within these factors of its strength: with a smooth t, and with steps.
-_SMOOTH_REACH, _STEPPED_REACH = 1.06, 1.02
+# The first such refinement holds within this factor of its strength.
+_STEPPED_REACH = 1.02
 # A cell spans at most this many sigmas, since alpha_LL is taken at its highest across it.
 _CELL_SIGMAS = 0.1
 # Once alpha_LL has come down to about half of the core's alpha, it stays under this share of it.
 _SETTLED_SHARE = 0.85
+# Until a limit calls for more, the toys at a strength may take about this many seconds.
+_FIRST_SECONDS = 0.05
+# A drawn curve has nodes this many octaves apart if toys are slow, from half the resolution up.
+_DRAWN_OCTAVES = 1.0
+# The core's own upper limit is only for comparison, and gets at most so many times those toys. Its
+# error is noted from this many times the precision on.
+_OWN_LIMIT_EFFORT, _NOTABLE_MISS = 2, 2
+# No critical value is below both this and half of the asymptotic one.
+_LOWEST_CRITICAL = 0.5
+# An asymptotic curve has this many points, and others one in each such part of an octave.
+_CURVE_POINTS, _CURVE_OCTAVES = 101, 0.125
 
 
 class ProfileCore(Core):
-    """Nothing is fitted until it is needed: a study builds a core for every trial."""
+    """alpha_LL is measured with toys at the nodes of a lattice of strengths: a few at first, and
+    more where the search for a limit asks to `refine` it.
+
+    Nothing is fitted until it is needed: a study builds a core for every trial.
+    """
 
     exact = False
 
@@ -62,23 +80,26 @@ class ProfileCore(Core):
         )
         self._smooth = self.criticals.smooth
         self._refinements: Counter[int] = Counter()
+        self._measured: set[float] = set()
+        usual = self.criticals.count
+        self._first_count = run.toy_count or min(
+            affordable(usual, fits.seconds_per_toy, _FIRST_SECONDS), usual // 2
+        )
 
-    def alpha_lower(self, strength: float) -> float:
-        """From toys, with a margin for their error. Where t has steps, it is a bound that holds
-        across a whole cell of the lattice."""
-        count = self._count(strength)
+    def alpha_lower(self, strength: float, rough: bool = False) -> tuple[float, float]:
+        """From toys, with a margin for their error. Where t is smooth it is interpolated. Where t
+        has steps, it is a bound that holds across a whole cell of the lattice."""
         if self._smooth(strength):
-            return min(sum(self.criticals.alpha_lower(strength, count)), self.options.alpha)
+            parts = [part * np.array(self._at_node(s)) for s, part in self._nodes(strength, rough)]
+            share, error = np.sum(parts, axis=0).tolist()
+            return min(share + error, self.options.alpha), error
         low, high, drift = self._cell(strength)
-        start, start_error = self.criticals.alpha_lower(low, count)
-        end, end_error = self.criticals.alpha_lower(high, count)
+        start, start_error = self.criticals.alpha_lower(low, self._count(strength))
+        end, end_error = self.criticals.alpha_lower(low if rough else high, self._count(strength))
         # Within a cell alpha_LL only drops at teeth, and rises by at most the drift.
         peak = float(ndtr(ndtri(min(start, 1)) + drift))
-        return min(max(peak + 2 * start_error, end + 2 * end_error), self.options.alpha)
-
-    def error(self, strength: float) -> float:
-        measured = strength if self._smooth(strength) else self._cell(strength)[0]
-        return self.criticals.alpha_lower(measured, self._count(strength))[1]
+        bound = max(peak + 2 * start_error, end + 2 * end_error)
+        return min(bound, self.options.alpha), start_error
 
     def blur(self, low: float, high: float) -> float:
         if self._smooth(low) or self._cell(low) == self._cell(high):
@@ -89,14 +110,19 @@ class ProfileCore(Core):
     def refine(self, strength: float) -> bool:
         if self.options.asymptotic or self.run.toy_count:
             return False
-        wanted = self._refinements[_zone(strength)] + 1
-        halves = not self._smooth(strength) and wanted <= _MOST_HALVINGS
-        if not halves and 2 * self._count(strength) > self._most_toys(strength):
-            return False
-        reach = _SMOOTH_REACH if self._smooth(strength) else _STEPPED_REACH
-        for zone in range(_zone(strength / reach), _zone(strength * reach) + 1):
-            self._refinements[zone] = max(self._refinements[zone], wanted)
-        return True
+        if self._smooth(strength):
+            nodes = [node for node, _ in self._nodes(strength)]
+            zones, wanted = list(map(_zone, nodes)), min(self._refinements[_zone(s)] for s in nodes)
+            possible = any(self._count(node, 1) > self._count(node) for node in nodes)
+        else:
+            wanted = self._refinements[_zone(strength)]
+            # An error that stays may come from a higher tooth, which only just misses.
+            low, high = strength / _STEPPED_REACH, strength * _STEPPED_REACH ** (wanted + 1)
+            zones = list(range(_zone(low), _zone(high) + 1))
+            possible = wanted < _MOST_HALVINGS or self._count(strength, 1) > self._count(strength)
+        for zone in zones if possible else []:
+            self._refinements[zone] = max(self._refinements[zone], wanted + 1)
+        return possible
 
     def lowest(self, low: float, high: float) -> float:
         if self._smooth(low) and math.log2(high / low) <= SMOOTH_OCTAVES:
@@ -111,13 +137,10 @@ class ProfileCore(Core):
 
     def curve_strengths(self, reach: float) -> list[float]:
         if self.options.asymptotic:
-            return np.linspace(0, reach, 101).tolist()
-        coarse = 0.5 if self.fits.smooth else 2.0**-3
-        strengths = [lattice_above(reach / 16, coarse)]
+            return np.linspace(0, reach, _CURVE_POINTS).tolist()
+        strengths = [lattice_above(reach / 16, _CURVE_OCTAVES)]
         while strengths[-1] < reach:
-            # The axis is linear, so the high end needs the finer steps.
-            step = 2.0**-4 if strengths[-1] > reach / 4 else coarse
-            strengths.append(lattice_above(strengths[-1], step))
+            strengths.append(lattice_above(strengths[-1], _CURVE_OCTAVES))
         return [0.0, *strengths]
 
     def verdict(self, data: Data) -> Verdict:
@@ -132,12 +155,18 @@ class ProfileCore(Core):
 
     def _upper_limit(self, root: Callable[[float], float]) -> float | None:
         """None if the core excludes no signal, however large."""
-        start, calibration = max(self.fits.reaching(1), 1.0), self.criticals.calibration()
+        start, calibration = max(self.fits.resolution, 1.0), copy.copy(self.criticals)
+        calibration.count = min(calibration.count, _OWN_LIMIT_EFFORT * self._first_count)
         top = first_reaching(lambda s: -root(s), surely_rejected(self.options), start)
         if calibration.at(top).p_value(root(top)) > self.options.alpha:
             return None
         span = top, FEWEST_EVENTS
-        return one_limit(root, calibration, self._own_level, span, self.run.precision)[0]
+        limit, error, _ = one_limit(root, calibration, self._own_level, span, self.run.precision)
+        if error > _NOTABLE_MISS * self.run.precision * limit > 0 and not self.run.toy_count:
+            self.run.note(
+                f"The upper end of `core_interval` has a Monte Carlo error of {error / limit:.1%}."
+            )
+        return limit
 
     def evidence(self, data: Data) -> float:
         return self.fits.root(0.0, data)
@@ -152,10 +181,10 @@ class ProfileCore(Core):
         return self.criticals.root_needed(sigmas)
 
     def best_fit(self, data: Data) -> float:
-        return self.fits.best_fit(data)
+        return self.fits.likelihood.fit(*self.fits.arrays(data)) * self.fits.events_per_poi
 
     def beyond_bounds(self, data: Data) -> list[str]:
-        return self.fits.beyond_bounds(data)
+        return self.fits.likelihood.beyond_bounds(*self.fits.arrays(data))
 
     def lies_above(self, strength: float, data: Data) -> bool:
         if not self._excludes(strength, self.fits.root(strength, data)):
@@ -176,7 +205,7 @@ class ProfileCore(Core):
 
         if highest > FEWEST_EVENTS:
             span = FEWEST_EVENTS, min(highest, ceilings.EXPECTED_EVENTS)
-            given = self.criticals.calibration(), self._own_level, span, self.run.precision
+            given = self.criticals, self._own_level, span, self.run.precision
             found = first_accepted(statistic, len(claims), *given, study=True)
             limits[claims] = np.nan_to_num(found.strengths[0], nan=math.inf)
         return limits
@@ -187,29 +216,39 @@ class ProfileCore(Core):
         options = self.options
         return self.fits.reaching(options.min_significance + 1 - ndtri(options.alpha / 2))
 
-    def _most_toys(self, strength: float) -> float:
-        strengths = 1 if self._smooth(strength) else _CELLS_IN_A_ZONE
-        return self.run.budget.most(strengths * self.fits.seconds_per_toy)
+    def _count(self, strength: float, further: int = 0) -> int:
+        """The toys for alpha_LL, now or after some `further` refinements."""
+        smooth, steps = self._smooth(strength), self._refinements[_zone(strength)] + further
+        most = self.run.budget.most(self.fits.seconds_per_toy * (1 if smooth else _CELLS_IN_A_ZONE))
+        # Where no cell is halved as well, smaller steps overshoot the precision by less.
+        return grown(self._first_count, 2 ** (steps / 2 if smooth else steps), most)
 
-    def _count(self, strength: float) -> int:
-        """The toys for alpha_LL, which needs many only where it decides the upper limit."""
-        count = self.criticals.count
-        if self.run.toy_count or not count:
-            return count
-        count = count // 2 if self.fits.weighted else count
-        return grown(count, 2 ** self._refinements[_zone(strength)], self._most_toys(strength))
+    def _nodes(self, strength: float, rough: bool = False) -> list[tuple[float, float]]:
+        """Where t is smooth: the strengths whose toys stand for this one, and the part of each."""
+        if self.options.asymptotic:
+            return [(strength, 1.0)]
+        # Far below the resolution, toys hardly differ from those without signal.
+        nodes = _between_nodes(strength, SMOOTH_OCTAVES, self.fits.resolution * NEGLIGIBLE_SIGNAL)
+        slow = self._first_count * self.fits.seconds_per_toy > _FIRST_SECONDS / 2
+        if rough and slow and any(node not in self._measured for node, _ in nodes):
+            return _between_nodes(strength, _DRAWN_OCTAVES, self.fits.resolution / 2)
+        return nodes
+
+    def _at_node(self, strength: float) -> tuple[float, float]:
+        self._measured.add(strength)
+        return self.criticals.alpha_lower(strength, self._count(strength))
 
     def _excludes(self, strength: float, root: float) -> bool:
         """Whether this t rejects its strength as too low."""
-        # No critical value is below this, so most datasets need no toys.
-        if root < min(-0.5 * ndtri(self.options.alpha), 0.5):
-            return False
         alpha = self.options.alpha
-        return self.criticals.calibration().judged(strength, -root, alpha).p_value(-root) <= alpha
+        # So most datasets need no toys.
+        if root < min(-ndtri(alpha) / 2, _LOWEST_CRITICAL):
+            return False
+        return self.criticals.judged(strength, -root, alpha).p_value(-root) <= alpha
 
     def _claims(self, roots_at_zero: Floats) -> np.ndarray:
         """Which datasets exclude zero, and are significant enough to say so."""
-        claims = roots_at_zero > max(self.criticals.critical(0.0), 0)
+        claims = roots_at_zero > max(self.criticals.critical(0.0, self.criticals.count), 0)
         if self.options.min_significance:
             claims &= roots_at_zero > self.criticals.claim_root
         return claims
@@ -217,8 +256,8 @@ class ProfileCore(Core):
     def _lower_limit(self, root: Callable[[float], float]) -> tuple[float, float]:
         """With its error, from as many toys as the precision needs."""
         # No number of toys gives a limit that barely clears zero to a share of itself.
-        scale, span = self.fits.reaching(1) / 2, (FEWEST_EVENTS, ceilings.EXPECTED_EVENTS)
-        given = self.criticals.calibration(), self._own_level, lambda: span, self.run
+        scale, span = self.fits.resolution / 2, (FEWEST_EVENTS, ceilings.EXPECTED_EVENTS)
+        given = copy.copy(self.criticals), self._own_level, lambda: span, self.run
         return precise_limit(lambda s: -root(s), *given, "lower limit", scale)[:2]
 
     def _cell(self, strength: float) -> tuple[float, float, float]:
@@ -229,6 +268,16 @@ class ProfileCore(Core):
         step /= 2 ** min(self._refinements[_zone(strength)], _MOST_HALVINGS)
         low = 2.0 ** (step * math.floor(math.log2(strength) / step + 1e-12))
         return low, lattice_above(low, step), step * math.log(2) * separation
+
+
+def _between_nodes(strength: float, octaves: float, lowest: float) -> list[tuple[float, float]]:
+    """Linear interpolation on a lattice, which has no node between 0 and its `lowest`."""
+    low, high = 0.0, lowest
+    if strength >= lowest:
+        low = 2.0 ** (octaves * math.floor(math.log2(strength) / octaves + 1e-12))
+        high = lattice_above(low, octaves)
+    through = (strength - low) / (high - low)
+    return [(s, part) for s, part in ((low, 1 - through), (high, through)) if part > 1e-8]
 
 
 def _zone(strength: float) -> int:

@@ -14,6 +14,10 @@ from deficithawk.inference.run import Run
 TIE = 1e-4
 # The error to aim for at the default precision, and the one above which to warn, in sigmas.
 _AIM, _PROMISED = 0.02, 0.05
+# Below this significance nobody claims anything, so past so many seconds the second error will do.
+_NOTABLE, _SECONDS = 2.0, 1.0
+# However slow toys are, a first estimate has this share of their usual number.
+_LEAST_SHARE = 1 / 8
 # Of the weighted toys, at least this share should lie in the tail. If fewer do, they are aimed
 # two sigma further out, up to three times.
 _IN_TAIL, _FURTHER, _FURTHEST = 0.05, 2, 6
@@ -36,10 +40,15 @@ class FarToys(Protocol):
     def far_sampler(self, root: int, /) -> Sampler: ...
 
 
+def affordable(usual: int, seconds_per_toy: float, seconds: float) -> int:
+    """The `usual` number of toys, or fewer if they would take longer than about `seconds`."""
+    within = 2 ** math.floor(math.log2(seconds / seconds_per_toy))
+    return int(min(max(within, usual * _LEAST_SHARE), usual))
+
+
 def excesses(run: Run, sampler: Sampler, strength: float, count: int) -> Sample:
     """-t of at least `count` toys, so that excesses, and failed fits, are the extreme ones."""
-    size = sampler.shape[0]
-    groups = count if size == 1 else max(math.ceil(count / size), _FEWEST_GROUPS)
+    groups = max(math.ceil(count / sampler.shape[0]), _FEWEST_GROUPS)
     return Sample.of(run.toys.first(sampler, strength, groups), sign=-1)
 
 
@@ -50,8 +59,9 @@ def significance(fits: FarToys, root: float, run: Run) -> Significance:
     if root == math.inf:
         return Significance(significance_of(0.0), None, True)
     needed, budget = min(root, _HIGHEST_ROOT) - TIE, run.budget
-    aim, count = math.ceil(needed), budget.first(fits.seconds_per_toy, _IN_TAIL)
-    most = budget.most(fits.seconds_per_toy)
+    seconds, allowed = fits.seconds_per_toy, _SECONDS * budget.fineness
+    aim, most = math.ceil(needed), budget.most(seconds)
+    count = budget.fixed or affordable(budget.first(seconds, _IN_TAIL), seconds, allowed)
     while True:
         toys = excesses(run, fits.far_sampler(aim), 0.0, count)
         beyond = toys.values <= -needed
@@ -67,8 +77,10 @@ def significance(fits: FarToys, root: float, run: Run) -> Significance:
         value = significance_of(p)
         error = toys.error(beyond) / NormalDist().pdf(value)
         share = toys.weights[beyond].max() / (p * toys.groups)
-        settled = error <= _AIM / math.sqrt(budget.fineness) and share <= _LARGEST_SHARE
-        if settled or (more := grown(count, 2, most)) == count:
+        wanted = _PROMISED if value < _NOTABLE and 2 * count * seconds > allowed else _AIM
+        # Errors fall as the root of the number of toys, and shares as the number.
+        lacking = max((error / wanted) ** 2 * budget.fineness, share / _LARGEST_SHARE)
+        if (more := grown(count, min(lacking, 2), most)) == count:
             break
         count = more
     if error > _PROMISED:

@@ -1,87 +1,112 @@
 """The one background-only model that the toys of all a scan's signals are drawn from."""
 
+import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
+from deficithawk.calibration.running.engine import Engine
+from deficithawk.digests import digest
 from deficithawk.errors import InputError
 from deficithawk.inference.discovery.core import Core
 from deficithawk.inference.discovery.counting_core import CountingCore
 from deficithawk.inference.discovery.elsewhere.grids import Pieces
 from deficithawk.inference.discovery.elsewhere.statistics import (
     Statistic,
-    known_samples,
     likelihood_ratio,
 )
-from deficithawk.inference.discovery.fits import ProfileFits
+from deficithawk.inference.discovery.fits import CoreFits
 from deficithawk.inference.discovery.shapes.columns import Columns
 from deficithawk.inference.discovery.shapes.slopes import HARMLESS_SIGMAS, missed_background
 from deficithawk.inference.discovery.shapes.stated_errors import with_simulated_counts
 from deficithawk.inference.discovery.shapes.templates import datum_of, with_template_statistics
+from deficithawk.inference.discovery.toys.distribution import DataDistribution
+from deficithawk.inference.discovery.toys.mixture import Mixture, Tested
+from deficithawk.inference.discovery.toys.proposals import far_tail
+from deficithawk.memory import cached_method
 from deficithawk.model.arrays import Floats, Ints, Mask
-from deficithawk.model.builder import joined_terms
+from deficithawk.model.builder import SampleBuilder, joined_terms
 from deficithawk.model.data import Data
 from deficithawk.model.histfactory import HistFactory, Terms
 from deficithawk.model.model import Model
-from deficithawk.profile.distribution import DataDistribution
-from deficithawk.profile.toys import Layout
 from deficithawk.statistic.hawk import Hawk
 
 # Models are compared at the fit, and again with each factor raised by up to this much, and each
 # other parameter by up to one sigma.
 _FACTOR_SHIFT = 0.2
+# A group has this many toys. At least this share has no tilt, which bounds the weights, and at
+# least this share has one.
+_GROUP, _LEAST_SHARE = 32, 0.1
 
 
 class Reading(NamedTuple):
     """How a signal's statistic reads a toy.
 
-    `column` has its column for each bin, or -1. Its `drawn` auxiliary data are `offset` plus
-    `slope` times the entries `rows` of the toy's distribution.
+    `column` has its own for each of the toy's, or -1. Its row is `offset` plus `slope` times the
+    sums in those, and at least `floor`.
     """
 
     statistic: Statistic
     column: Ints
-    rows: Ints
     offset: Floats
     slope: Floats
+    floor: Floats
+
+    def values(self, sums: Floats) -> Floats:
+        return self.statistic.values(np.maximum(self.offset + self.slope * sums, self.floor))
+
+    def tested(self, root: int) -> Tested:
+        """With tilts that take toys to about this value."""
+        truth = self.statistic.truth
+        name = digest(type(self.statistic).__name__, truth.likelihood.digest, *self[2:])
+        return Tested(name, self.values, self.column, far_tail(truth, root) * self.slope)
 
 
-@dataclass(frozen=True, eq=False)
-class Background:
-    """The `distribution` of some coarse counts and of the auxiliary data.
+class SharedToys:
+    """What `significance` needs, for the highest statistic among the signals."""
 
-    The events of each count are shared among bins, which are as fine as any signal needs. `row` has
-    each bin's count in the distribution, in rising order, and `share` its part of that count.
-    """
+    def __init__(
+        self, distribution: DataDistribution, readings: list[Reading], engine: Engine
+    ) -> None:
+        self._distribution, self._readings, self._engine = distribution, readings, engine
+        # For each signal, so that the toys get the time that one signal's own would get.
+        costs = [each.statistic.truth.likelihood.seconds_per_toy for each in readings]
+        self.seconds_per_toy = sum(costs) / len(costs)
 
-    distribution: DataDistribution
-    row: Ints
-    share: Floats
-    readings: list[Reading]
+    @cached_method()
+    def far_sampler(self, root: int) -> Mixture:
+        tasks = [functools.partial(each.tested, root) for each in self._readings]
+        tested = [each for _, each in sorted(self._engine.run(tasks, compiled=False))]
+        # Plain toys serve best if the global p-value is large, and this is a bound on it.
+        share = len(tested) * NormalDist().cdf(-root)
+        plain = _GROUP * min(max(share, _LEAST_SHARE), 1 - _LEAST_SHARE)
+        aimed = (_GROUP - plain) / len(tested)
+        return Mixture(self._distribution, tested, plain, aimed, self.seconds_per_toy)
 
 
 class FittedBackground:
-    """One signal's model, fitted without signal to the `pieces` that any signal reads."""
+    """One signal's model, fitted without signal to the `pieces` that any signal reads.
+
+    It is fitted in coarse columns. Their events are then shared among bins, which are as fine as
+    any signal needs. The `distribution` has those bins, and then the auxiliary data.
+    """
 
     def __init__(self, model: Model, hawk: Hawk, core: Core, data: Data, pieces: Pieces) -> None:
         is_read = np.any([column >= 0 for column in pieces.columns], axis=0)[pieces.kind]
         cells = np.bincount(pieces.cell, is_read, model.samples.size) > 0
         samples = _samples(model, hawk, core, cells)
         coarse = Columns.of_core(model, samples, cells, np.zeros_like(cells))
-        fits = ProfileFits(model, coarse, "auto", hawk.events_per_poi, data)
-        self._samples, self._fitted = coarse.samples, fits.parameters(0.0)
-        self._counts = coarse.of_counts(model.all_counts(data))
-        self._distribution, rows, self._datum_rows = _distribution(
-            Layout(fits.likelihood), self._fitted, self._counts
-        )
+        fits = CoreFits(model, coarse, "auto", hawk.events_per_poi, data)
+        truth, self._counts = fits.truth(0.0), fits.arrays(data)[0]
+        self._samples, self._fitted = coarse.samples, truth.parameters
 
         parent, kinds = coarse.column[pieces.cell], len(pieces.columns[0])
-        kept = np.append(rows, -1)[parent] >= 0
-        codes = rows[parent[kept]] * kinds + pieces.kind[kept]
-        codes, first, bins = np.unique(codes, return_index=True, return_inverse=True)
-        self._row, self._parent = codes // kinds, parent[kept][first]
+        kept = np.append(coarse.inside, False)[parent]
+        codes, bins = np.unique(parent[kept] * kinds + pieces.kind[kept], return_inverse=True)
+        self._parent = codes // kinds
         self._columns = [column[codes % kinds] for column in pieces.columns]
 
         self._trials = []
@@ -90,16 +115,20 @@ class FittedBackground:
             self._trials.append((parameters, np.bincount(bins, events[kept]).astype(float)))
         # A factor that was fitted to zero still has its shape.
         self._events = self._trials[0][1] + 1e-12 * self._trials[1][1] + 1e-300
-        self._share = self._events / np.bincount(self._row, self._events)[self._row]
+        self._share = self._events / np.bincount(self._parent, self._events)[self._parent]
+        auxdata = coarse.samples.size + np.arange(len(coarse.samples.auxdata))
+        self.distribution = truth.distribution.split(
+            np.append(self._parent, auxdata), np.append(self._share, np.ones(len(auxdata)))
+        )
 
-    def shared_by(self, statistics: Mapping[str, Statistic], same_templates: bool) -> Background:
+    def readings(self, statistics: Mapping[str, Statistic], same_templates: bool) -> list[Reading]:
         """Raises InputError if a signal's model has other backgrounds.
 
         With `same_templates`, it is known that they can differ only in how Monte Carlo was binned.
         """
-        readings, unseen = [], np.zeros(len(self._row), bool)
+        readings, unseen = [], np.zeros(len(self.distribution.means), bool)
         for (name, statistic), column in zip(statistics.items(), self._columns, strict=True):
-            reading = self._reading(statistic, column.copy())
+            reading = self._reading(statistic, column)
             if reading is None and same_templates:
                 reading = self._reading(*self._over_this_background(statistic, column))
             if reading is None:
@@ -109,21 +138,27 @@ class FittedBackground:
                 )
             readings.append(reading)
             has_background = reading.statistic.samples.background_entries.any(axis=0)
-            unseen |= ~np.append(has_background, True)[reading.column]
+            unseen |= np.isin(reading.column, np.flatnonzero(~has_background))
         for reading in readings:
             # Where a signal's finer grid knows that there is no background, no event may fall.
             reading.column[unseen] = -1
-        return Background(self._distribution, self._row, self._share, readings)
+        return readings
 
     def _reading(self, statistic: Statistic, column: Ints) -> Reading | None:
         own, samples = statistic.samples, self._samples
         match = _matching(own, samples)
-        data = np.append(datum_of(samples), -1)[match[own.constrained[statistic.drawn]]]
-        rows = np.append(self._datum_rows, -1)[data]
-        if (rows < 0).any() or not all(_agrees(statistic, match, column, *t) for t in self._trials):
+        drawn = np.flatnonzero(statistic.truth.distribution.varies[own.size :])
+        theirs = np.append(datum_of(samples), -1)[match[own.constrained[drawn]]]
+        shared = np.append(self.distribution.varies[len(column) :], False)[theirs].all()
+        if not shared or not all(_agrees(statistic, match, column, *t) for t in self._trials):
             return None
-        lines = _conversions(own, statistic.drawn, samples, data, self._fitted)
-        return Reading(statistic, column, rows, *lines)
+        datum, counts = np.full(len(samples.auxdata), -1), np.zeros(own.size)
+        datum[theirs] = own.size + drawn
+        offset, slope = np.append(counts, own.auxdata), np.append(counts + 1, 0 * own.auxdata)
+        lines = _conversions(own, drawn, samples, theirs, self._fitted)
+        offset[own.size + drawn], slope[own.size + drawn] = lines
+        floor = np.where(statistic.truth.distribution.counted, 0, -np.inf)
+        return Reading(statistic, np.append(column, datum), offset, slope, floor)
 
     def _over_this_background(self, statistic: Statistic, column: Ints) -> tuple[Statistic, Ints]:
         """The likelihood ratio for the same signal, and the column of each bin in it.
@@ -138,7 +173,7 @@ class FittedBackground:
         share, events = (
             np.bincount(pair, each[read]).astype(float) for each in (self._share, self._events)
         )
-        signal = statistic.signal[own] * events / np.bincount(own, events)[own]
+        signal = statistic.truth.signal[own] * events / np.bincount(own, events)[own]
         samples = _with_signal(self._samples.gathered(parent, share), signal)
         paired = np.full_like(column, -1)
         paired[read] = pair
@@ -163,31 +198,11 @@ def _samples(model: Model, hawk: Hawk, core: Core, cells: Mask) -> HistFactory:
     missed = missed_background(model, cells)
     if isinstance(core, CountingCore):
         known = model.padded(hawk.yields.expected_background) + missed.sum(axis=0)
-        return known_samples(cells.astype(float), known)
+        builder = SampleBuilder(["signal", "background"], [cells.astype(float), known])
+        builder.make_signal(0)
+        return builder.build()
     samples = with_simulated_counts(with_template_statistics(model, model.samples, cells), cells)
     return replace(samples, nominal=samples.nominal + missed)
-
-
-def _distribution(
-    layout: Layout, parameters: Floats, counts: Floats
-) -> tuple[DataDistribution, Ints, Ints]:
-    """The distribution of all the likelihood's columns, and each column's and datum's row in it."""
-    likelihood, model = layout.likelihood, layout.likelihood.model
-    distribution = layout.fitted_distribution(parameters, counts, model.auxdata)
-    # That leaves out the columns which no parameter reaches, but another signal may.
-    rest = np.setdiff1d(np.flatnonzero(likelihood.cells), likelihood.cells_in_use)
-    distribution = replace(
-        distribution, means=np.append(distribution.means, likelihood.expected(parameters)[0][rest])
-    )
-    order = [
-        likelihood.cells_in_use,
-        model.size + layout.poisson,
-        rest,
-        model.size + layout.gaussian,
-    ]
-    rows = np.full(model.size + len(model.auxdata), -1)
-    rows[np.concatenate(order)] = np.arange(len(distribution.mean))
-    return distribution, rows[: model.size], rows[model.size :]
 
 
 def _expected(samples: HistFactory, parameters: Floats) -> Floats:
@@ -213,12 +228,12 @@ def _agrees(
     statistic: Statistic, match: Ints, column: Ints, parameters: Floats, in_bins: Floats
 ) -> bool:
     """Whether its own model expects these events too, or so nearly that t is hardly biased."""
-    own = statistic.samples
+    own, signal = statistic.samples, statistic.truth.signal[: statistic.samples.size]
     own_values = np.where(match >= 0, parameters[match], _shifted(own, own.inits))
     expected = _expected(own, np.where(own.fixed, own.inits, own_values))
     drawn = np.bincount(column + 1, in_bins, own.size + 1)[1:]
-    weights = np.log1p(statistic.signal / (expected + 1e-3 * statistic.signal + 1e-300))
-    spread = np.sqrt(weights**2 @ (expected + 1e-3 * statistic.signal))
+    weights = np.log1p(signal / (expected + 1e-3 * signal + 1e-300))
+    spread = np.sqrt(weights**2 @ (expected + 1e-3 * signal))
     return bool(abs(weights @ (drawn - expected)) <= HARMLESS_SIGMAS * spread)
 
 

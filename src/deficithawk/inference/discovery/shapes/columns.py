@@ -18,7 +18,8 @@ from deficithawk.profile.problem import typical_parameters
 NEGLIGIBLE = 1e-30
 _MOST_SHAPES = 200
 # Joining cells whose signal over background differs by this much loses 0.1% of a significance.
-_RATIO_STEP = 0.15
+# Without nuisance parameters fits are cheap, and the second step moves t by only about 0.02.
+_RATIO_STEP, _FINE_STEP = 0.15, 0.075
 # The logarithm of that ratio over the core's own: below the first nothing matters, and from about
 # the second on the steps widen.
 _LOWEST_RATIO, _WIDENING = -5.0, 6.0
@@ -44,23 +45,19 @@ class Columns:
     untested: Mask
 
     @classmethod
-    def of_core(
-        cls,
-        model: Model,
-        samples: HistFactory,
-        cells: Mask,
-        untested: Mask,
-        step: float = _RATIO_STEP,
-    ) -> "Columns":
-        """Bins stay as they are. The fine grid of an unbinned observable is far too many to fit."""
+    def of_core(cls, model: Model, samples: HistFactory, cells: Mask, untested: Mask) -> "Columns":
+        """The fine grid of an unbinned observable has far too many cells to fit, so alike ones are
+        joined. Bins stay as they are, unless there are many and nothing floats."""
         samples, cells = _without_far_tails(samples, cells)
-        if model.space.binned:
+        exact = samples.linear and not replace(model, samples=samples).has_nuisances
+        if model.space.binned and not exact:
             return cls(samples, np.arange(samples.size), cells, untested)
         samples, column = samples.select(cells), np.full(samples.size, -1)
         # A bin of another channel, such as a control region, keeps a column of its own.
-        fine = np.zeros(len(cells), bool)
+        fine = np.full(len(cells), exact and samples.size > _MOST_SHAPES)
         for channel, span in zip(model.space.channels, model.space.slices, strict=True):
-            fine[span] = not all(axis.binned for axis in channel.axes)
+            fine[span] |= not all(axis.binned for axis in channel.axes)
+        step = _FINE_STEP if exact else _RATIO_STEP
         marks = np.where(fine[cells], _ratio_levels(samples, step), 10_000 + np.flatnonzero(cells))
         column[cells] = alike_cells(samples, _MOST_SHAPES, 2 * marks + untested[cells])
         left_out = np.bincount(column[cells], untested[cells]) > 0
@@ -71,7 +68,7 @@ class Columns:
         cls, cells: Mask, signal: float, background: float, thin: Sequence[tuple[float, float]]
     ) -> "Columns":
         """One column for all cells. `thin` has each uncertain template's total and event weight."""
-        totals, weights = np.array(thin).T
+        totals, weights = np.reshape(thin, (-1, 2)).T
         exact = background - totals.sum()
         yields = [signal, exact * (exact > 1e-9 * background), *np.where(totals, totals, weights)]
         builder = SampleBuilder(list(map(str, range(len(yields)))), list(np.array(yields)[:, None]))

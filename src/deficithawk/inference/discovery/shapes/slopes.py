@@ -68,7 +68,7 @@ def missed_background(model: Model, cells: Mask) -> Floats:
     if not missed.any():
         return missed
     signal, background = (part * cells for part in totals(model.samples))
-    weights = _weights(signal, background)[0]
+    weights = just_seen(signal, background)[0]
     faked = max(
         missed.sum() / np.sqrt(background.sum()),
         missed.sum(axis=0) @ weights / np.sqrt(weights**2 @ background + 1e-300),
@@ -94,9 +94,9 @@ def with_even_signal(model: Model, samples: HistFactory, cells: Mask) -> tuple[H
         samples = _evened(samples, group, background)
     # Cells without any background would hide what is lost elsewhere.
     known = background > 0
-    amount = _weights(given * known, background)[1]
-    left = _sigmas(amount * totals(samples)[0] * known, background)
-    return samples, left / _sigmas(amount * given * known, background) if amount else 1.0
+    amount = just_seen(given * known, background)[1]
+    left = expected_sigmas(amount * totals(samples)[0] * known, background)
+    return samples, left / expected_sigmas(amount * given * known, background) if amount else 1.0
 
 
 def _simulated_yields(model: Model, template: Template) -> Floats:
@@ -149,7 +149,7 @@ def _along(values: Floats, bins: Ints, noise: Floats, edges: Floats) -> tuple[In
 def _faking(stretches: _Stretches, signal: Floats, background: Floats) -> Ints | None:
     """A group for each cell, shared within the stretches whose slopes could fake too much."""
     template, stretch, _, unevenness = stretches
-    weights, amount = _weights(signal, background)
+    weights, amount = just_seen(signal, background)
     if not amount:
         return None
     # As if the background's total were unknown, which leaves its shape to decide.
@@ -179,7 +179,7 @@ def _dispensable(stretches: list[_Stretches], signal: Floats, background: Floats
     covered = np.zeros(len(signal), bool)
     for each in stretches:
         covered[each.template.cells] = background[each.template.cells] > 0
-    weights, amount = _weights(signal, background)
+    weights, amount = just_seen(signal, background)
     if not amount or len(np.unique(bins[covered])) <= _MANY_BINS:
         return None
     events = background + amount * signal / 2
@@ -224,18 +224,19 @@ def totals(samples: HistFactory) -> tuple[Floats, Floats]:
     return np.maximum(signal.sum(axis=0), 0), np.maximum(background.sum(axis=0), 0)
 
 
-def _weights(signal: Floats, background: Floats) -> tuple[Floats, float]:
+def just_seen(signal: Floats, background: Floats) -> tuple[Floats, float]:
     """What an event in each cell adds to the log likelihood ratio of a signal that is just seen,
     and the POI of that signal."""
     if not signal.any() or not background.any():
         return np.zeros(len(signal)), 0.0
     amount = 0.5 / signal.sum()
-    while (sigmas := _sigmas(amount * signal, background)) < 0.99 * _JUDGED_SIGMAS:
+    while (sigmas := expected_sigmas(amount * signal, background)) < 0.99 * _JUDGED_SIGMAS:
         amount *= _JUDGED_SIGMAS / max(sigmas, 1e-3)
     return np.log1p(_ratios(amount * signal, background)), amount
 
 
-def _sigmas(signal: Floats, background: Floats) -> float:
+def expected_sigmas(signal: Floats, background: Floats) -> float:
+    """The median significance of this signal over a known background."""
     terms = (signal + background) * np.log1p(_ratios(signal, background)) - signal
     return float(np.sqrt(2 * np.maximum(terms, 0).sum()))
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from deficithawk.inference.discovery.shapes.slopes import HARMLESS_SIGMAS, totals
 from deficithawk.inference.discovery.shapes.templates import datum_of, event_weights, with_factors
+from deficithawk.inference.discovery.toys.thin import FEWEST_THIN, THIN_EVENTS
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory
-from deficithawk.profile.thin import FEWEST_THIN, THIN_EVENTS
 
 
 def with_simulated_counts(samples: HistFactory, cells: Mask) -> HistFactory:

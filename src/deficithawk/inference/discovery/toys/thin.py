@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from deficithawk.inference.discovery.toys.distribution import DataDistribution, Pools
 from deficithawk.model.arrays import Floats, Ints
-from deficithawk.model.histfactory import HistFactory
-from deficithawk.profile.distribution import DataDistribution, Pools
+from deficithawk.profile.likelihood import ProfileLikelihood
 
 # A factor is thin if it has fewer events than this. With more, toys at its fit are right to about
 # 0.1 sigma in 50 bins.
@@ -37,17 +37,15 @@ class ThinFactors:
     events: Floats
 
     @classmethod
-    def find(
-        cls, model: HistFactory, cells: Ints, poisson: Ints, parameters: Floats
-    ) -> "ThinFactors":
-        """The columns are the counts of `cells`, and then the auxiliary data `poisson`."""
+    def find(cls, likelihood: ProfileLikelihood, parameters: Floats) -> "ThinFactors":
+        model, cells = likelihood.model, likelihood.cells_in_use
+        poisson = np.flatnonzero(likelihood.auxdata_in_use & (model.rates > 0))
         measured, by_counts = model.constrained[poisson], model.free
         by_counts[measured] = True
         terms = model.factors.where(by_counts[model.factors.parameter])
         terms = terms.where(np.isin(terms.entry % model.size, cells) & model.live.flat[terms.entry])
         factor = np.append(terms.parameter, measured)
-        column = np.searchsorted(cells, terms.entry % model.size)
-        column = np.append(column, len(cells) + np.arange(len(measured)))
+        column = np.append(terms.entry % model.size, model.size + poisson)
 
         def events_at(values: Floats) -> Floats:
             counts = model.expected_auxdata(values)[poisson]
@@ -63,9 +61,7 @@ class ThinFactors:
         # A factor that was fitted to zero still has its shares.
         rates = events_at(np.where(thin, 1.0, parameters))
         # Beside negative samples, the counts do not tell how many events a factor has.
-        means = np.append(
-            model.by_sample(parameters).sum(axis=0)[cells], np.full(len(poisson), np.inf)
-        )
+        means = np.append(model.by_sample(parameters).sum(axis=0), np.inf + model.auxdata)
         short = np.bincount(column, events * thin[factor], len(means)) > means * (1 + 1e-9)
         thin[factor[short[column] | (rates < 0)]] = False
         kept = thin[factor] & (rates > 0)
@@ -81,6 +77,7 @@ class ThinFactors:
         """The `distribution` fitted to these `counts`, with the thin factors' events kept."""
         own = np.bincount(self.column, self.events[self.factor] * self.share, len(counts))
         others = np.where(distribution.means > own * (1 + 1e-9), distribution.means - own, 0.0)
+        others = np.where(distribution.counted, others, distribution.means)
         owned = self._owned(counts, others)
         # In a crowded column, fewer events that are likelier to be a factor's stand for them all.
         theirs = counts * np.bincount(self.column, owned, len(counts))
@@ -100,11 +97,8 @@ class ThinFactors:
         sizes = np.column_stack([whole * used, (part > 0) & used]).ravel().astype(np.int64)
         order = np.flatnonzero(chance > 1e-12)
         order = order[np.argsort(pool[order], kind="stable")]
-        return replace(
-            distribution,
-            means=others,
-            pools=Pools(sizes, pool[order], column[order], chance[order]),
-        )
+        pools = Pools(sizes, pool[order], column[order], chance[order])
+        return replace(distribution, means=others, pools=pools)
 
     def _owned(self, counts: Floats, others: Floats) -> Floats:
         """For each row, the chance that an event seen in its column belongs to its factor.

@@ -17,14 +17,19 @@ from workspace_specs import (
     workspace,
 )
 
-from deficithawk.profile import draws as profile_draws
+from deficithawk.inference.discovery.toys.distribution import DataDistribution, Pools
+from deficithawk.inference.discovery.toys.truth import distribution_at, roots
 from deficithawk.profile.likelihood import ProfileLikelihood
-from deficithawk.profile.toys import draw_auxdata, toy_roots
 
 
 def likelihood(path, **block):
     arrays = load(path, **block).histfactory()
     return ProfileLikelihood(arrays, np.ones(arrays.size, bool))
+
+
+def toy_roots(core, poi, parameters, key, start, stop):
+    rows = distribution_at(core, parameters).draw(np.uint64(key), np.arange(start, stop))
+    return roots(core, poi, rows)
 
 
 def test_toys_are_distributed_as_those_drawn_directly():
@@ -68,16 +73,22 @@ def test_a_toy_is_the_same_however_it_is_asked_for():
     assert abs(np.corrcoef(roots, toy_roots(core, 1.0, parameters, 4, 0, 60))[0, 1]) < 0.5
 
 
-def test_poisson_draws_are_quantiles():
-    means = np.array([0, 1e-9, 0.3, 7, 900, 1001, 9e5, 2e6])
-    levels = profile_draws.uniforms(0, 0, 0, 200, len(means))
-    assert_array_equal(profile_draws.poisson(levels, means), stats.poisson.ppf(levels, means))
+def test_split_and_tilted_columns_keep_their_means_and_pools_their_events():
+    pools = Pools(*map(np.array, ([0, 9], [0, 1, 1], [-1, 0, 1], [1, 0.4, 0.6])))
+    whole = DataDistribution(np.array([0, 0, 50.0]), np.zeros(3), np.ones(3, bool), pools)
+    split = whole.split(np.array([0, 1, 1, 2, 2]), np.array([1, 0.5, 0.5, 0.1, 0.9]))
+    tilted, cumulant = split.tilted(np.log([1, 2, 1, 1, 2]))
+    assert_allclose(cumulant, 9 * np.log(1.3) + 45)
+    rows = tilted.draw(np.uint64(0), np.arange(20_000))
+    assert_array_equal(rows[:, :3].sum(axis=1), 9)
+    assert_allclose(rows.mean(axis=0), [*np.array([4, 6, 3]) * 9 / 13, 5, 90], rtol=0.015)
 
 
 def test_auxiliary_data_fluctuate_as_their_constraints():
     background = sample("b", [10], normsys("x", 0.9, 1.1), modifier("shapesys", "g", [2]))
     core = likelihood(workspace({"SR": [signal([1]), background]}), truth={"x": 0.5, "g": 0.8})
-    auxdata = draw_auxdata(core, core.true_parameters(1), 0, 20_000)
+    distribution = distribution_at(core, core.true_parameters(1))
+    auxdata = distribution.draw(np.uint64(0), np.arange(20_000))[:, 1:]
     assert_allclose(auxdata.mean(axis=0), [0.5, 20], atol=0.03, rtol=0.005)
     assert_allclose(auxdata.var(axis=0), [1, 20], rtol=0.04)
     assert (auxdata[:, 1] % 1 == 0).all()
