@@ -383,3 +383,10 @@ def test_fitted_yields_have_poisson_intervals_and_show_empty_bins():
     assert bar[:, 1] == pytest.approx([0.1728, 3.2995], abs=1e-4)
     assert drawn(axes, "No events").get_xdata().tolist() == [2.5]
     assert drawn(axes, "Control").get_x() == 2
+
+
+@pytest.mark.parametrize("make", [samples.scan, samples.plane_scan, samples.discovery_scan])
+def test_axis_labels_go_where_the_style_puts_them(make):
+    with matplotlib.style.context({"xaxis.labellocation": "right", "yaxis.labellocation": "top"}):
+        axes = make().plot(make().plot_kinds[-1]).axes[0]
+    assert (axes.xaxis.label.get_position()[0], axes.yaxis.label.get_position()[1]) == (1, 1)

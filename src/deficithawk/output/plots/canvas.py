@@ -44,6 +44,11 @@ def shown_at(result: Limit | Hypotest | Inspection) -> str:
     return f"at the upper limit, {quantity.name} = {physical(quantity, result.upper_limit)}"
 
 
+def set_label(axis: Axis, text: str) -> None:
+    """Through the axes, since only they put a label where the style wants it."""
+    axis.axes.set(**{f"{axis.axis_name}label": text})  # type: ignore[attr-defined]
+
+
 def use_log(axis: Axis, values: Floats) -> None:
     """Make an axis logarithmic. Over a short range, ticks read 2, 5, 10 and not powers of ten."""
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]

@@ -256,7 +256,7 @@ class _Painter:
         for axes, (title, values) in zip(place, layers.items(), strict=False):
             for axis, binning in zip((axes.xaxis, axes.yaxis), projection.axes, strict=True):
                 self._scale(axis, binning)
-                axis.set_label_text(self.layout.lettering.label(binning.name, binning.unit))
+                canvas.set_label(axis, self.layout.lettering.label(binning.name, binning.unit))
             mesh = None
             if as_points and title != model:
                 _draw_events(axes, projection)

@@ -20,7 +20,7 @@ from matplotlib.ticker import ScalarFormatter
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats
 from deficithawk.output.arrays import Parameter
-from deficithawk.output.plots.canvas import name_ticks, small_font, use_log
+from deficithawk.output.plots.canvas import name_ticks, set_label, small_font, use_log
 from deficithawk.output.plots.lettering import Lettering, drawn_length
 from deficithawk.results.types import Result
 
@@ -187,7 +187,7 @@ class FigureLayout:
         """Give the x axis of the first panel, and then its y axis, a parameter's name and scale."""
         axes = self.panels[0]
         for axis, parameter in zip((axes.xaxis, axes.yaxis), parameters, strict=False):
-            axis.set_label_text(self.lettering.label(parameter.name, parameter.unit))
+            set_label(axis, self.lettering.label(parameter.name, parameter.unit))
             if parameter.log:
                 use_log(axis, parameter.values)
 

@@ -189,7 +189,7 @@ def _draw_limits(layout: FigureLayout, table: ScanArrays, theory: Floats | None)
         _mark(axes, table, status, *xy(np.zeros(len(at))), transform=on_axis)
 
     poi_axis, values = axes.xaxis if in_rows else axes.yaxis, np.concatenate([*shown, *band])
-    poi_axis.set_label_text(layout.poi_label)
+    canvas.set_label(poi_axis, layout.poi_label)
     if spans(values, _LOG_RANGE):
         canvas.use_log(poi_axis, values)
     elif in_rows:

@@ -161,7 +161,7 @@ def name_channels(
     borders, axis = np.cumsum([0.0, *sizes]), panels[-1].xaxis
     panels[0].set_ylabel("Events / bin")
     if len(names) > MOST_NAMES:
-        axis.set_label_text(f"Bins of {len(names):,} channels, side by side")
+        canvas.set_label(axis, f"Bins of {len(names):,} channels, side by side")
         return
     for axes in panels:
         name_bins(axes.xaxis, borders, names, lettering)
