@@ -9,8 +9,9 @@ import pyhf
 import pytest
 from workspace_specs import random_workspace
 
-from deficithawk.adapters.workspace.convert import build_pyhf_model, convert
-from deficithawk.adapters.workspace.patches import Patch, apply_patches
+from deficithawk.adapters.workspace.convert import convert
+from deficithawk.adapters.workspace.patches import Packed, Patch, apply_patches, unpacked
+from deficithawk.adapters.workspace.samples import read_samples
 
 
 def test_patches_agree_with_jsonpatch_and_change_nothing_that_they_are_given():
@@ -26,17 +27,20 @@ def test_patches_agree_with_jsonpatch_and_change_nothing_that_they_are_given():
     ]
     before = copy.deepcopy((document, operations))
     expected = jsonpatch.apply_patch(*copy.deepcopy(before))
-    assert apply_patches(document, (Patch("p", operations),), "") == expected
+    assert apply_patches(document, (Patch("p", Packed(operations)),), "") == expected
     assert (document, operations) == before
+    packed = document | {"a": list(map(Packed, document["a"]))}
+    for count in range(len(operations) + 1):
+        patched = apply_patches(packed, (Patch("p", Packed(operations[:count])),), "")
+        assert unpacked(patched) == jsonpatch.apply_patch(
+            document, copy.deepcopy(operations[:count])
+        )
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_parameters_are_those_of_the_whole_pyhf_model(seed):
     spec = random_workspace(seed)
     config = spec["measurements"][0]["config"]
-    models = (
-        build_pyhf_model(spec["channels"], config["parameters"], ""),
-        pyhf.Workspace(spec).model(),
-    )
-    quick, whole = (dataclasses.asdict(convert(model, config["poi"], "")) for model in models)
-    np.testing.assert_equal(quick, whole)
+    given = read_samples(spec["channels"], ""), config["parameters"], config["poi"], ""
+    quick, whole = (convert(*given, built) for built in (None, pyhf.Workspace(spec).model()))
+    np.testing.assert_equal(dataclasses.asdict(quick), dataclasses.asdict(whole))

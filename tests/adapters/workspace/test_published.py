@@ -10,7 +10,7 @@ from workspace_reference import pyhf_ratio
 from workspace_specs import load
 
 from deficithawk.adapters.ledger import Ledger
-from deficithawk.adapters.workspace.patches import apply_patches
+from deficithawk.adapters.workspace.patches import apply_patches, unpacked
 from deficithawk.adapters.workspace.source import open_workspace
 from deficithawk.errors import InputError
 from deficithawk.inference.discovery.toys.truth import distribution_at
@@ -25,7 +25,7 @@ def base(public_data):
 
 
 def pyhf_model(source, channels=None):
-    spec = apply_patches(source.content, source.applied, "")
+    spec = unpacked(apply_patches(source.content, source.applied, ""))
     spec["channels"] = [c for c in spec["channels"] if channels is None or c["name"] in channels]
     workspace = pyhf.Workspace(spec, validate=False)
     model = workspace.model(validate=False)

@@ -12,7 +12,9 @@ import uproot
 from numpy.testing import assert_allclose
 from workspace_specs import histosys, load, modifier, normsys, sample, signal, workspace
 
+import deficithawk as dh
 from deficithawk.adapters.ledger import Ledger
+from deficithawk.adapters.workspace.patches import unpacked
 from deficithawk.adapters.workspace.source import open_workspace
 from deficithawk.errors import InputError
 
@@ -94,7 +96,7 @@ def test_a_scan_point_pickles_without_the_patchset(folder):
         point = pickle.loads(pickle.dumps(source.with_patch(name, Ledger())))
         assert point.patches == []
         assert point.build(Ledger()).model.signal.sum() == 3 * values["mass"]
-    assert source.content == BACKGROUND_ONLY
+    assert unpacked(source.content) == BACKGROUND_ONLY
 
 
 def test_the_digest_is_checked_unless_turned_off():
@@ -166,6 +168,24 @@ def test_another_back_end_is_neither_used_nor_changed():
     assert_allclose([model.signal[0], model.background[0]], [1e45, 0.09], rtol=1e-14)
 
 
+SHAPESYS, STAT = modifier("shapesys", "own", [1, 1]), modifier("staterror", "stat", [1])
+ONE_BIN = sample("b", [1], STAT)
+
+
+@pytest.mark.parametrize(
+    ("block", "message"), [({"clipp": True}, "mean 'clip'"), ({"clip": 1}, "true or false")]
+)
+def test_the_keys_of_the_block_are_checked(block, message):
+    with pytest.raises(InputError, match=message):
+        dh.Analysis({"workspace": {"path": FULL, **block}})
+
+
+def test_a_fault_is_found_after_a_sound_workspace_of_nearly_the_same_form():
+    load(FULL)
+    with pytest.raises(InputError, match="at version"):
+        load({**FULL, "version": "1.0.1"})
+
+
 def with_sample(*items):
     return {"path": workspace({"SR": [signal([1, 2]), *items]})}
 
@@ -194,7 +214,6 @@ def with_sample(*items):
         ({"fix": {"mu": 1}}, "is the POI"),
         ({"fix": {"rate": "high"}}, "finite number"),
         ({"truth": {"rate": 1e9}}, "overflow"),
-        ({"clipp": True}, "mean 'clip'"),
         ({"data": [1, 2]}, "2 values.*3 bins"),
         ({"data": [1, -2, 3]}, "-2 in channel 'SR', bin 0"),
         ({"observables": {"x": {"edges": [0, 1, 2]}}}, "channel 'CR' has 1"),
@@ -207,6 +226,14 @@ def with_sample(*items):
         (with_sample(sample("b", [1, 2], modifier("normsis", "n"))), "mean 'normsys'"),
         (with_sample(sample("b", [1, 2], modifier("lumi", "lumi"))), "needs a parameter 'lumi'"),
         (with_sample(sample("b", [1, 2], normsys("mu", 0.9, 1.1))), "pyhf cannot build.*mu"),
+        (with_sample(sample("b", [1, 2], histosys("h", [1, 2], [1, 10**400]))), "for h.*finite"),
+        (with_sample(sample("b", [1, 2], modifier("staterror", "e", [1]))), "1 values for e"),
+        (with_sample(*(sample(k, [1, 2], SHAPESYS) for k in "ab")), "'own' is on more than one"),
+        ({"path": workspace({"A": [signal([1])]}, None, [{"name": "mu"}] * 2)}, "'mu' twice"),
+        (
+            {"path": workspace({"A": [signal([1], STAT), ONE_BIN], "B": [ONE_BIN]})},
+            "'stat' must cover the same channels",
+        ),
         (
             with_sample(sample("b", [1, 2], normsys("good", 1, 2), normsys("bad", "1", 2))),
             r"samples\['b'\].modifiers\['bad'\], a normsys takes",

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from deficithawk.adapters.workspace.convert import build_pyhf_model, convert
+from deficithawk.adapters.workspace.convert import convert
+from deficithawk.adapters.workspace.samples import read_samples
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.histfactory import HistFactory, Terms
@@ -238,8 +239,8 @@ def _poi_range(model: HistFactory, counts: Floats) -> tuple[Floats, Floats]:
 def _confirm(workspace: Json, model: HistFactory, members: Mapping[str, list[int]]) -> None:
     """Read the workspace back, and compare its yields and constraints with the model's."""
     config, label = workspace["measurements"][0]["config"], "the exported workspace"
-    built = build_pyhf_model(workspace["channels"], config["parameters"], label)
-    copy = convert(built, config["poi"], label).model
+    samples = read_samples(workspace["channels"], label)
+    copy = convert(samples, config["parameters"], config["poi"], label).model
     source = np.array([k for name in copy.groups for k in members[name]])
     if len(source) == len(copy.inits):
         point = model.inits + 0.3 * np.cos(np.arange(len(model.inits)))

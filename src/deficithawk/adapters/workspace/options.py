@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 
-from deficithawk.errors import InputError, suggest
+from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats
 
-FILE_KEYS = ("path", "patch", "patchset")
 # These say how a hawk treats any model, and may also stand at the top of an analysis.
 TREATMENT_KEYS = ("nuisances", "sigmas")
 
@@ -36,37 +35,28 @@ class Options:
 
 
 def read_options(block: Mapping[str, Any]) -> Options:
-    known = [*FILE_KEYS, *TREATMENT_KEYS, *(field.name for field in fields(Options))]
-    for key in block:
-        if key not in known:
-            raise InputError(f"workspace: unknown key {key!r}. {suggest(key, known)}")
-    given = {key: value for key, value in block.items() if value is not None}
-
-    channels = _names(given, "channels") if "channels" in given else None
-    if channels == ():
+    """The analysis's schema has checked the block, but for what Python gives in place of lists."""
+    control = block.get("control")
+    is_auto = isinstance(control, str) and control == "auto"
+    if (channels := _names(block, "channels")) == ():
         raise InputError("workspace.channels is empty. Leave it out to use every channel.")
     return Options(
-        verify=_typed(given, "verify", bool, True, "true or false"),
-        measurement=_typed(given, "measurement", str, None, "a name"),
-        poi=_typed(given, "poi", str, None, "a name"),
-        mass=_typed(given, "mass", Real, None, "a number"),
+        verify=block.get("verify", True),
+        measurement=block.get("measurement"),
+        poi=block.get("poi"),
+        mass=block.get("mass"),
         channels=channels,
-        fix=_values(given, "fix"),
-        control=_control(given),
-        clip=_typed(given, "clip", bool, False, "true or false"),
-        truth=_values(given, "truth"),
-        observables=dict(_typed(given, "observables", Mapping, {}, "a mapping")),
+        fix=_values(block, "fix"),
+        control="auto" if is_auto else _names(block, "control"),
+        clip=block.get("clip", False),
+        truth=_values(block, "truth"),
+        observables=dict(block.get("observables") or {}),
     )
 
 
-def _typed(given: Mapping[str, Any], key: str, kind: type, default: Any, wanted: str) -> Any:
-    if key in given and not isinstance(given[key], kind):
-        raise InputError(f"workspace.{key} must be {wanted}, not {given[key]!r}.")
-    return given.get(key, default)
-
-
-def _names(given: Mapping[str, Any], key: str) -> tuple[str, ...]:
-    names = given.get(key, ())
+def _names(given: Mapping[str, Any], key: str) -> tuple[str, ...] | None:
+    if (names := given.get(key)) is None:
+        return None
     if isinstance(names, str):
         return (names,)
     if not isinstance(names, list | tuple | set) or not all(isinstance(n, str) for n in names):
@@ -74,16 +64,9 @@ def _names(given: Mapping[str, Any], key: str) -> tuple[str, ...]:
     return tuple(sorted(set(names)))
 
 
-def _control(given: Mapping[str, Any]) -> tuple[str, ...] | Literal["auto"] | None:
-    if "control" not in given:
-        return None
-    is_auto = isinstance(given["control"], str) and given["control"] == "auto"
-    return "auto" if is_auto else _names(given, "control")
-
-
 def _values(given: Mapping[str, Any], key: str) -> dict[str, Floats]:
     values = {}
-    for name, value in _typed(given, key, Mapping, {}, "a mapping of parameters to values").items():
+    for name, value in (given.get(key) or {}).items():
         items = list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
         numeric = all(isinstance(item, Real) and not isinstance(item, bool) for item in items)
         if not items or not numeric or not all(map(math.isfinite, items)):

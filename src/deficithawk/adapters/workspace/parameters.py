@@ -1,49 +1,104 @@
-"""pyhf's view of a workspace's parameters, without the cost of building its model."""
+"""pyhf's parameters for a workspace, without the cost of building its model."""
 
-import functools
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from deficithawk.adapters.workspace.samples import Sample
+from deficithawk.errors import InputError
+from deficithawk.model.arrays import Floats, Mask
 
 # pyhf divides by the square of a shapesys error, which for one in a far tail is zero.
 _LEAST_ERROR = 1e-150
+_LUMI_SETTINGS = {"auxdata", "sigmas", "inits", "bounds"}
 
 
-def configured(spec: dict[str, Any]) -> Any:
-    """A stand-in for `pyhf.Model(spec)`, with its `spec`, `config` and interpolation codes.
+class BinErrors(NamedTuple):
+    """What a staterror or shapesys is made from: a row for each of its samples, in order of name,
+    with a column for each bin of its `channels`."""
 
-    pyhf's own code settles the order, bounds and constraints. What is left out are its arrays of
-    every modifier in every sample and bin, which take nearly all of the time.
+    kind: str
+    channels: list[str]
+    is_signal: Mask
+    yields: Floats
+    errors: Floats
+
+    def relative(self, entries: Mask | bool = True) -> Floats:
+        """The error of these entries' total, with the total's sign; 0 where there is no total."""
+        total = sum(self.yields * entries)
+        with np.errstate(over="ignore"):
+            squares = (self.errors * entries / np.where(total != 0, total, np.inf)) ** 2
+        return np.sign(total) * np.sqrt(sum(squares))
+
+
+def bin_errors(samples: list[Sample], poi: str, label: str) -> dict[str, BinErrors]:
+    """By the name of each staterror and shapesys."""
+    users: dict[tuple[str, str], dict[str, list[Sample]]] = {}
+    for sample in sorted(samples, key=lambda sample: sample.name):
+        for key in [key for key in sample.factors if key[0] in ("staterror", "shapesys")]:
+            users.setdefault(key, {}).setdefault(sample.name, []).append(sample)
+    found = {}
+    for (kind, name), by_sample in users.items():
+        rows = list(by_sample.values())
+        channels = [sample.channel for sample in rows[0]]
+        if kind == "shapesys" and len(rows) * len(channels) > 1:
+            raise _refusal(label, f"the shapesys {name!r} is on more than one sample or channel")
+        if any([sample.channel for sample in row] != channels for row in rows):
+            reason = "must cover the same channels in every sample that has it"
+            raise _refusal(label, f"the staterror {name!r} {reason}")
+        parts = [
+            np.hstack(
+                [[np.full(len(s.yields), s.has(poi)), s.yields, s.factors[kind, name]] for s in row]
+            )
+            for row in rows
+        ]
+        is_signal, yields, errors = np.stack(parts, axis=1)
+        found[name] = BinErrors(kind, channels, is_signal > 0, yields, errors)
+    return found
+
+
+def parameter_sets(
+    samples: list[Sample], errors: dict[str, BinErrors], settings: list[Any], label: str
+) -> dict[str, Any]:
+    """pyhf's `paramset` of each name, in its order. `settings` are a measurement's `parameters`.
+
+    pyhf's own code gives the defaults, and checks the settings against them.
     """
-    from pyhf import pdf
+    import pyhf
 
-    config = pdf._ModelConfig(spec)
-    appliers, _ = pdf._nominal_and_modifiers_from_spec(_light_modifiers(), config, spec, None)
-    main_model = SimpleNamespace(modifiers_appliers=appliers)
-    return SimpleNamespace(spec=spec, config=config, main_model=main_model)
+    # By type, and then by first use; but staterrors by name.
+    first: dict[tuple[str, str], Sample] = {}
+    for sample in sorted(samples, key=lambda sample: (sample.channel, sample.name)):
+        first |= dict.fromkeys(sorted(sample.modifiers.difference(first)), sample)
+    required: dict[str, list[Any]] = {}
+    for kind, name in sorted(first, key=lambda key: key if key[0] == "staterror" else key[:1]):
+        given = first[kind, name].yields, None
+        if kind == "staterror":
+            widths = np.maximum(errors[name].relative(), 0)
+            given = np.where(widths > 0, widths, 1.0).tolist(), (widths == 0).tolist()
+        elif kind == "shapesys":
+            (own,) = errors[name].errors
+            given = given[0], own * (np.abs(own) > _LEAST_ERROR)
+        # Values that NumPy would warn of here are refused by `convert`.
+        with np.errstate(all="ignore"):
+            defaults = getattr(pyhf.modifiers, kind).required_parset(*given)
+        required.setdefault(name, []).append(defaults)
+
+    by_name = {item["name"]: item for item in settings}
+    if len(by_name) < len(settings):
+        names = [item["name"] for item in settings]
+        raise _refusal(label, f"its measurement sets {max(names, key=names.count)!r} twice")
+    if ("lumi", "lumi") in first and _LUMI_SETTINGS - set(by_name.get("lumi", ())):
+        raise InputError(
+            f"{label} has a lumi modifier, so its measurement needs a parameter 'lumi' with "
+            "`auxdata`, `sigmas`, `inits` and `bounds`. Add them."
+        )
+    try:
+        reduced = pyhf.parameters.reduce_paramsets_requirements(required, by_name)
+        return {k: getattr(pyhf.parameters, v["paramset_type"])(**v) for k, v in reduced.items()}
+    except Exception as error:
+        raise _refusal(label, str(error).strip()[:400].rstrip(".")) from error
 
 
-@functools.cache
-def _light_modifiers() -> dict[str, Any]:
-    from pyhf.modifiers import histfactory_set
-
-    # A staterror's width depends on every sample that has it.
-    return {
-        kind: (builder if kind == "staterror" else _first_use_only(builder), SimpleNamespace)
-        for kind, (builder, _) in histfactory_set.items()
-    }
-
-
-def _first_use_only(builder: Any) -> type:
-    class Builder(builder):
-        def append(self, key: str, channel: str, sample: str, modifier: Any, owner: Any) -> None:
-            if not modifier or modifier["name"] in self.required_parsets:
-                return
-            if modifier["type"] == "shapesys":
-                errors = [error * (abs(error) > _LEAST_ERROR) for error in modifier["data"]]
-                modifier = {**modifier, "data": errors}
-            super().append(key, channel, sample, modifier, owner)
-
-        def finalize(self) -> None:
-            pass
-
-    return Builder
+def _refusal(label: str, reason: str) -> InputError:
+    return InputError(f"pyhf cannot build a model from {label}: {reason}. Correct the workspace.")

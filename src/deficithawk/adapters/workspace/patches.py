@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import os
+import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,10 +14,28 @@ from deficithawk.adapters.ledger import Ledger
 from deficithawk.errors import InputError, suggest
 
 
+class Packed:
+    """A copy of a JSON document, in a tenth of the memory that Python's objects take.
+
+    `content` is for its reader, to keep what it made of the document.
+    """
+
+    content: Any = None
+
+    def __init__(self, document: Any) -> None:
+        try:
+            self._pickled = pickle.dumps(document)
+        except (pickle.PicklingError, TypeError, AttributeError) as error:
+            raise InputError(f"workspace: give only what JSON can hold, but {error}.") from error
+
+    def unpacked(self) -> Any:
+        return pickle.loads(self._pickled)
+
+
 @dataclass(frozen=True, eq=False)
 class Patch:
     name: str
-    operations: list[Any]
+    operations: Packed
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +86,7 @@ def read_patchset(given: Any, base: Path, ledger: Ledger) -> PatchSet:
                 raise ValueError(f"two patches are named {name!r}")
             if len(item["metadata"]["values"]) != len(labels):
                 raise ValueError(f"patch {name!r} does not have one value for each of {labels}")
-            patches[name] = Patch(name, item["patch"])
+            patches[name] = Patch(name, Packed(item["patch"]))
             points[name] = dict(zip(labels, item["metadata"]["values"], strict=True))
     except (KeyError, TypeError, ValueError) as error:
         problems = {KeyError: f"it lacks {error}", ValueError: str(error)}
@@ -86,10 +105,10 @@ def find_patches(
     import jsonpatch
 
     if isinstance(given, jsonpatch.JsonPatch):
-        return (Patch(getattr(given, "name", "the patch"), list(given.patch)),)
+        return (Patch(getattr(given, "name", "the patch"), Packed(list(given.patch))),)
     if isinstance(given, list | tuple):
         if given and all(isinstance(item, Mapping) for item in given):
-            return (Patch("the patch", copy.deepcopy(list(given))),)
+            return (Patch("the patch", Packed(list(given))),)
         return tuple(p for item in given for p in find_patches(item, patchset, base, ledger))
     if not isinstance(given, str | os.PathLike):
         raise InputError(
@@ -112,18 +131,21 @@ def find_patches(
             f"workspace.patch: {base / given} is not a JSON patch, which is a list of operations. "
             "If it is a patchset, give it as `patchset`, and one of its names as `patch`."
         )
-    return (Patch(os.fspath(given), operations),)
+    return (Patch(os.fspath(given), Packed(operations)),)
 
 
 def apply_patches(workspace: dict[str, Any], patches: tuple[Patch, ...], label: str) -> Any:
-    """The result shares with `workspace` and the patches all that the operations leave alone."""
+    """The result shares with `workspace` all that the operations leave alone, `Packed` or not."""
     import jsonpatch
 
     patched = workspace
     for patch in patches:
         try:
-            jsonpatch.JsonPatch(patch.operations)
-            for operation in patch.operations:
+            operations = jsonpatch.JsonPatch(patch.operations.unpacked()).patch
+            # The others read the document, and not only along their path.
+            if any(each["op"] not in ("add", "remove", "replace") for each in operations):
+                patched = unpacked(patched)
+            for operation in operations:
                 patched = _applied(patched, operation)
         except Exception as error:
             text = str(error)
@@ -144,13 +166,31 @@ def _applied(document: Any, operation: Any) -> Any:
         value = jsonpatch.JsonPointer(operation["from"]).resolve(document)
         document = _applied(document, {"op": "remove", "path": operation["from"]})
         operation = {"op": "add", "path": operation["path"], "value": value}
+    if isinstance(operation.get("value"), dict):
+        operation = operation | {"value": _Uncopied(operation["value"])}
     document = _copied_along(document, jsonpatch.JsonPointer(operation["path"]).parts[:-1])
     return jsonpatch.JsonPatch([operation]).apply(document, in_place=True)
 
 
+def unpacked(node: Any) -> Any:
+    """A copy without `Packed` parts."""
+    if isinstance(node, dict):
+        return {key: unpacked(item) for key, item in node.items()}
+    if isinstance(node, list):
+        return [unpacked(item) for item in node]
+    return node.unpacked() if isinstance(node, Packed) else node
+
+
+class _Uncopied(dict[str, Any]):
+    """jsonpatch would take longer to copy a sample than it takes to convert it."""
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return dict(self)
+
+
 def _copied_along(node: Any, steps: list[str]) -> Any:
     """A path that leads nowhere is left for jsonpatch to complain of."""
-    node = copy.copy(node)
+    node = node.unpacked() if isinstance(node, Packed) else copy.copy(node)
     if steps:
         with contextlib.suppress(LookupError, TypeError, ValueError):
             step: Any = steps[0] if isinstance(node, Mapping) else int(steps[0])

@@ -14,23 +14,20 @@ from deficithawk.adapters.datacard.model import card_model
 from deficithawk.adapters.documents import read_document
 from deficithawk.adapters.formats import DOCUMENT
 from deficithawk.adapters.ledger import Ledger
-from deficithawk.adapters.workspace.convert import (
-    Converted,
-    build_pyhf_model,
-    convert,
-    modifier_names,
-)
+from deficithawk.adapters.workspace.convert import Converted, convert
 from deficithawk.adapters.workspace.loaded import Loaded, load
 from deficithawk.adapters.workspace.observed import read_flat_data, read_observations
 from deficithawk.adapters.workspace.options import Options, read_options
 from deficithawk.adapters.workspace.patches import (
+    Packed,
     Patch,
     PatchSet,
     apply_patches,
     find_patches,
     read_patchset,
 )
-from deficithawk.adapters.workspace.validation import check_channels, check_schema
+from deficithawk.adapters.workspace.samples import Sample, read_samples
+from deficithawk.adapters.workspace.validation import check_schema
 from deficithawk.adapters.xml.reading import read_xml
 from deficithawk.errors import InputError, suggest
 
@@ -42,7 +39,7 @@ NO_SIGNAL = "(no signal)"
 class WorkspaceSource:
     """All that a build needs. It pickles, and holds no pyhf object.
 
-    `content` is a workspace document, a pyhf.Model as arrays, or a datacard.
+    `content` is a workspace document with `Packed` samples, a pyhf.Model as arrays, or a datacard.
     """
 
     content: dict[str, Any] | Converted | Card
@@ -63,7 +60,7 @@ class WorkspaceSource:
             return self.content.model.name_of(self.content.model.poi)
         if isinstance(self.content, Card):
             return POI
-        return str(self.options.poi or self._measurement(self.content, Ledger())["config"]["poi"])
+        return str(self.options.poi or self._config(self.content, Ledger())["poi"])
 
     def with_patch(self, name_or_file: Any, ledger: Ledger) -> "WorkspaceSource":
         """The base workspace with this patch in place of any other, and without the patchset."""
@@ -94,7 +91,7 @@ class WorkspaceSource:
             workspace = self.content
             if self.applied:
                 workspace = apply_patches(workspace, self.applied, self.label)
-                check_schema(workspace, label, sound=self.content)
+                check_schema(workspace, label)
             converted = self._convert(workspace, label, need_signal, ledger)
             observed = read_observations(workspace, converted, label) if data is None else None
         if data is not None:
@@ -104,23 +101,19 @@ class WorkspaceSource:
     def _convert(
         self, workspace: dict[str, Any], label: str, need_signal: bool, ledger: Ledger
     ) -> Converted:
-        config = self._measurement(workspace, ledger)["config"]
-        channels = workspace["channels"]
-        poi = self.options.poi or config["poi"]
-        if poi not in modifier_names(channels):
+        config = self._config(workspace, ledger)
+        poi, samples = self.options.poi or config["poi"], read_samples(workspace["channels"], label)
+        if not any(sample.has(poi) for sample in samples):
             if need_signal:
-                raise InputError(self._why_no_signal(channels, poi, label))
-            first, *rest = channels
-            empty = {
-                "name": NO_SIGNAL,
-                "data": [0.0] * len(first["samples"][0]["data"]),
-                "modifiers": [{"name": poi, "type": "normfactor", "data": None}],
-            }
-            channels = [{**first, "samples": [*first["samples"], empty]}, *rest]
-            ledger.warn(self._why_no_signal(workspace["channels"], poi, label))
-        return convert(build_pyhf_model(channels, config["parameters"], label), poi, label)
+                raise InputError(self._why_no_signal(samples, poi, label))
+            ledger.warn(self._why_no_signal(samples, poi, label))
+            factor = {"name": poi, "type": "normfactor", "data": None}
+            empty = {"name": NO_SIGNAL, "data": 0 * samples[0].yields, "modifiers": [factor]}
+            samples[:0] = read_samples([{"name": samples[0].channel, "samples": [empty]}], label)
+        return convert(samples, config["parameters"], poi, label)
 
-    def _measurement(self, workspace: dict[str, Any], ledger: Ledger) -> dict[str, Any]:
+    def _config(self, workspace: dict[str, Any], ledger: Ledger) -> dict[str, Any]:
+        """That of the chosen measurement."""
         measurements = workspace["measurements"]
         names = [item["name"] for item in measurements]
         name = self.options.measurement
@@ -130,15 +123,15 @@ class WorkspaceSource:
                     f"{self.label} has {len(names)} measurements, and the first, {names[0]!r}, "
                     "is used. Set `measurement` to choose."
                 )
-            return measurements[0]
+            return measurements[0]["config"]
         if name not in names:
             raise InputError(
                 f"workspace.measurement: {self.label} has no measurement {name!r}. "
                 f"{suggest(name, names)}"
             )
-        return measurements[names.index(name)]
+        return measurements[names.index(name)]["config"]
 
-    def _why_no_signal(self, channels: list[Any], poi: str, label: str) -> str:
+    def _why_no_signal(self, samples: list[Sample], poi: str, label: str) -> str:
         problem = f"{label} has no signal: no sample depends on the POI {poi!r}."
         if self.patchset is not None and not self.applied:
             return (
@@ -146,7 +139,7 @@ class WorkspaceSource:
                 f"{suggest('', self.patchset.patches, most=4)}"
             )
         remedy = f"{problem} Add one with `patch`, or with `patchset` and a `patch` name."
-        if factors := modifier_names(channels, "normfactor"):
+        if factors := sorted({k for s in samples for kind, k in s.factors if kind == "normfactor"}):
             remedy += f" Or set `poi` to another parameter. {suggest(poi, factors)}"
         return remedy
 
@@ -210,7 +203,7 @@ def open_workspace(block: Mapping[str, Any], base: Path, ledger: Ledger) -> Work
         label = str(path)
         workspace = read_xml(path, base, ledger) if _is_xml(path) else read_document(path, ledger)
     elif isinstance(given, Mapping):
-        label, workspace = "the workspace", copy.deepcopy(dict(given))
+        label, workspace = "the workspace", dict(given)
     else:
         raise InputError(
             "workspace.path must be a file, a pyhf.Workspace, a workspace dict or a pyhf.Model, "
@@ -222,7 +215,9 @@ def open_workspace(block: Mapping[str, Any], base: Path, ledger: Ledger) -> Work
         if options.verify:
             patchset.verify(workspace, label)
     applied = () if patch is None else find_patches(patch, patchset, base, ledger)
-    return WorkspaceSource(workspace, label, base.absolute(), options, applied, patchset)
+    channels = [c | {"samples": list(map(Packed, c["samples"]))} for c in workspace["channels"]]
+    content = copy.deepcopy(workspace | {"channels": channels})
+    return WorkspaceSource(content, label, base.absolute(), options, applied, patchset)
 
 
 def _from_model(model: Any, options: Options, ledger: Ledger) -> Converted:
@@ -237,8 +232,8 @@ def _from_model(model: Any, options: Options, ledger: Ledger) -> Converted:
             "The model's clip_sample_data and clip_bin_data are not used: negative yields are "
             "netted against the rest of their bin."
         )
-    check_channels(model.spec["channels"], "the model")
-    return convert(model, poi, "the model")
+    samples = read_samples(model.spec["channels"], "the model")
+    return convert(samples, model.spec.get("parameters", []), poi, "the model", model)
 
 
 def _unpatchable(content: Any) -> InputError:

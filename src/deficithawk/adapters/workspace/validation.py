@@ -1,10 +1,11 @@
 """Checks on a workspace document, with messages in the user's terms."""
 
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable
 from typing import Any
 
+from deficithawk.adapters.workspace.patches import Packed
 from deficithawk.errors import InputError, suggest
+from deficithawk.memory import Cache
 
 MODIFIER_DATA = {
     "histosys": "{lo_data: [...], hi_data: [...]}",
@@ -15,13 +16,13 @@ MODIFIER_DATA = {
     "shapefactor": "null",
     "lumi": "null, and the name 'lumi'",
 }
+_PLAIN = {float, int, str, type(None)}
+# The forms that have passed. The signals of a scan have few.
+_valid_forms: Cache[bool] = Cache(64)
 
 
-def check_schema(workspace: Any, label: str, sound: Any = None) -> None:
-    """Refuse a document that pyhf's workspace schema refuses.
-
-    Lists of modifiers that it shares with the workspace `sound` are not checked again.
-    """
+def check_schema(workspace: Any, label: str) -> None:
+    """Refuse a document that pyhf's workspace schema refuses. `Packed` samples have passed it."""
     import pyhf
 
     if not isinstance(workspace, dict) or "channels" not in workspace:
@@ -29,75 +30,50 @@ def check_schema(workspace: Any, label: str, sound: Any = None) -> None:
             f"{label} is not a pyhf workspace: it has no `channels`. A JSON patch belongs under "
             "`patch`, and a set of patches under `patchset`."
         )
-    samples = [s for channel in sound["channels"] for s in channel["samples"]] if sound else []
-    outline = _outline(workspace, {id(sample["modifiers"]) for sample in samples})
+    outline = _outline(workspace)
     try:
-        pyhf.schema.validate(outline, "workspace.json")
+        if not _valid_forms.get(form := _form(outline)):
+            pyhf.schema.validate(outline, "workspace.json")
+            _valid_forms.put(form, True)
     except pyhf.exceptions.InvalidSpecification as error:
         raise InputError(
             f"{label} is not a valid pyhf workspace: {_describe(outline, error.parent)}"
         ) from error
 
 
-def check_channels(channels: Iterable[Mapping[str, Any]], label: str) -> None:
-    """Refuse repeated names, of which pyhf silently keeps the last, and unequal lengths."""
-    _refuse_repeats(channels, f"{label} has more than one channel")
-    for channel in channels:
-        place = f"{label}: channel {channel['name']!r}"
-        _refuse_repeats(channel["samples"], f"{place} has more than one sample")
-        size = len(channel["samples"][0]["data"])
-        for sample in channel["samples"]:
-            lists = [("its yields", sample["data"])]
-            for modifier in sample["modifiers"]:
-                kind, name, data = modifier["type"], modifier["name"], modifier["data"]
-                if kind == "histosys":
-                    lists += [(name, data["lo_data"]), (name, data["hi_data"])]
-                elif kind in ("shapesys", "staterror"):
-                    lists.append((name, data))
-            for what, values in lists:
-                if len(values) != size:
-                    raise InputError(
-                        f"{place} has {size} bins, but sample {sample['name']!r} has "
-                        f"{len(values)} values for {what}. Give one for each bin; if a patch "
-                        "added the sample, check that it was made for this workspace."
-                    )
-
-
-def _refuse_repeats(items: Iterable[Mapping[str, Any]], complaint: str) -> None:
-    for name, count in Counter(item["name"] for item in items).items():
-        if count > 1:
-            raise InputError(f"{complaint} named {name!r}. Rename one, or apply each patch once.")
-
-
-def _outline(workspace: dict[str, Any], checked: set[int]) -> dict[str, Any]:
+def _outline(workspace: dict[str, Any]) -> dict[str, Any]:
     """The workspace with one modifier of each form, and so as valid as the whole.
 
     The schema takes a millisecond per modifier, and published workspaces have ten thousand.
     """
-    seen: set[object] = set()
+    seen: dict[Hashable, Any] = {}
 
     def is_new(modifier: Any) -> bool:
-        form = _form(modifier)
-        if isinstance(modifier, dict):
-            form = form, str(modifier.get("type")), modifier.get("name") == "lumi"
-        new = form not in seen
-        seen.add(form)
-        return new
+        return seen.setdefault(_form(modifier), modifier) is modifier
 
     def thinned(node: Any, keys: tuple[str, ...]) -> Any:
+        if isinstance(node, Packed):
+            return {"name": "", "data": [0], "modifiers": []}
         if not isinstance(node, dict) or not isinstance(items := node.get(keys[0]), list):
             return node
         if len(keys) == 1:
-            return {**node, keys[0]: [] if id(items) in checked else list(filter(is_new, items))}
+            return {**node, keys[0]: list(filter(is_new, items))}
         return {**node, keys[0]: [thinned(item, keys[1:]) for item in items]}
 
     return thinned(workspace, ("channels", "samples", "modifiers"))
 
 
-def _form(value: Any) -> object:
+def _form(value: Any) -> Hashable:
+    """All that the schema asks of a value: its keys, its types, and three constants."""
+    if type(value) in _PLAIN:
+        return type(value)
     if isinstance(value, dict):
-        return tuple((key, _form(item)) for key, item in value.items())
-    return frozenset(map(type, value)) if isinstance(value, list) else type(value)
+        constants = str(value.get("type")), str(value.get("version")), value.get("name") == "lumi"
+        return constants, *value, *map(_form, value.values())
+    if isinstance(value, list):
+        types = frozenset(map(type, value))
+        return types if types <= _PLAIN else frozenset(map(_form, value))
+    return type(value), str(getattr(value, "dtype", "")), str(getattr(value, "shape", ""))
 
 
 def _describe(document: Any, error: Any) -> str:

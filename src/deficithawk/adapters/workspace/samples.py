@@ -1,0 +1,126 @@
+"""A workspace's samples, with their numbers as checked arrays."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from deficithawk.adapters.workspace.patches import Packed
+from deficithawk.adapters.workspace.validation import MODIFIER_DATA
+from deficithawk.errors import InputError
+from deficithawk.model.arrays import Floats
+
+# A normsys factor of 0 stands for the limit of ever smaller ones, as it does in ROOT.
+_VANISHING = 1e-12
+
+
+Variations = tuple[list[str], Floats, Floats]
+
+
+class Sample(NamedTuple):
+    """One sample in one channel, which `place` names for a message.
+
+    Attributes
+    ----------
+    modifiers
+        The type and name of each.
+    histosys, normsys
+        Their names; and a row for each, of what it adds or multiplies by at -1, and at +1.
+    factors
+        The data of the other modifiers, by type and name.
+    """
+
+    name: str
+    yields: Floats
+    modifiers: set[tuple[str, str]]
+    histosys: Variations
+    normsys: Variations
+    factors: dict[tuple[str, str], Any]
+    channel: str = ""
+    place: str = ""
+
+    def has(self, name: str) -> bool:
+        return any((kind, name) in self.modifiers for kind in MODIFIER_DATA)
+
+
+def read_samples(channels: list[Any], label: str) -> list[Sample]:
+    """With the channels in pyhf's order, which is by name."""
+    _refuse_repeats([item["name"] for item in channels], f"{label} has more than one channel")
+    samples = []
+    for channel in sorted(channels, key=lambda item: item["name"]):
+        where = f"{label}: channel {channel['name']!r}"
+        own = [_read(item, where) for item in channel["samples"]]
+        _refuse_repeats([sample.name for sample in own], f"{where} has more than one sample")
+        for sample in own:
+            place = f"{where}, sample {sample.name!r}"
+            _check_length(sample.yields, len(own[0].yields), place, "its yields")
+            samples.append(sample._replace(channel=channel["name"], place=place))
+    return samples
+
+
+def _read(item: Any, where: str) -> Sample:
+    if isinstance(item, Packed):
+        # The signals of a scan share these, so each is read once.
+        item.content = item.content or _read(item.unpacked(), where)
+        return item.content
+    place, size = f"{where}, sample {item['name']!r}", len(item["data"])
+    (yields,) = _numbers({"its yields": item["data"]}, size, place)
+    # As in pyhf, the last of a repeated modifier counts.
+    modifiers = {(m["type"], m["name"]): m["data"] for m in item["modifiers"]}
+    histosys, normsys, factors = {}, {}, {}
+    for (kind, name), data in modifiers.items():
+        if kind == "histosys":
+            histosys[name] = data
+        elif kind == "normsys":
+            normsys[name] = data["lo"], data["hi"]
+        elif kind in MODIFIER_DATA:
+            factors[kind, name] = None if data is None else _numbers({name: data}, size, place)[0]
+        else:
+            raise InputError(
+                f"{place} has the custom modifier type {kind!r}. Only HistFactory's seven types "
+                "are understood: give the yields as `signal` and `backgrounds`."
+            )
+    ends = _numbers(normsys, 2, place)
+    for row in np.flatnonzero(ends.min(axis=1) < 0):
+        raise InputError(
+            f"{place}: normsys {list(normsys)[row]!r} has lo = {ends[row, 0]:g} and hi = "
+            f"{ends[row, 1]:g}, but it interpolates their logarithms. Make both positive, or use "
+            "a histosys."
+        )
+    down, up = np.broadcast_to(np.maximum(ends, _VANISHING).T[:, :, None], (2, len(ends), size))
+    low, high = (
+        _numbers({name: data[side] for name, data in histosys.items()}, size, place) - yields
+        for side in ("lo_data", "hi_data")
+    )
+    variations = (list(histosys), low, high), (list(normsys), down, up)
+    return Sample(item["name"], yields, set(modifiers), *variations, factors)
+
+
+def _numbers(lists: Mapping[str, Any], size: int, place: str) -> Floats:
+    """A row of `size` finite numbers for each of the named `lists`."""
+    with contextlib.suppress(OverflowError, ValueError):
+        rows = np.array(list(lists.values()), dtype=float).reshape(len(lists), size)
+        if np.isfinite(rows).all():
+            return rows
+    for name, values in lists.items():
+        _check_length(values, size, place, name)
+        if len(lists) > 1:
+            _numbers({name: values}, size, place)
+    raise InputError(f"{place} has a value for {name} that is not finite. Correct the workspace.")
+
+
+def _check_length(values: Any, size: int, place: str, name: str) -> None:
+    if len(values) != size:
+        raise InputError(
+            f"{place} has {len(values)} values for {name}, but there are {size} bins. Give one for "
+            "each bin; if a patch added the sample, check that it was made for this workspace."
+        )
+
+
+def _refuse_repeats(names: list[str], complaint: str) -> None:
+    """pyhf silently keeps the last of them."""
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise InputError(f"{complaint} named {name!r}. Rename one, or apply each patch once.")
