@@ -72,4 +72,4 @@ def test_slopes_are_those_of_pyhfs_yields_even_at_a_factor_of_zero():
     ]
     wanted = np.arange(len(point)) != (arrays.poi + 1) % len(point)
     expected = np.array(rises)[wanted].T / 2e-6
-    np.testing.assert_allclose(arrays.slopes(point, wanted), expected, atol=1e-5)
+    np.testing.assert_allclose(arrays.slopes(point).toarray()[:, wanted], expected, atol=1e-5)

@@ -21,7 +21,7 @@ from deficithawk.calibration.draw import Drawer
 from deficithawk.calibration.streams import stream_key
 from deficithawk.nuisances import evaluate, refits
 from deficithawk.nuisances.distributions import Distributions
-from deficithawk.nuisances.evaluate import Evaluator
+from deficithawk.nuisances.evaluate import Evaluator, Sums, totals
 from deficithawk.regions.choices import Product
 from deficithawk.regions.resolve import resolve
 
@@ -80,8 +80,10 @@ def test_many_evaluations_equal_the_plain_one(codes):
     points = samples.inits[:, None] + np.random.default_rng(0).normal(
         size=(len(samples.inits), 150)
     )
-    each = Evaluator(samples, np.arange(samples.nominal.size), samples.nominal.size)(points)
-    assert_allclose(each, [samples.by_sample(point).ravel() for point in points.T], atol=1e-10)
+    entries = np.arange(samples.nominal.size).reshape(samples.nominal.shape)
+    found = Evaluator(Sums(samples, entries, entries.size), totals(samples))(points)
+    plain = [np.append(each, each.sum(axis=0)) for each in map(samples.by_sample, points.T)]
+    assert_allclose(found, np.maximum(plain, 0), atol=1e-10)
 
 
 def test_each_constraint_gives_its_law():
@@ -166,12 +168,13 @@ def test_toy_counts_have_the_models_mean_and_covariance(scale):
 def test_resting_parameters_are_taken_out_without_changing_the_sums(monkeypatch):
     monkeypatch.setattr(evaluate, "_MANY_TERMS", 0)
     samples, rng = load(random_workspace(1)).model.samples, np.random.default_rng(0)
-    totals = Evaluator(samples, np.arange(samples.nominal.size) % samples.size, samples.size)
+    evaluator = Evaluator(totals(samples))
     for _ in range(2):
         points, resting = rng.normal(size=(len(samples.inits), 9)), samples.interpolated[1:]
         points[resting] = points[resting, :1]
-        assert totals._held(points).sum() == len(resting)
-        assert_allclose(totals(points), [samples.by_sample(p).sum(axis=0) for p in points.T])
+        assert evaluator._held(points).sum() == len(resting)
+        plain = [samples.by_sample(p).sum(axis=0) for p in points.T]
+        assert_allclose(evaluator(points), np.maximum(plain, 0))
 
 
 def many_variations(size):

@@ -97,7 +97,7 @@ class SampleBuilder:
         self._terms[kind].append(Terms(*np.broadcast_arrays(entries, parameter, low, high)))
 
 
-def joined_terms(parts: list[Terms]) -> Terms:
+def joined_terms(parts: Sequence[Terms]) -> Terms:
     nothing = Terms(*np.zeros((2, 0), dtype=np.int64), *np.zeros((2, 0)))
     columns = [(part.entry, part.parameter, part.low, part.high) for part in (nothing, *parts)]
     return Terms(*map(np.concatenate, zip(*columns, strict=True)))

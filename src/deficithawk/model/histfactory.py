@@ -7,6 +7,7 @@ An *entry* is one sample in one cell, numbered `sample * cells + cell`. Its yiel
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -170,8 +171,10 @@ class HistFactory:
         np.multiply.at(yields, self.factors.entry, parameters[self.factors.parameter])
         return yields.reshape(self.nominal.shape)
 
-    def slopes(self, parameters: Floats, wanted: Mask) -> Floats:
-        """The derivative of each cell's yield, a row each, in each `wanted` parameter."""
+    def slopes(self, parameters: Floats) -> Any:
+        """The derivative of each cell's yield, a row each, in each parameter: a sparse matrix."""
+        from scipy.sparse import csc_array
+
         bases, products = self.nominal.flatten(), np.ones(self.nominal.size)
         np.add.at(bases, self.histosys.entry, self.histosys_effects(parameters))
         entry = np.append(self.normsys.entry, self.factors.entry)
@@ -185,10 +188,8 @@ class HistFactory:
         rises = np.append(normsys, np.ones(len(self.factors.entry))) * (products[entry] / values)
         rises = np.append(histosys * products[self.histosys.entry], rises * bases[entry])
         parameter = np.concatenate([terms.parameter for terms in self.modifiers])
-        rows, cell = wanted[parameter], np.append(self.histosys.entry, entry) % max(self.size, 1)
-        slopes = np.zeros((self.size, np.count_nonzero(wanted)))
-        np.add.at(slopes, (cell[rows], (np.cumsum(wanted) - 1)[parameter[rows]]), rises[rows])
-        return slopes
+        cell = np.append(self.histosys.entry, entry) % max(self.size, 1)
+        return csc_array((rises, (cell, parameter)), (self.size, len(parameters)))
 
     def split(self, parameters: Floats, poi: float = 1.0) -> tuple[Floats, Floats]:
         """By sample: the signal, which is what `poi` adds, and the background, at POI = 0."""

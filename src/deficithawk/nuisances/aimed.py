@@ -5,17 +5,16 @@ from collections.abc import Callable
 import numpy as np
 
 from deficithawk.digests import digest
-from deficithawk.memory import Cache
-from deficithawk.model.arrays import Floats, Ints, Mask
+from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.variations import Factors, FactorTable
 from deficithawk.nuisances.distributions import Distributions
+from deficithawk.nuisances.table import Block, Table
 
 # The draws take turns at these distances, so any deficit up to seven sigma is within one of some.
 _SIGMAS = np.array([0.0, 2.0, 4.0, 6.0])
-_CACHED_BYTES = 50e6
 
 
-class AimedDraws:
+class AimedDraws(Table):
     """`draws`, moved the way that lowers a sum of the background's factors fastest.
 
     The sum has these `weights`. `factors` turns a block of the `distributions`' values into
@@ -29,12 +28,8 @@ class AimedDraws:
         factors: Callable[[Floats], tuple[Factors, Mask]],
         weights: Floats,
     ) -> None:
-        self.block_size, self._distributions, self._factors = (
-            draws.block_size,
-            distributions,
-            factors,
-        )
-        self._blocks: Cache[tuple[Factors, Mask, Floats]] = Cache(_CACHED_BYTES, _bytes_in)
+        super().__init__(draws.block_size, 2 * len(weights))
+        self._distributions, self._factors = distributions, factors
         varied = np.flatnonzero(distributions.varied)
         slopes = np.zeros(len(distributions.means))
         for rows in np.array_split(varied, -(-len(varied) // self.block_size)):
@@ -46,29 +41,15 @@ class AimedDraws:
         self._direction = -slopes / max(float(np.sqrt(np.sum(slopes**2))), 1e-300)
         self.digest = digest(draws.digest, self._direction)
 
-    def block(self, key: np.uint64, number: int) -> Factors:
-        return self._block(key, number)[0]
-
-    def weights(self, key: np.uint64, number: int) -> Floats:
-        """Each draw's likelihood, over its mean likelihood at all the distances."""
-        return self._block(key, number)[2]
-
-    def failures(self, key: np.uint64, start: int, stop: int) -> Ints:
-        blocks = range(start // self.block_size, -(-stop // self.block_size))
-        failed = np.concatenate([self._block(key, number)[1] for number in blocks])
-        return np.flatnonzero(failed[start % self.block_size :][: stop - start])
-
-    def _block(self, key: np.uint64, number: int) -> tuple[Factors, Mask, Floats]:
-        return self._blocks.get_or_compute((int(key), number), self._new_block, key, number)
-
-    def _new_block(self, key: np.uint64, number: int) -> tuple[Factors, Mask, Floats]:
+    def _new_block(self, key: np.uint64, first: int) -> Block:
+        """A draw's weight is its likelihood, over its mean likelihood at all the distances."""
         own, size = self._distributions, self.block_size
         unbounded = own._replace(floors=np.full(len(own.floors), -np.inf))
         shifts = np.outer(self._direction, np.resize(_SIGMAS, size))
-        values = self._moved(unbounded.draw(key, number * size, size), shifts)
+        values = self._moved(unbounded.draw(key, first, size), shifts)
         ratios = [self._log_ratios(values, sigmas * self._direction) for sigmas in _SIGMAS]
         weights = len(_SIGMAS) * np.exp(-np.logaddexp.reduce(ratios, axis=0))
-        return *self._factors(self._floored(values)), weights
+        return Block(*self._factors(self._floored(values)), weights)
 
     def _moved(self, values: Floats, sigmas: Floats) -> Floats:
         """A Gaussian is shifted, and a gamma distribution scaled."""
@@ -91,7 +72,3 @@ class AimedDraws:
 
     def _floored(self, values: Floats) -> Floats:
         return np.maximum(values, self._distributions.floors[:, None])
-
-
-def _bytes_in(block: tuple[Factors, Mask, Floats]) -> float:
-    return 2 * block[0].background.nbytes

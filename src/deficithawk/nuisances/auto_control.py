@@ -14,7 +14,6 @@ import numpy as np
 from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.model import Model
 from deficithawk.nuisances.control import undetermined
-from deficithawk.nuisances.slopes import background_slopes
 
 # Each trusted channel is an assumption, so it must lower the predicted limit by this share.
 CHANNEL_PRICE = 0.04
@@ -105,12 +104,13 @@ class _Linearised:
         self.free_terms = factors.where(samples.free[factors.parameter])
         free, self.free_column = np.unique(self.free_terms.parameter, return_inverse=True)
         self.free_count = len(free)
-        slopes = background_slopes(samples, centre)
-        shared = samples.interpolated
-        others = np.setdiff1d(np.arange(len(centre)), np.append(free, shared))
-        self.slopes: Floats = slopes[:, np.append(free, shared)].toarray()
+        slopes = samples.slopes(samples.with_poi(centre, 0.0))
+        steps = np.where(samples.free, centre, samples.uncertainties(samples.auxdata))
+        shared = np.append(free, samples.interpolated)
+        self.slopes: Floats = slopes[:, shared].toarray() * steps[shared]
         self.rates = np.maximum(background + self.signal, 1e-100)
-        self.noise: Floats = self.rates + slopes[:, others].power(2).sum(axis=1)
+        steps[shared] = 0
+        self.noise: Floats = self.rates + slopes.power(2) @ steps**2
 
     def cells(self, names: Collection[str]) -> Mask:
         cells = np.zeros(len(self.signal), bool)

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from deficithawk.errors import ComputationError, InputError
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.model.model import Model
-from deficithawk.nuisances.evaluate import Evaluator
-from deficithawk.nuisances.refits import LinearRefits, Refits
+from deficithawk.nuisances.evaluate import Sums, totals
+from deficithawk.nuisances.refits import Refits
 from deficithawk.profile.control import fit_backgrounds
 
 # A bin that the fit leaves empty is weighted as if it had this many events.
@@ -29,29 +30,24 @@ class Leak(NamedTuple):
     Attributes
     ----------
     shares
-        What one event in each control cell adds to each of them, at the `best` parameters.
-    measured, tested, control
-        The free factors that the fit determines, and the backgrounds that they scale. The leak
-        follows the transfer factor between the two.
+        What one event in each control cell adds to each of them, at the best fit.
+    sums
+        The signal in those control cells. Then the backgrounds that have a measured factor, with
+        it held, in the `cells` and in the control cells. The leak follows their ratio.
+    transfer
+        That ratio at the best fit.
     """
 
     cells: Ints
     shares: Floats
-    control_signal: Evaluator
-    best: Floats
-    measured: Mask
-    tested: Evaluator
-    control: Evaluator
+    sums: tuple[Sums, Sums, Sums]
+    transfer: Floats
 
-    def __call__(self, parameters: Floats) -> Floats:
-        """A row for each column of `parameters`, whose POI is 1."""
-        leak = np.maximum(_times(self.control_signal(parameters), self.shares.T), 0)
-        best = self.best[:, None]
-        parameters = np.hstack([best, np.where(self.measured[:, None], best, parameters)])
+    def __call__(self, signal: Floats, tested: Floats, control: Floats) -> Floats:
+        """A row for each row of values of the `sums`."""
         with np.errstate(all="ignore"):
-            source = _times(self.control(parameters), np.abs(self.shares).T)
-            transfer = self.tested(parameters) / source
-            ratios = transfer[1:] / transfer[0]
+            ratios = tested / _times(control, np.abs(self.shares).T) / self.transfer
+        leak = np.maximum(_times(signal, self.shares.T), 0)
         return leak * np.where((ratios >= 0) & (ratios < np.inf), ratios, 1.0)
 
 
@@ -66,8 +62,8 @@ class ControlFit:
         The free factors that the fit determines.
     linked
         All the parameters that it moves.
-    counts
-        Those of the cells that have any background.
+    counts, fitted
+        The observed and the fitted events in the cells that have any background.
     widths
         Those of the Gaussian constraints, per auxiliary datum, that `refit` assumes.
     """
@@ -98,10 +94,10 @@ class ControlFit:
         # From here on, counts are in units of their errors, and parameters in those of theirs.
         is_free = samples.free[self.linked]
         self._units = np.where(is_free, 1.0, samples.uncertainties(samples.auxdata)[self.linked])
-        signal, background = (part.sum(axis=0) for part in own.split(self.best))
-        errors = np.sqrt(np.maximum(background, _LEAST_EVENTS))
-        self.widths = _widths_without_signal(own, background, model.background_errors)
-        self._refits = Refits(replace(own, widths=self.widths))
+        signal, self.fitted = (part.sum(axis=0) for part in own.split(self.best))
+        errors = np.sqrt(np.maximum(self.fitted, _LEAST_EVENTS))
+        self.widths = _widths_without_signal(own, self.fitted, model.background_errors)
+        self.refits = Refits(replace(own, widths=self.widths))
         self._own, self._signal, self._errors = own, signal, errors
         slopes = self.slopes(own, poi=0.0) / errors[:, None]
         self.measured = self.linked & samples.free
@@ -122,13 +118,18 @@ class ControlFit:
 
     def slopes(self, samples: HistFactory, poi: float) -> Floats:
         """How each cell's yield moves with each linked parameter, in units of its width."""
-        return samples.slopes(samples.with_poi(self.best, poi), self.linked) * self._units
+        return self.per_width(samples.slopes(samples.with_poi(self.best, poi)))
+
+    def per_width(self, slopes: Any) -> Floats:
+        """Sparse slopes in all parameters, as the method `slopes` gives them."""
+        return slopes[:, np.flatnonzero(self.linked)].toarray() * self._units
 
     def variances(self, slopes: Floats) -> Floats:
         """After the fit, of quantities with these `slopes`."""
         by_counts, by_auxdata = _times(slopes, self._by_counts), _times(slopes, self._by_auxdata)
         return (by_counts**2).sum(axis=1) + (by_auxdata**2).sum(axis=1)
 
+    @cached_property
     def errors(self) -> Floats:
         """Of every linked parameter, after the fit."""
         errors = np.zeros(len(self.best))
@@ -139,8 +140,11 @@ class ControlFit:
     def covariance(self, parameters: Ints) -> Floats:
         """Of these linked parameters, after the fit."""
         rows = np.cumsum(self.linked)[parameters] - 1
-        moves = np.hstack([self._by_counts[rows], self._by_auxdata[rows]]) * self._units[rows, None]
-        return _times(moves, moves.T)
+        moves = np.hstack([self._by_counts[rows], self._by_auxdata[rows]])
+        # How the fit follows a parameter's datum is its covariance with that parameter.
+        covariance, free = self._by_auxdata[np.ix_(rows, rows)], self._own.free[parameters]
+        covariance[:, free] = _times(moves, moves[free].T)
+        return (covariance + covariance.T) / 2 * np.outer(self._units[rows], self._units[rows])
 
     @property
     def freedom(self) -> int:
@@ -160,8 +164,7 @@ class ControlFit:
         """The asymptotic goodness of fit; 1 if the free factors can explain any counts."""
         from scipy.special import chdtrc
 
-        background = self._own.split(self.best)[1].sum(axis=0)
-        deviance = _deviances(self.counts, background).sum() + (self.pulls() ** 2).sum()
+        deviance = _deviances(self.counts, self.fitted).sum() + (self.pulls() ** 2).sum()
         return float(chdtrc(self.freedom, deviance)) if self.freedom else 1.0
 
     def leak(self, slopes: Floats) -> Floats:
@@ -173,46 +176,41 @@ class ControlFit:
         """`leak` in these cells, as it follows the uncertainties."""
         own, sources = self._own, np.flatnonzero(self._signal)
         shares = _times(self.slopes(samples, 0.0)[cells], self._by_counts / self._errors)
-        return Leak(
-            cells,
-            shares[:, sources],
-            _totals(own, own.signal_entries, sources),
-            self.best,
-            self.measured,
-            _totals(samples, self._scaled_backgrounds(samples), cells),
-            _totals(own, self._scaled_backgrounds(own), sources),
-        )
+        shares = shares[:, sources]
+        tested, at_best = self._scaled_backgrounds(samples, cells)
+        control, in_control = self._scaled_backgrounds(own, sources)
+        with np.errstate(all="ignore"):
+            transfer = at_best / _times(np.abs(shares), in_control[:, None])[:, 0]
+        signal = totals(own, own.signal_entries, sources)
+        return Leak(cells, shares, (signal, tested, control), transfer)
 
-    def _scaled_backgrounds(self, samples: HistFactory) -> Mask:
-        """The entries with a `measured` factor."""
+    def _scaled_backgrounds(self, samples: HistFactory, cells: Ints) -> tuple[Sums, Floats]:
+        """Those with a `measured` factor, which is held; and their totals at the best fit."""
         scaled = np.zeros(samples.nominal.shape, bool)
         scaled.flat[samples.factors.entry[self.measured[samples.factors.parameter]]] = True
-        return scaled & ~samples.signal_entries
+        scaled = samples.only(scaled & ~samples.signal_entries).gathered(cells)
+        return totals(scaled.holding(self.measured, self.best)), scaled.by_sample(self.best).sum(0)
 
     def refit(self, parameters: Floats, counts: Floats) -> Floats:
         """The fit to other auxiliary data, given as what they imply, and to other counts.
 
         Each column is one toy, and has NaN if its fit fails.
         """
-        fitted, own = parameters.copy(), self._refits.parameters
+        fitted, own = parameters.copy(), self.refits.parameters
         moved = self.linked[own]
-        fitted[own[moved]] = self._refits(parameters, counts)[moved]
+        fitted[own[moved]] = self.refits(parameters, counts)[moved]
         return fitted
 
-    def linearised(self, implied: Floats) -> LinearRefits | None:
-        """`refit` to first order, if it is slow. `implied` is what our auxiliary data imply."""
-        if not self._refits.slow:
-            return None
+    @property
+    def gains(self) -> Floats:
+        """How the fitted parameters follow the logarithm of each count, a column for each."""
         gains = np.zeros((len(self.best), len(self.counts)))
         gains[self.linked] = self._units[:, None] * self._by_counts * self._errors
-        return LinearRefits(self._own, self.counts, implied, self.best, gains)
+        return gains
 
-
-def _totals(samples: HistFactory, entries: Mask, cells: Ints) -> Evaluator:
-    """Of these entries, in each of these cells."""
-    place = np.full(samples.size, -1)
-    place[cells] = np.arange(len(cells))
-    return Evaluator(samples, np.where(entries, place, -1), len(cells))
+    @property
+    def backgrounds(self) -> Sums:
+        return totals(self._own, ~self._own.signal_entries)
 
 
 def _deviances(counts: Floats, means: Floats) -> Floats:

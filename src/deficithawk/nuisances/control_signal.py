@@ -5,7 +5,7 @@ import numpy as np
 from deficithawk.model.control_signal import ControlSignal
 from deficithawk.model.model import Model
 from deficithawk.nuisances.distributions import Distributions
-from deficithawk.nuisances.evaluate import Evaluator
+from deficithawk.nuisances.evaluate import Evaluator, Sums
 
 _DRAWS = 256
 
@@ -19,7 +19,7 @@ def control_signal(model: Model, varied: bool) -> ControlSignal | None:
     entries.flat[samples.factors.entry[samples.free[samples.factors.parameter]]] = False
     if not entries.any():
         return None
-    signal = Evaluator(samples, np.where(entries, control.channel, -1), len(control.names))
+    signal = Evaluator(Sums(samples, np.where(entries, control.channel, -1), len(control.names)))
     distributions = Distributions.of_parameters(samples, ~samples.fixed & varied)
     values = distributions.stratified(_DRAWS)
     # No draw exceeds the unvaried yield, so that lopsided variations cannot raise it.
@@ -27,7 +27,7 @@ def control_signal(model: Model, varied: bool) -> ControlSignal | None:
     interpolated = samples.interpolated
     unvaried[interpolated[distributions.varied[interpolated]]] = 0
     values[samples.poi] = unvaried[samples.poi] = 1
-    draws = np.fmax(np.minimum(signal(values), signal(unvaried[:, None])), 0).T
+    draws = np.minimum(signal(values), signal(unvaried[:, None])).T
     counts = np.array([control.counts[control.channel == k].sum() for k in range(len(draws))])
     kept = np.flatnonzero(draws.any(axis=1))
     if not len(kept):

@@ -1,5 +1,6 @@
 """A model's yields at many parameter values at once."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from deficithawk.jit.simd import (
     WIDTH,
     aligned_zeros,
     load,
+    maximum,
     pointer,
     pointers,
     spread,
@@ -18,6 +20,7 @@ from deficithawk.jit.simd import (
 )
 from deficithawk.memory import Cache
 from deficithawk.model.arrays import Floats, Ints, Mask
+from deficithawk.model.builder import joined_terms
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.profile.kernels.packing import pack
 from deficithawk.profile.kernels.yields import (
@@ -33,6 +36,22 @@ from deficithawk.profile.kernels.yields import (
 _MANY_TERMS, _MANY_COLUMNS = 50_000, 8
 
 
+class Sums(NamedTuple):
+    """`count` sums of a model's yields. `output` has the one that each entry goes into, or -1."""
+
+    samples: HistFactory
+    output: Ints
+    count: int
+
+
+def totals(samples: HistFactory, entries: Mask | bool = True, cells: Ints | None = None) -> Sums:
+    """Of these entries, in each of these cells. The default is all."""
+    cells = np.arange(samples.size) if cells is None else cells
+    output = np.full(samples.nominal.shape, -1)
+    output[:, cells] = np.arange(len(cells))
+    return Sums(samples, np.where(entries, output, -1), len(cells))
+
+
 class _Batch(NamedTuple):
     """WIDTH points side by side: their parameters, two of their `Parts`, and one of their sums."""
 
@@ -43,11 +62,11 @@ class _Batch(NamedTuple):
 
 
 class Evaluator:
-    """Adds each entry's yield into the sum that `output` gives for it, or into none for -1."""
+    """Sums from models that have the same parameters, side by side. One that is negative, or that
+    overflow leaves undefined, is 0."""
 
-    def __init__(self, samples: HistFactory, output: Ints, outputs: int) -> None:
-        self._samples, self._outputs = samples, outputs
-        self._output = output.reshape(samples.nominal.shape)
+    def __init__(self, *parts: Sums) -> None:
+        self._parts = parts
         self._packed: Cache[tuple[Ints, Tables]] = Cache(2)
 
     def __call__(self, parameters: Floats) -> Floats:
@@ -58,24 +77,24 @@ class Evaluator:
         order, tables = self._packed.get_or_compute(digest(held, values), self._pack, held, values)
         points = np.zeros((parameters.shape[1], whole_blocks(len(order))))
         points[:, : len(order)] = parameters[order].T
-        sums = np.empty((len(points), self._outputs))
+        sums = np.empty((len(points), tables.sums))
         sizes = points.shape[1], tables.front, tables.groups, 1
         batch = _Batch(*aligned_zeros(*(WIDTH * size for size in sizes)))
         _evaluate(tables, allocate_parts(tables), batch, points, sums)
         return sums
 
     def _held(self, parameters: Floats) -> Mask:
-        samples, held = self._samples, np.zeros(len(parameters), bool)
-        terms = len(samples.histosys.entry) + len(samples.normsys.entry)
+        models, held = [part.samples for part in self._parts], np.zeros(len(parameters), bool)
+        terms = max(len(model.histosys.entry) + len(model.normsys.entry) for model in models)
         if terms >= _MANY_TERMS and parameters.shape[1] >= _MANY_COLUMNS:
-            same = np.ptp(parameters[samples.interpolated], axis=1) == 0
-            held[samples.interpolated] = same & (same.mean() > 0.5)
+            interpolated = np.unique(np.concatenate([model.interpolated for model in models]))
+            same = np.ptp(parameters[interpolated], axis=1) == 0
+            held[interpolated] = same & (same.mean() > 0.5)
         return held
 
     def _pack(self, held: Mask, values: Floats) -> tuple[Ints, Tables]:
         """The parameters in the order that the kernel takes them, and its tables."""
-        used = self._samples.only(self._output >= 0)
-        used = used.holding(held, values) if held.any() else used
+        used, output, count = _joined(self._parts, held, values)
         others = np.setdiff1d(used.factors.parameter, used.interpolated)
         # The histosys parameters of one sample then share as few blocks as they can.
         first = np.full(len(held), used.nominal.size)
@@ -83,7 +102,24 @@ class Evaluator:
         front = used.interpolated[np.argsort(first[used.interpolated], kind="stable")]
         order, place = np.append(front, others), np.full(len(held), -1)
         place[order] = np.arange(len(order))
-        return order, pack(used, self._output, self._outputs, place)
+        return order, pack(used, output, count, place)
+
+
+def _joined(parts: tuple[Sums, ...], held: Mask, values: Floats) -> Sums:
+    """As one model with a single sample, without the `held` parameters."""
+    nominal, terms, outputs, count = [], [], [], 0
+    for samples, output, own_count in parts:
+        own, start = samples.only(output >= 0), sum(map(len, outputs))
+        own = own.holding(held, values) if held.any() else own
+        nominal.append(own.nominal.ravel())
+        terms.append([replace(each, entry=each.entry + start) for each in own.modifiers])
+        outputs.append(np.where(output >= 0, output + count, -1).ravel())
+        count += own_count
+    histosys, normsys, factors = map(joined_terms, zip(*terms, strict=True))
+    model = replace(
+        own, nominal=np.hstack(nominal)[None], histosys=histosys, normsys=normsys, factors=factors
+    )
+    return Sums(model, np.hstack(outputs), count)
 
 
 @lean
@@ -91,33 +127,34 @@ def _evaluate(tables: Tables, parts: Parts, arrays: _Batch, points: Floats, sums
     """As `sum_yields` for each point. Adding up WIDTH points at once is three times as fast."""
     m, at, batch, size = pointers(tables), pointers(parts), pointers(arrays), points.shape[1]
     for first in range(0, len(points), WIDTH):
-        count = min(WIDTH, len(points) - first)
+        count, rows = min(WIDTH, len(points) - first), pointer(sums, first * m.sums)
         for k in range(count):
-            interpolate(m, at, pointer(points, (first + k) * size))
+            x = pointer(points, (first + k) * size)
+            interpolate(m, at, x)
             for j in range(size):
-                batch.x[j * WIDTH + k] = points[first + k, j]
+                batch.x[j * WIDTH + k] = x[j]
             for j in range(m.front):
                 batch.even[j * WIDTH + k] = at.even[j]
             for group in range(m.groups):
                 batch.normsys[group * WIDTH + k] = at.normsys[group]
-        for i in range(m.sums):
-            _add_entries(m, batch, i)
-            for k in range(count):
-                sums[first + k, i] = batch.sums[k]
+        _add_entries(m, batch, count, rows)
 
 
 @inner
-def _add_entries(m: Tables, batch: _Batch, output: int) -> None:
-    whole = spread(0.0)
-    for e in range(m.entry_start[output], m.entry_start[output + 1]):
-        value = spread(m.nominal[e])
-        for b in range(m.histosys_start[e], m.histosys_start[e + 1]):
-            table = pointer(m.histosys_table, b * HISTOSYS_BLOCK)
-            for n in range(WIDTH):
-                odd, even, j = table[n], table[WIDTH + n], (m.histosys_block[b] + n) * WIDTH
-                if odd != 0 or even != 0:
-                    value += odd * load(batch.x, j) + even * load(batch.even, j)
-        for f in range(m.factor_start[e], m.factor_start[e + 1]):
-            value *= load(batch.x, m.factor_parameter[f] * WIDTH)
-        whole += value * load(batch.normsys, m.group[e] * WIDTH)
-    store(batch.sums, 0, whole)
+def _add_entries(m: Tables, batch: _Batch, count: int, rows: Floats) -> None:
+    for i in range(m.sums):
+        whole = spread(0.0)
+        for e in range(m.entry_start[i], m.entry_start[i + 1]):
+            value = spread(m.nominal[e])
+            for b in range(m.histosys_start[e], m.histosys_start[e + 1]):
+                table = pointer(m.histosys_table, b * HISTOSYS_BLOCK)
+                for n in range(WIDTH):
+                    odd, even, j = table[n], table[WIDTH + n], (m.histosys_block[b] + n) * WIDTH
+                    if odd != 0 or even != 0:
+                        value += odd * load(batch.x, j) + even * load(batch.even, j)
+            for f in range(m.factor_start[e], m.factor_start[e + 1]):
+                value *= load(batch.x, m.factor_parameter[f] * WIDTH)
+            whole += value * load(batch.normsys, m.group[e] * WIDTH)
+        store(batch.sums, 0, maximum(whole, spread(0.0)))
+        for k in range(count):
+            rows[k * m.sums + i] = batch.sums[k]

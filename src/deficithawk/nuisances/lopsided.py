@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deficithawk.jit import lean
+from deficithawk.jit.simd import WIDTH, load, maximum, pointer, store, whole_blocks
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.histfactory import HistFactory
 
@@ -61,42 +62,42 @@ def lopsided_parameters(samples: HistFactory, control: Mask | None = None) -> Ma
 class Responses(NamedTuple):
     """The relative change of some `columns` of yields: per parameter, knot and column.
 
-    Changes multiply in the first `signals` of them. In the others they add, as those of different
+    Changes multiply in the first `signals` columns. In the others they add, as those of different
     backgrounds do; for one background's, that errs on the low side.
     """
 
     parameters: Ints
-    columns: Ints
+    columns: int
     signals: int
     table: Floats
 
     @classmethod
     def tabulated(
-        cls, parameters: Ints, centre: Floats, predict: Callable[[Floats], Floats]
+        cls, parameters: Ints, centre: Floats, predict: Callable[[Floats], Floats], signals: int
     ) -> "Responses":
         """`predict` gives a row of yields for each column of values, such as `centre`. Those of
-        the `parameters` are 0 there. The first half of a row is signal."""
+        the `parameters` are 0 there."""
         central = predict(centre[:, None].copy())[0]
-        changes = np.zeros((len(parameters), len(KNOTS), len(central)))
-        knots = np.flatnonzero(KNOTS)
+        table = np.zeros((len(parameters), len(KNOTS), whole_blocks(len(central))))
         for first in range(0, len(parameters), _BATCH):
-            rows = np.repeat(parameters[first : first + _BATCH], len(knots))
+            rows = np.repeat(parameters[first : first + _BATCH], len(KNOTS))
             values = np.tile(centre[:, None], len(rows))
-            values[rows, np.arange(len(rows))] = np.resize(KNOTS[knots], len(rows))
+            values[rows, np.arange(len(rows))] = np.resize(KNOTS, len(rows))
             # No yield falls below zero, and any rise beyond that size is cut off below.
             moved = np.clip(np.nan_to_num(predict(values)), 0, 2 * central) - central
-            moved /= np.where(central > 0, central, np.inf)
-            changes[first : first + _BATCH, knots] = moved.reshape(-1, len(knots), len(central))
-        columns = np.flatnonzero(changes.any(axis=(0, 1)))
-        signals = int(np.searchsorted(columns, len(central) // 2))
-        return cls(parameters, columns, signals, _lower_envelope(changes[:, :, columns]))
+            changes = moved.reshape(-1, len(KNOTS), len(central))
+            changes /= np.where(central > 0, central, np.inf)
+            changes[:, _ZERO] = 0
+            table[first : first + _BATCH, :, : len(central)] = _lower_envelope(changes)
+        return cls(parameters, len(central), signals, table)
 
     def __call__(self, values: Floats) -> Floats:
-        """For each column of `values`, a row with the total changes of the `columns`."""
-        changes = np.zeros((values.shape[1], len(self.columns)))
-        own = np.ascontiguousarray(values[self.parameters])
-        _interpolate(KNOTS, self.table, self.signals, own, changes)
-        return changes
+        """For each column of `values`, a row with the total changes."""
+        changes = np.zeros((values.shape[1], self.table.shape[2]))
+        multiplies = np.arange(changes.shape[1]) < self.signals
+        rules = np.array([multiplies, np.where(multiplies, -1, -np.inf)], dtype=float)
+        _interpolate(self.table, rules, np.ascontiguousarray(values[self.parameters]), changes)
+        return changes[:, : self.columns]
 
     def centring(self, measured: Floats, design: Floats) -> tuple[Floats, Floats]:
         """Per column, the slope and offset that centre the changes on those at the `measured`
@@ -126,23 +127,33 @@ def _lower_envelope(changes: Floats) -> Floats:
     drops = np.empty_like(changes)
     drops[:, _ZERO:] = np.minimum.accumulate(changes[:, _ZERO:], axis=1)
     drops[:, _ZERO::-1] = np.minimum.accumulate(changes[:, _ZERO::-1], axis=1)
-    return np.ascontiguousarray(np.minimum(changes, drops - drops[:, ::-1]))
+    return np.minimum(changes, drops - drops[:, ::-1])
 
 
 @lean
-def _interpolate(knots: Floats, table: Floats, signals: int, values: Floats, sums: Floats) -> None:
-    """Linearly, and beyond the last knots along the last segments."""
+def _interpolate(table: Floats, rules: Floats, values: Floats, sums: Floats) -> None:
+    """Linearly, and beyond the last knots along the last segments.
+
+    `rules` has a row of 1 where changes multiply, and a row with the lowest change.
+    """
+    size = sums.shape[1]
+    multiplies, lowest = pointer(rules, 0), pointer(rules, size)
     for parameter in range(len(table)):
         for draw in range(len(sums)):
-            row, value, knot = sums[draw], values[parameter, draw], 0
+            value, knot = values[parameter, draw], 0
             if value == 0:
                 continue
-            while knot < len(knots) - 2 and value > knots[knot + 1]:
-                knot += 1
-            share = (value - knots[knot]) / (knots[knot + 1] - knots[knot])
-            left, right = table[parameter, knot], table[parameter, knot + 1]
-            for column in range(signals):
-                change = (1 - share) * left[column] + share * right[column]
-                row[column] += (1 + row[column]) * max(change, -1.0)
-            for column in range(signals, len(row)):
-                row[column] += (1 - share) * left[column] + share * right[column]
+            for other in range(1, len(KNOTS) - 1):
+                knot += value > KNOTS[other]
+            share = (value - KNOTS[knot]) / (KNOTS[knot + 1] - KNOTS[knot])
+            row, left = (
+                pointer(sums, draw * size),
+                pointer(table, (parameter * len(KNOTS) + knot) * size),
+            )
+            for j in range(0, size, WIDTH):
+                change, before = (
+                    (1 - share) * load(left, j) + share * load(left, size + j),
+                    load(row, j),
+                )
+                change = maximum(change, load(lowest, j))
+                store(row, j, before + (1.0 + load(multiplies, j) * before) * change)

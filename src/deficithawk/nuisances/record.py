@@ -44,7 +44,7 @@ def _parameters(estimate: Estimate, sigmas: float) -> dict[str, Any]:
     model, control, centre = estimate.model, estimate.control, estimate.centre
     samples = model.samples
     widths = samples.uncertainties(samples.auxdata)
-    errors = widths if control is None else np.where(control.linked, control.errors(), widths)
+    errors = widths if control is None else np.where(control.linked, control.errors, widths)
     found = {}
     for name, group in samples.groups.items():
         if group.start == samples.poi or not (samples.acting[group].any() or name in model.held):

@@ -1,6 +1,5 @@
 """The control fit as a review asks for it, in the plain types of a result's `control_fit`."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.nuisances.control import ControlFit
 from deficithawk.nuisances.estimate import Estimate
-from deficithawk.nuisances.slopes import background_slopes
 
 _MOST_CORRELATED = 30
 
@@ -19,7 +17,7 @@ def review(estimate: Estimate) -> dict[str, Any] | None:
     fit, model = estimate.control, estimate.model
     if fit is None or model.control is None:
         return None
-    samples, errors, names = model.samples, fit.errors(), _names(model.samples)
+    samples, errors, names = model.samples, fit.errors, _names(model.samples)
     pulled = fit.linked[samples.constrained]
     constrained, free = samples.constrained[pulled], np.flatnonzero(fit.measured)
     before = samples.uncertainties(samples.auxdata)[constrained]
@@ -37,7 +35,7 @@ def review(estimate: Estimate) -> dict[str, Any] | None:
         "pulls": by_name(constrained, fit.pulls()[pulled]),
         "pull_errors": by_name(constrained, errors[constrained] / np.where(before > 0, before, 1)),
         "correlations": _correlations(fit, np.append(free, constrained), len(free), names),
-        "yields": list(_yields(estimate, fit)),
+        "yields": _yields(estimate, fit),
     }
 
 
@@ -66,58 +64,56 @@ def _correlations(
     return {name: dict(zip(shown, row, strict=True)) for name, row in zip(shown, rows, strict=True)}
 
 
-def _yields(estimate: Estimate, fit: ControlFit) -> Iterator[dict[str, Any]]:
+def _yields(estimate: Estimate, fit: ControlFit) -> list[dict[str, Any]]:
     """The control channels first. Elsewhere, only what is known counts after the fit."""
     model, samples, control = estimate.model, estimate.model.samples, estimate.model.control
     assert control is not None
-    nominal = samples.implied(samples.auxdata)
-    before = _Prediction(samples, nominal, None)
-    fitted = _Prediction(samples, fit.best, fit)
-    for place, name in enumerate(control.names):
-        cells = np.flatnonzero(control.channel == place)
-        row = _row(name, cells[:, None], before, fitted)
-        yield row | {"control": True, "observed": control.counts[cells].tolist()}
-    known = _Prediction(estimate.known, estimate.centre, fit)
-    for channel, span in zip(model.space.channels, model.space.slices, strict=True):
-        cells = span.start + np.flatnonzero(~control.cells[span])
-        if len(cells):
-            binned = all(axis.binned for axis in channel.axes)
-            yield _row(channel.name or "", cells[:, None] if binned else cells[None], before, known)
-
-
-class _Prediction:
-    """The backgrounds at some parameters, with their errors to first order."""
-
-    def __init__(self, samples: HistFactory, parameters: Floats, fit: ControlFit | None) -> None:
-        self.names, self._fit = samples.samples, fit
-        self.by_sample = samples.by_sample(samples.with_poi(parameters, 0.0))
-        unfitted = ~samples.free if fit is None else ~samples.free & ~fit.linked
-        self._unfitted = background_slopes(samples, parameters)[:, np.flatnonzero(unfitted)].tocsr()
-        self._fitted = None if fit is None else fit.slopes(samples, 0.0)
-
-    def errors(self, groups: Ints) -> Floats:
-        """Of the sum over each row of cells."""
-        from scipy.sparse import csr_array
-
-        starts = np.arange(0, groups.size + 1, groups.shape[1])
-        shape = len(groups), self.by_sample.shape[1]
-        sums = csr_array((np.ones(groups.size), groups.ravel(), starts), shape)
-        variances = (sums @ self._unfitted).power(2).sum(axis=1)
-        if self._fit is not None:
-            variances = variances + self._fit.variances(sums @ self._fitted)
-        return np.sqrt(variances)
-
-
-def _row(name: str, bins: Ints, before: _Prediction, after: _Prediction) -> dict[str, Any]:
-    """`bins` has a row of cells for each bin."""
-    row: dict[str, Any] = {"channel": name, "control": False, "cells": bins}
-    for key, prediction in (("before", before), ("after", after)):
-        by_sample = prediction.by_sample[:, bins].sum(axis=2)
-        totals = zip(prediction.names, by_sample.sum(axis=1).tolist(), strict=True)
-        row[key] = {
-            "bins": by_sample.sum(axis=0).tolist(),
-            "errors": prediction.errors(bins).tolist(),
-            "total_error": float(prediction.errors(bins.reshape(1, -1))[0]),
-            "samples": {sample: total for sample, total in totals if total},
+    trusted = [np.flatnonzero(control.channel == k)[:, None] for k in range(len(control.names))]
+    rows = [
+        {
+            "channel": name,
+            "control": True,
+            "cells": bins,
+            "observed": control.counts[bins].ravel().tolist(),
         }
-    return row
+        for name, bins in zip(control.names, trusted, strict=True)
+    ]
+    tested = []
+    for channel, span in zip(model.space.channels, model.space.slices, strict=True):
+        if len(cells := span.start + np.flatnonzero(~control.cells[span])):
+            tested.append(cells[:, None] if all(a.binned for a in channel.axes) else cells[None])
+            rows.append({"channel": channel.name or "", "control": False, "cells": tested[-1]})
+    before = _predicted(samples, samples.implied(samples.auxdata), None, trusted + tested)
+    after = _predicted(samples, fit.best, fit, trusted)
+    after += _predicted(estimate.known, estimate.centre, fit, tested) if tested else []
+    return [row | {"before": b, "after": a} for row, b, a in zip(rows, before, after, strict=True)]
+
+
+def _predicted(
+    samples: HistFactory, parameters: Floats, fit: ControlFit | None, channels: list[Ints]
+) -> list[dict[str, Any]]:
+    """The backgrounds at these parameters, with their errors to first order.
+
+    Each of the `channels` has a row of cells for each of its bins.
+    """
+    from scipy.sparse import csr_array
+
+    parameters = samples.with_poi(parameters, 0.0)
+    # Each channel's bins, and then its total.
+    groups = [cells for bins in channels for cells in (*bins, bins.ravel())]
+    starts, shape = np.cumsum([0, *map(len, groups)]), (len(groups), samples.size)
+    sums = csr_array((np.ones(starts[-1]), np.concatenate(groups), starts), shape)
+    yields, slopes = sums @ samples.by_sample(parameters).T, sums @ samples.slopes(parameters)
+    widths = samples.uncertainties(samples.auxdata) * (True if fit is None else ~fit.linked)
+    fitted = 0 if fit is None else fit.variances(fit.per_width(slopes))
+    errors = np.sqrt(slopes.power(2) @ widths**2 + fitted)
+    ends = np.cumsum([len(bins) + 1 for bins in channels])[:-1]
+    return [
+        {
+            "bins": own[:-1].sum(axis=1).tolist(),
+            "errors": own_errors[:-1].tolist(),
+            "total_error": float(own_errors[-1]),
+            "samples": {k: v for k, v in zip(samples.samples, own[-1].tolist(), strict=True) if v},
+        }
+        for own, own_errors in zip(np.split(yields, ends), np.split(errors, ends), strict=True)
+    ]

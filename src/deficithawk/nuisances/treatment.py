@@ -200,7 +200,7 @@ def _variations(
     measured = replace(samples, auxdata=auxdata)
     tested = np.bincount(column, ~estimate.model.control_cells[:size]) > 0
     draws = YieldDraws(measured, estimate.centre, control, leak, lopsided, keys, tested)
-    both, spread = np.append(column, column + samples.size), draws.moments.spread
+    both, spread = np.append(column % draws.signals, column + draws.signals), draws.moments.spread
     best, kept = np.concatenate(estimate.totals), draws.kept[both].reshape(2, size)
     if not spread.variances[both][best > 0].max(initial=0) > 1e-20:
         return None, kept, np.zeros(size)
