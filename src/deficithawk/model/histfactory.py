@@ -20,6 +20,15 @@ POLYNOMIAL_REACH = {"code1": 0.0, "code4": 1.0, "combine": 0.5}
 # For `slopes`: the step of its central differences, which average over a corner; and what stands
 # in for a factor of 0, so that a product can be divided by it.
 _STEP, _ALMOST_ZERO = 1e-4, 1e-100
+# From the values, slopes and curvatures at +1 and -1, to the coefficients of these powers.
+_POWERS = np.arange(1, 7)
+_POLYNOMIALS_FROM_ENDS = np.linalg.inv(
+    [
+        derivative * side ** (_POWERS - order)
+        for order, derivative in enumerate((np.ones(6), _POWERS, _POWERS * (_POWERS - 1)))
+        for side in (1.0, -1.0)
+    ]
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,10 +155,6 @@ class HistFactory:
         """The entries that can differ from zero at POI = 0."""
         return self.live & ~(self.signal_entries & self.linear)
 
-    @cached_property
-    def _polynomials(self) -> Floats:
-        return normsys_polynomials(self.normsys.low, self.normsys.high, self.normsys_code)
-
     def histosys_effects(self, parameters: Floats) -> Floats:
         """What each histosys term adds."""
         terms = self.histosys
@@ -159,9 +164,14 @@ class HistFactory:
 
     def normsys_effects(self, parameters: Floats) -> Floats:
         """What each normsys term multiplies by."""
-        terms, reach = self.normsys, POLYNOMIAL_REACH[self.normsys_code]
-        alpha = parameters[terms.parameter]
-        return normsys_values(alpha, terms.low, terms.high, self._polynomials, reach)
+        effects, code = np.ones(len(self.normsys.entry)), self.normsys_code
+        terms = self.normsys.where(moved := (parameters != 0)[self.normsys.parameter])
+        if moved.any():
+            given = terms.low, terms.high, normsys_polynomials(terms.low, terms.high, code)
+            effects[moved] = normsys_values(
+                parameters[terms.parameter], *given, POLYNOMIAL_REACH[code]
+            )
+        return effects
 
     def by_sample(self, parameters: Floats) -> Floats:
         """Expected yields, a row per sample. They can be negative."""
@@ -265,6 +275,8 @@ class HistFactory:
 
     def gathered(self, parent: Ints, share: Floats | None = None) -> "HistFactory":
         """The model on new cells, each of which is a `share` of its `parent` cell."""
+        if share is None and np.array_equal(parent, np.arange(self.size)):
+            return self
         share = np.ones(len(parent)) if share is None else share
         children = np.argsort(parent, kind="stable")
         sizes = np.bincount(parent, minlength=self.size)
@@ -319,17 +331,11 @@ def normsys_values(
 
 def normsys_polynomials(low: Floats, high: Floats, code: str = "code4") -> Floats:
     """The coefficients of alpha^1..6 that join the two exponentials smoothly, at +-1 for code 4."""
-    n = np.arange(1, 7)
     if 0 < (reach := POLYNOMIAL_REACH[code]) < 1:
-        return normsys_polynomials(low**reach, high**reach) / reach**n
-    conditions = [
-        derivative * side ** (n - order)
-        for order, derivative in enumerate((np.ones(6), n, n * (n - 1)))
-        for side in (1.0, -1.0)
-    ]
+        return normsys_polynomials(low**reach, high**reach) / reach**_POWERS
     up, down = np.log(high), np.log(low)
     targets = [high - 1, low - 1, high * up, -low * down, high * up**2, low * down**2]
-    return np.einsum("ij,jk->ik", np.linalg.inv(np.array(conditions)), np.array(targets)).T
+    return np.einsum("ij,jk->ik", _POLYNOMIALS_FROM_ENDS, np.array(targets)).T
 
 
 def histosys_even(alpha: Floats, code: str) -> Floats:

@@ -97,7 +97,6 @@ class ControlFit:
         signal, self.fitted = (part.sum(axis=0) for part in own.split(self.best))
         errors = np.sqrt(np.maximum(self.fitted, _LEAST_EVENTS))
         self.widths = _widths_without_signal(own, self.fitted, model.background_errors)
-        self.refits = Refits(replace(own, widths=self.widths))
         self._own, self._signal, self._errors = own, signal, errors
         slopes = self.slopes(own, poi=0.0) / errors[:, None]
         self.measured = self.linked & samples.free
@@ -188,8 +187,12 @@ class ControlFit:
         """Those with a `measured` factor, which is held; and their totals at the best fit."""
         scaled = np.zeros(samples.nominal.shape, bool)
         scaled.flat[samples.factors.entry[self.measured[samples.factors.parameter]]] = True
-        scaled = samples.only(scaled & ~samples.signal_entries).gathered(cells)
-        return totals(scaled.holding(self.measured, self.best)), scaled.by_sample(self.best).sum(0)
+        own = samples.only(scaled & ~samples.signal_entries).gathered(cells)
+        return totals(own.holding(self.measured, self.best)), own.by_sample(self.best).sum(axis=0)
+
+    @cached_property
+    def refits(self) -> Refits:
+        return Refits(replace(self._own, widths=self.widths))
 
     def refit(self, parameters: Floats, counts: Floats) -> Floats:
         """The fit to other auxiliary data, given as what they imply, and to other counts.

@@ -88,8 +88,8 @@ class YieldDraws(Table):
         design_keys: np.ndarray,
         tested: Mask,
     ) -> None:
-        self.samples, self.control = samples, control
-        linked = np.zeros(len(centre), bool) if control is None else control.linked
+        self.samples = samples
+        self._linked = linked = np.zeros(len(centre), bool) if control is None else control.linked
         varied = (samples.acting | linked) & ~samples.fixed
         varied[samples.poi] = False
         widths = samples.widths if control is None else control.widths
@@ -182,23 +182,25 @@ class YieldDraws(Table):
     def variances_by_source(self, signal: Floats, background: Floats) -> dict[str, float]:
         spans = dict(self.samples.groups)
         spans[CONTROL_COUNTS] = slice(len(self.samples.inits), len(self.distributions.keys))
-        varied, designs = self.distributions.varied, {}
-        for name, span in spans.items():
-            if count := int(varied[span].sum()):
-                rows = np.zeros(len(varied), bool)
-                rows[span] = True
-                draws = 4 if count == 1 else min(64, self.block_size)
-                designs[name] = self._design.only(rows).stratified(draws)
-        if not designs:
-            return {}
-        values, weights = np.hstack(list(designs.values())), np.append(signal, background)
-        sums = [
-            np.einsum("kc,c->k", np.hstack(self._factors(part, shifted=False)[0]), weights)
-            for part in np.array_split(values, -(-values.shape[1] // self.block_size), axis=1)
-        ]
-        ends = np.cumsum([design.shape[1] for design in designs.values()])
-        parts = np.split(np.concatenate(sums), ends[:-1])
-        return {name: float(part.var()) for name, part in zip(designs, parts, strict=True)}
+        varied, weights = self.distributions.varied, np.append(signal, background)
+        # A lopsided parameter moves no other. Taken together, they need only one model of the rest.
+        names = [name for name, span in spans.items() if varied[span].any()]
+        names.sort(key=lambda name: spans[name].start in self._lopsided)
+
+        def design(name: str) -> Floats:
+            rows = np.zeros(len(varied), bool)
+            rows[spans[name]] = True
+            draws = 4 if varied[rows].sum() == 1 else min(64, self.block_size)
+            return self._design.only(rows).stratified(draws)
+
+        variances = {}
+        for first in range(0, len(names), step := self.block_size // 4):
+            designs = {name: design(name) for name in names[first : first + step]}
+            factors = self._factors(np.hstack(list(designs.values())), shifted=False)[0]
+            sums = np.einsum("kc,c->k", np.hstack(factors), weights)
+            ends = np.cumsum([each.shape[1] for each in designs.values()])
+            variances |= dict(zip(designs, map(np.var, np.split(sums, ends[:-1])), strict=True))
+        return {name: float(variances[name]) for name in spans if name in variances}
 
     @property
     def _local(self) -> Mask:
@@ -212,11 +214,13 @@ class YieldDraws(Table):
         local = (first == last) & self.distributions.varied[: len(first)]
         local[np.intersect1d(factors.parameter[is_signal], factors.parameter[~is_signal])] = False
         local[samples.interpolated] = False
-        return local if self.control is None else local & ~self.control.linked
+        return local & ~self._linked
 
     @cached_property
     def _responses(self) -> Responses:
-        return Responses.tabulated(self._lopsided, self._implied, self._predicted, self.signals)
+        return Responses.tabulated(
+            self._lopsided, self._implied, self._predicted, len(self._best), self.signals
+        )
 
     @property
     def _implied(self) -> Floats:
@@ -256,6 +260,8 @@ class YieldDraws(Table):
         )
         if np.append(squares[:_CHECKED_DRAWS].mean(), squares[_CHECKED_DRAWS:]).max() < 1:
             self._predict = linear
+            # Their tables are large.
+            del control.refits
 
     @cached_property
     def _centring(self) -> tuple[Floats, Floats]:
@@ -274,7 +280,7 @@ class YieldDraws(Table):
         return yields, failed
 
     def _factors(self, values: Floats, shifted: bool = True) -> tuple[Factors, Mask]:
-        """For at most a block of draws; and whose control fit failed."""
+        """Also whose control fit failed."""
         (yields, failed), (caps, _, centres, _) = self._yields(values, shifted), self.moments
         signal, background = (
             _over(yields[:, span], caps[span], centres[span], np.float32)

@@ -54,8 +54,7 @@ class Estimate:
 
     @cached_property
     def in_space(self) -> HistFactory:
-        samples, size = self.model.samples, self.model.space.size
-        return samples if samples.size == size else samples.gathered(np.arange(size))
+        return self.model.samples.gathered(np.arange(self.model.space.size))
 
     @cached_property
     def known(self) -> HistFactory:

@@ -37,11 +37,11 @@ _MANY_TERMS, _MANY_COLUMNS = 50_000, 8
 
 
 class Sums(NamedTuple):
-    """`count` sums of a model's yields. `output` has the one that each entry goes into, or -1."""
+    """`size` sums of a model's yields. `output` has the one that each entry goes into, or -1."""
 
     samples: HistFactory
     output: Ints
-    count: int
+    size: int
 
 
 def totals(samples: HistFactory, entries: Mask | bool = True, cells: Ints | None = None) -> Sums:
@@ -107,14 +107,14 @@ class Evaluator:
 
 def _joined(parts: tuple[Sums, ...], held: Mask, values: Floats) -> Sums:
     """As one model with a single sample, without the `held` parameters."""
-    nominal, terms, outputs, count = [], [], [], 0
+    nominal, terms, outputs, start, count = [], [], [], 0, 0
     for samples, output, own_count in parts:
-        own, start = samples.only(output >= 0), sum(map(len, outputs))
+        own = samples.only(output >= 0)
         own = own.holding(held, values) if held.any() else own
         nominal.append(own.nominal.ravel())
         terms.append([replace(each, entry=each.entry + start) for each in own.modifiers])
         outputs.append(np.where(output >= 0, output + count, -1).ravel())
-        count += own_count
+        start, count = start + output.size, count + own_count
     histosys, normsys, factors = map(joined_terms, zip(*terms, strict=True))
     model = replace(
         own, nominal=np.hstack(nominal)[None], histosys=histosys, normsys=normsys, factors=factors

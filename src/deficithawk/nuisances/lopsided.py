@@ -73,23 +73,26 @@ class Responses(NamedTuple):
 
     @classmethod
     def tabulated(
-        cls, parameters: Ints, centre: Floats, predict: Callable[[Floats], Floats], signals: int
+        cls,
+        parameters: Ints,
+        centre: Floats,
+        predict: Callable[[Floats], Floats],
+        columns: int,
+        signals: int,
     ) -> "Responses":
         """`predict` gives a row of yields for each column of values, such as `centre`. Those of
         the `parameters` are 0 there."""
-        central = predict(centre[:, None].copy())[0]
-        table = np.zeros((len(parameters), len(KNOTS), whole_blocks(len(central))))
+        table = np.zeros((len(parameters), len(KNOTS), whole_blocks(columns)))
         for first in range(0, len(parameters), _BATCH):
             rows = np.repeat(parameters[first : first + _BATCH], len(KNOTS))
             values = np.tile(centre[:, None], len(rows))
             values[rows, np.arange(len(rows))] = np.resize(KNOTS, len(rows))
-            # No yield falls below zero, and any rise beyond that size is cut off below.
-            moved = np.clip(np.nan_to_num(predict(values)), 0, 2 * central) - central
-            changes = moved.reshape(-1, len(KNOTS), len(central))
-            changes /= np.where(central > 0, central, np.inf)
-            changes[:, _ZERO] = 0
-            table[first : first + _BATCH, :, : len(central)] = _lower_envelope(changes)
-        return cls(parameters, len(central), signals, table)
+            moved = np.nan_to_num(predict(values)).reshape(-1, len(KNOTS), columns)
+            central = moved[:, _ZERO, None]
+            # Any rise beyond the yield's own size is cut off below.
+            changes = np.minimum(moved - central, central) / np.where(central > 0, central, np.inf)
+            table[first : first + _BATCH, :, :columns] = _lower_envelope(changes)
+        return cls(parameters, columns, signals, table)
 
     def __call__(self, values: Floats) -> Floats:
         """For each column of `values`, a row with the total changes."""

@@ -41,7 +41,7 @@ class Predictor:
             signal, background = totals(samples), totals(samples.holding(is_poi, 0 * centre))
         if not with_signal:
             signal = totals(samples, False, np.zeros(1, np.int64))
-        self.signals = signal.count
+        self.signals = signal.size
         self.sums: list[Sums] = [signal, background, *(leak.sums if leak else ())]
         self._evaluator = Evaluator(*self.sums)
 
@@ -63,7 +63,7 @@ class Predictor:
     def _evaluated(self, parameters: Floats) -> list[Floats]:
         """The yields, and the sums after them."""
         parameters[self.samples.poi] = 1
-        counts = [sums.count for sums in self.sums]
+        counts = [sums.size for sums in self.sums]
         yields, *others = np.hsplit(self._evaluator(parameters), np.cumsum(counts[1:]) + counts[0])
         signal, background = np.hsplit(yields, [self.signals])
         # These also make 0 of what overflow leaves undefined.
@@ -85,7 +85,7 @@ class LinearPredictor(Predictor):
     """
 
     def __init__(self, exact: Predictor, control: ControlFit, observed: Floats) -> None:
-        vars(self).update(vars(exact))
+        vars(self).update(vars(exact), control=None)
         best, parameters = control.best[:, None], len(control.best)
         central, moved = np.vsplit(exact.at(np.hstack([best, best + _STEP * control.gains])), [1])
         self._transfer = (moved - central) / (_STEP * np.where(central > 0, central, np.inf))

@@ -6,10 +6,11 @@ from operator import attrgetter
 import numpy as np
 
 from deficithawk.digests import digest
-from deficithawk.memory import Cache
+from deficithawk.memory import Cache, cached_method
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.histfactory import HistFactory, Terms
 from deficithawk.profile.control import fit_backgrounds, reduced_backgrounds
+from deficithawk.profile.problem import Reduced
 
 # From this many seconds a fit on, by estimate, the refits of a limit would take half a minute.
 SLOW_FIT = 2e-3
@@ -75,7 +76,11 @@ class Refits:
 
     @property
     def slow(self) -> bool:
-        return reduced_backgrounds(self._model, self._cells).seconds > SLOW_FIT
+        return self._reduced().seconds > SLOW_FIT
+
+    @cached_method()
+    def _reduced(self) -> Reduced:
+        return reduced_backgrounds(self._model, self._cells)
 
     def __call__(self, parameters: Floats, counts: Floats) -> Floats:
         """Our `parameters` at the fit to `counts`, and to auxiliary data that imply the given ones.
@@ -91,5 +96,5 @@ class Refits:
         # Each distinct fit is made once, in an order that does not depend on the signal.
         rows = np.ascontiguousarray(np.hstack([auxdata, counts.T]))
         _, first, same = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), True, True)
-        given = model, self._cells, counts.T[first], auxdata[first]
+        given = model, self._cells, counts.T[first], auxdata[first], False, self._reduced()
         return fits.get_or_compute(digest(rows[first]), fit_backgrounds, *given)[same].T

@@ -2,25 +2,27 @@
 
 import numpy as np
 
-from deficithawk.memory import Cache
 from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.profile.fits import first_starts, lowest_minima, newton
 from deficithawk.profile.problem import Reduced, reduce
 
-# Of the latest models: that of the observed fit, and that of its refits.
-_reduced: Cache[Reduced] = Cache(2)
-
 
 def fit_backgrounds(
-    model: HistFactory, cells: Mask, counts: Floats, auxdata: Floats, thorough: bool = False
+    model: HistFactory,
+    cells: Mask,
+    counts: Floats,
+    auxdata: Floats,
+    thorough: bool = False,
+    reduced: Reduced | None = None,
 ) -> Floats:
     """The parameters that fit `cells` best at POI = 0: a row per experiment, NaN if its fit fails.
 
     Factors are not negative, and there is no other bound. Every fit looks for lower minima than
-    its first; a `thorough` one, for observed counts, also tries many random starts.
+    its first; a `thorough` one, for observed counts, also tries many random starts. `reduced`
+    spares the call of `reduced_backgrounds`.
     """
-    reduced = reduced_backgrounds(model, cells)
+    reduced = reduced or reduced_backgrounds(model, cells)
     datasets = reduced.datasets(counts, auxdata)
     starts = first_starts(reduced, datasets, reduced.starts(datasets))
     fits = lowest_minima(reduced, newton, datasets, starts, 0.0, thorough)
@@ -31,5 +33,4 @@ def fit_backgrounds(
 
 def reduced_backgrounds(model: HistFactory, cells: Mask) -> Reduced:
     # Events in a cell without background say nothing about the backgrounds.
-    cells = cells & model.background_entries.any(axis=0)
-    return _reduced.get_or_compute((model.digest, cells.tobytes()), reduce, model, cells)
+    return reduce(model, cells & model.background_entries.any(axis=0))

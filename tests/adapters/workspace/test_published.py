@@ -82,7 +82,7 @@ def test_every_simplified_signal_builds(base):
     assert len(source.patches) == 125
     for name, _ in source.patches:
         point = source.with_patch(name, Ledger())
-        written = sum(sum(step["value"]["data"]) for step in point.applied[0].operations)
+        written = sum(sum(step["value"]["data"]) for step in point.applied[0].operations.unpacked())
         assert point.build(Ledger()).model.signal.sum() == pytest.approx(written)
 
 

@@ -107,15 +107,17 @@ def _constraints(
     sets: Mapping[str, Any], groups: Mapping[str, slice]
 ) -> tuple[Ints, Floats, Floats, Floats]:
     """Per auxiliary datum: its parameter, its width, its rate and its value."""
-    constrained, widths, rates, auxdata = [], [], [], []
+    constrained: list[int] = []
+    columns: list[list[float]] = [[], [], []]
     for name, own in sets.items():
         if own.constrained:
             zeros = [0.0] * own.n_parameters
             constrained += range(groups[name].start, groups[name].stop)
-            widths += list(own.width()) if own.pdf_type == "normal" else zeros
-            rates += list(own.factors) if own.pdf_type == "poisson" else zeros
-            auxdata += list(own.auxdata)
-    return np.array(constrained, np.int64), *(np.array(k, float) for k in (widths, rates, auxdata))
+            columns[0] += list(own.width()) if own.pdf_type == "normal" else zeros
+            columns[1] += list(own.factors) if own.pdf_type == "poisson" else zeros
+            columns[2] += list(own.auxdata)
+    widths, rates, auxdata = (np.array(column, dtype=float) for column in columns)
+    return np.array(constrained, dtype=np.int64), widths, rates, auxdata
 
 
 def _yields_and_terms(
@@ -132,9 +134,9 @@ def _yields_and_terms(
         entries = names.index(sample.name) * nominal.shape[1] + cells[sample.channel]
         nominal.flat[entries] = sample.yields
         bins, ones = np.arange(len(entries)), np.ones(len(entries))
-        for terms, (own, low, high), neutral in (
-            (histosys, sample.histosys, 0),
-            (normsys, sample.normsys, 1),
+        for terms, own, (low, high), neutral in (
+            (histosys, sample.modifiers["histosys"], sample.histosys, 0),
+            (normsys, sample.modifiers["normsys"], sample.normsys, 1),
         ):
             row, cell = acting = np.nonzero((low != neutral) | (high != neutral))
             parameters = np.array([groups[name].start for name in own], dtype=np.int64)
@@ -152,7 +154,8 @@ def _yields_and_terms(
                     "bins. Give each channel its own."
                 )
             factors.append(np.array([entries, parameters, -ones, ones]).T)
-    return tuple(names), nominal, *(terms_of(np.vstack(k)) for k in (histosys, normsys, factors))
+    added, scaled, multiplied = (terms_of(np.vstack(k)) for k in (histosys, normsys, factors))
+    return tuple(names), nominal, added, scaled, multiplied
 
 
 def terms_of(rows: Floats) -> Terms:

@@ -67,12 +67,14 @@ def parameter_sets(
     import pyhf
 
     # By type, and then by first use; but staterrors by name.
-    first: dict[tuple[str, str], Sample] = {}
+    first: dict[str, dict[str, Sample]] = {kind: {} for kind in pyhf.modifiers.histfactory_set}
     for sample in sorted(samples, key=lambda sample: (sample.channel, sample.name)):
-        first |= dict.fromkeys(sorted(sample.modifiers.difference(first)), sample)
+        for kind, names in sample.modifiers.items():
+            first[kind] |= dict.fromkeys(sorted(set(names).difference(first[kind])), sample)
+    first["staterror"] = dict(sorted(first["staterror"].items()))
     required: dict[str, list[Any]] = {}
-    for kind, name in sorted(first, key=lambda key: key if key[0] == "staterror" else key[:1]):
-        given = first[kind, name].yields, None
+    for kind, name in [(own, name) for own in first for name in first[own]]:
+        given = first[kind][name].yields, None
         if kind == "staterror":
             widths = np.maximum(errors[name].relative(), 0)
             given = np.where(widths > 0, widths, 1.0).tolist(), (widths == 0).tolist()
@@ -88,7 +90,7 @@ def parameter_sets(
     if len(by_name) < len(settings):
         names = [item["name"] for item in settings]
         raise _refusal(label, f"its measurement sets {max(names, key=names.count)!r} twice")
-    if ("lumi", "lumi") in first and _LUMI_SETTINGS - set(by_name.get("lumi", ())):
+    if first["lumi"] and _LUMI_SETTINGS - set(by_name.get("lumi", ())):
         raise InputError(
             f"{label} has a lumi modifier, so its measurement needs a parameter 'lumi' with "
             "`auxdata`, `sigmas`, `inits` and `bounds`. Add them."

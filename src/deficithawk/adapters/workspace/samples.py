@@ -16,33 +16,30 @@ from deficithawk.model.arrays import Floats
 _VANISHING = 1e-12
 
 
-Variations = tuple[list[str], Floats, Floats]
-
-
 class Sample(NamedTuple):
     """One sample in one channel, which `place` names for a message.
 
     Attributes
     ----------
     modifiers
-        The type and name of each.
+        Their names, by type.
     histosys, normsys
-        Their names; and a row for each, of what it adds or multiplies by at -1, and at +1.
+        What they add or multiply by at -1, and at +1, with a row for each name.
     factors
         The data of the other modifiers, by type and name.
     """
 
     name: str
     yields: Floats
-    modifiers: set[tuple[str, str]]
-    histosys: Variations
-    normsys: Variations
+    modifiers: dict[str, list[str]]
+    histosys: tuple[Floats, Floats]
+    normsys: tuple[Floats, Floats]
     factors: dict[tuple[str, str], Any]
     channel: str = ""
     place: str = ""
 
     def has(self, name: str) -> bool:
-        return any((kind, name) in self.modifiers for kind in MODIFIER_DATA)
+        return any(name in names for names in self.modifiers.values())
 
 
 def read_samples(channels: list[Any], label: str) -> list[Sample]:
@@ -67,22 +64,21 @@ def _read(item: Any, where: str) -> Sample:
         return item.content
     place, size = f"{where}, sample {item['name']!r}", len(item["data"])
     (yields,) = _numbers({"its yields": item["data"]}, size, place)
-    # As in pyhf, the last of a repeated modifier counts.
-    modifiers = {(m["type"], m["name"]): m["data"] for m in item["modifiers"]}
-    histosys, normsys, factors = {}, {}, {}
-    for (kind, name), data in modifiers.items():
-        if kind == "histosys":
-            histosys[name] = data
-        elif kind == "normsys":
-            normsys[name] = data["lo"], data["hi"]
-        elif kind in MODIFIER_DATA:
-            factors[kind, name] = None if data is None else _numbers({name: data}, size, place)[0]
-        else:
+    by_type: dict[str, dict[str, Any]] = {kind: {} for kind in MODIFIER_DATA}
+    factors = {}
+    for modifier in item["modifiers"]:
+        kind, name, data = modifier["type"], modifier["name"], modifier["data"]
+        if kind not in by_type:
             raise InputError(
                 f"{place} has the custom modifier type {kind!r}. Only HistFactory's seven types "
                 "are understood: give the yields as `signal` and `backgrounds`."
             )
-    ends = _numbers(normsys, 2, place)
+        # As in pyhf, the last of a repeated modifier counts.
+        by_type[kind][name] = data
+        if kind not in ("histosys", "normsys"):
+            factors[kind, name] = None if data is None else _numbers({name: data}, size, place)[0]
+    histosys, normsys = by_type["histosys"], by_type["normsys"]
+    ends = _numbers({name: (data["lo"], data["hi"]) for name, data in normsys.items()}, 2, place)
     for row in np.flatnonzero(ends.min(axis=1) < 0):
         raise InputError(
             f"{place}: normsys {list(normsys)[row]!r} has lo = {ends[row, 0]:g} and hi = "
@@ -94,8 +90,8 @@ def _read(item: Any, where: str) -> Sample:
         _numbers({name: data[side] for name, data in histosys.items()}, size, place) - yields
         for side in ("lo_data", "hi_data")
     )
-    variations = (list(histosys), low, high), (list(normsys), down, up)
-    return Sample(item["name"], yields, set(modifiers), *variations, factors)
+    names = {kind: list(own) for kind, own in by_type.items()}
+    return Sample(item["name"], yields, names, (low, high), (down, up), factors)
 
 
 def _numbers(lists: Mapping[str, Any], size: int, place: str) -> Floats:

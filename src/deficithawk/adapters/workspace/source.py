@@ -139,7 +139,7 @@ class WorkspaceSource:
                 f"{suggest('', self.patchset.patches, most=4)}"
             )
         remedy = f"{problem} Add one with `patch`, or with `patchset` and a `patch` name."
-        if factors := sorted({k for s in samples for kind, k in s.factors if kind == "normfactor"}):
+        if factors := sorted({name for each in samples for name in each.modifiers["normfactor"]}):
             remedy += f" Or set `poi` to another parameter. {suggest(poi, factors)}"
         return remedy
 

@@ -1,6 +1,5 @@
 """Checks on a workspace document, with messages in the user's terms."""
 
-from collections.abc import Hashable
 from typing import Any
 
 from deficithawk.adapters.workspace.patches import Packed
@@ -46,7 +45,7 @@ def _outline(workspace: dict[str, Any]) -> dict[str, Any]:
 
     The schema takes a millisecond per modifier, and published workspaces have ten thousand.
     """
-    seen: dict[Hashable, Any] = {}
+    seen: dict[Any, Any] = {}
 
     def is_new(modifier: Any) -> bool:
         return seen.setdefault(_form(modifier), modifier) is modifier
@@ -63,7 +62,7 @@ def _outline(workspace: dict[str, Any]) -> dict[str, Any]:
     return thinned(workspace, ("channels", "samples", "modifiers"))
 
 
-def _form(value: Any) -> Hashable:
+def _form(value: Any) -> Any:
     """All that the schema asks of a value: its keys, its types, and three constants."""
     if type(value) in _PLAIN:
         return type(value)
