@@ -8,7 +8,6 @@ import numpy as np
 
 from deficithawk.digests import digest
 from deficithawk.errors import ComputationError, InputError
-from deficithawk.jit import lean
 from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.model.spread import Spread
@@ -297,14 +296,8 @@ def _ones(draws: int, columns: int) -> np.ndarray:
 
 
 def _over(yields: Floats, caps: Floats, centres: Floats, precision: type) -> np.ndarray:
-    factors: np.ndarray = np.empty(yields.shape, precision)
-    _divide(yields, caps, centres, factors)
-    return factors
-
-
-@lean
-def _divide(yields: Floats, caps: Floats, centres: Floats, factors: np.ndarray) -> None:
-    for k in range(len(yields)):
-        row, out = yields[k], factors[k]
-        for cell in range(len(centres)):
-            out[cell] = min(row[cell], caps[cell]) / centres[cell] if centres[cell] > 0 else 1.0
+    """The capped yields over their centres; 1 in a column that has none."""
+    factors = np.minimum(yields, caps)
+    factors /= np.where(centres > 0, centres, np.inf)
+    factors[:, centres == 0] = 1
+    return factors.astype(precision, copy=False)

@@ -1,5 +1,6 @@
 """A model's yields at many parameter values at once."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ from deficithawk.model.histfactory import HistFactory
 from deficithawk.profile.kernels.packing import pack
 from deficithawk.profile.kernels.yields import (
     HISTOSYS_BLOCK,
+    NORMSYS_BLOCK,
     Parts,
     Tables,
     allocate_parts,
@@ -53,10 +55,16 @@ def totals(samples: HistFactory, entries: Mask | bool = True, cells: Ints | None
 
 
 class _Batch(NamedTuple):
-    """WIDTH points side by side: their parameters, two of their `Parts`, and one of their sums."""
+    """WIDTH points side by side: their parameters and `Parts`, and one of their sums.
+
+    `inside`, `above` and `below` are already multiplied by the parameter.
+    """
 
     x: Floats
     even: Floats
+    inside: Floats
+    above: Floats
+    below: Floats
     normsys: Floats
     sums: Floats
 
@@ -78,7 +86,7 @@ class Evaluator:
         points = np.zeros((parameters.shape[1], whole_blocks(len(order))))
         points[:, : len(order)] = parameters[order].T
         sums = np.empty((len(points), tables.sums))
-        sizes = points.shape[1], tables.front, tables.groups, 1
+        sizes = points.shape[1], *[tables.front] * 4, tables.groups, 1
         batch = _Batch(*aligned_zeros(*(WIDTH * size for size in sizes)))
         _evaluate(tables, allocate_parts(tables), batch, points, sums)
         return sums
@@ -124,7 +132,7 @@ def _joined(parts: tuple[Sums, ...], held: Mask, values: Floats) -> Sums:
 
 @lean
 def _evaluate(tables: Tables, parts: Parts, arrays: _Batch, points: Floats, sums: Floats) -> None:
-    """As `sum_yields` for each point. Adding up WIDTH points at once is three times as fast."""
+    """As `sum_yields` for each point. Taking WIDTH points at once is three times as fast."""
     m, at, batch, size = pointers(tables), pointers(parts), pointers(arrays), points.shape[1]
     for first in range(0, len(points), WIDTH):
         count, rows = min(WIDTH, len(points) - first), pointer(sums, first * m.sums)
@@ -134,10 +142,36 @@ def _evaluate(tables: Tables, parts: Parts, arrays: _Batch, points: Floats, sums
             for j in range(size):
                 batch.x[j * WIDTH + k] = x[j]
             for j in range(m.front):
-                batch.even[j * WIDTH + k] = at.even[j]
-            for group in range(m.groups):
-                batch.normsys[group * WIDTH + k] = at.normsys[group]
+                lane = j * WIDTH + k
+                batch.even[lane], batch.inside[lane] = at.even[j], at.inside[j] * x[j]
+                batch.above[lane], batch.below[lane] = at.above[j] * x[j], at.below[j] * x[j]
+        _multiply_normsys(m, batch)
         _add_entries(m, batch, count, rows)
+
+
+@inner
+def _multiply_normsys(m: Tables, batch: _Batch) -> None:
+    for group in range(m.groups):
+        polynomials, exponents = spread(1.0), spread(0.0)
+        for b in range(m.normsys_start[group], m.normsys_start[group + 1]):
+            for n in range(WIDTH):
+                table, j = (
+                    pointer(m.normsys_table, b * NORMSYS_BLOCK + n),
+                    (m.normsys_block[b] + n) * WIDTH,
+                )
+                up, down = table[6 * WIDTH], table[7 * WIDTH]
+                if up != 0 or down != 0:
+                    near = load(batch.inside, j)
+                    value = table[5 * WIDTH] * near
+                    for power in range(4, -1, -1):
+                        value = (value + table[power * WIDTH]) * near
+                    polynomials *= value + 1.0
+                    exponents += up * load(batch.above, j) + down * load(batch.below, j)
+        store(batch.normsys, group * WIDTH, polynomials)
+        store(batch.sums, 0, exponents)
+        for k in range(WIDTH):
+            if batch.sums[k] != 0:
+                batch.normsys[group * WIDTH + k] *= math.exp(batch.sums[k])
 
 
 @inner

@@ -19,6 +19,9 @@ from deficithawk.model.histfactory import HistFactory
 # The even part of a variation, over its odd part, from which it counts as lopsided. Just below
 # this, one variation biases the estimate by 0.07 of its own size.
 _LOPSIDED = 0.1
+# A signal's even part below this share of it is the rounding of a published workspace. It would
+# keep that signal from sharing the refits of the others.
+_ROUNDING = 1e-4
 # Where a parameter's effect is tabulated. The smooth interpolation of a one-sided variation has
 # its minimum near 0.35.
 KNOTS = np.array([-3, -2, -1, -0.35, 0, 0.35, 1, 2, 3])
@@ -54,7 +57,9 @@ def lopsided_parameters(samples: HistFactory, control: Mask | None = None) -> Ma
         with np.errstate(all="ignore"):
             down, up = np.log1p(low / total), np.log1p(high / total)
             convex = up + down > _LOPSIDED * np.abs(up - down)
-        lopsided[terms.parameter[concave | convex | ((total == 0) & (low + high > 0))]] = True
+        found = concave | convex | ((total == 0) & (low + high > 0))
+        found &= ~is_signal.flat[terms.entry] | (np.abs(low + high) / 2 > _ROUNDING * total)
+        lopsided[terms.parameter[found]] = True
     lopsided[samples.poi] = False
     return lopsided & ~samples.fixed
 

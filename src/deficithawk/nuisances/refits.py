@@ -1,7 +1,6 @@
 """Fits of the control cells to fluctuated counts, which signals with one background share."""
 
 from dataclasses import replace
-from operator import attrgetter
 
 import numpy as np
 
@@ -14,11 +13,13 @@ from deficithawk.profile.problem import Reduced
 
 # From this many seconds a fit on, by estimate, the refits of a limit would take half a minute.
 SLOW_FIT = 2e-3
-# A hundred thousand fits of a hundred parameters.
-_CACHED_BYTES = 80e6
+# 150,000 fits of a hundred parameters.
+_CACHED_BYTES = 60e6
 
-# Of the latest backgrounds, by their digest: fitted parameters, by the digest of what was fitted.
-_cached: Cache[Cache[Floats]] = Cache(1)
+# Fitted parameters in single precision, and the unit of each, which keeps it in range.
+_Fits = tuple[np.ndarray, Floats]
+# Of the latest backgrounds, by their digest: fits, by the digest of what was fitted.
+_cached: Cache[Cache[_Fits]] = Cache(1)
 
 
 class Refits:
@@ -91,10 +92,16 @@ class Refits:
         auxdata = parameters[self.parameters[model.constrained]].T
         auxdata *= np.where(model.rates > 0, model.rates, 1)
         # Every search starts from the first toys, so the earliest fits are the ones to keep.
-        empty = Cache[Floats](_CACHED_BYTES, attrgetter("nbytes"), keep_first=True)
+        empty = Cache[_Fits](_CACHED_BYTES, lambda fits: fits[0].nbytes, keep_first=True)
         fits = _cached.get_or_compute(model.digest, lambda: empty)
         # Each distinct fit is made once, in an order that does not depend on the signal.
         rows = np.ascontiguousarray(np.hstack([auxdata, counts.T]))
         _, first, same = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), True, True)
-        given = model, self._cells, counts.T[first], auxdata[first], False, self._reduced()
-        return fits.get_or_compute(digest(rows[first]), fit_backgrounds, *given)[same].T
+        values, units = fits.get_or_compute(digest(rows[first]), self._fitted, rows[first])
+        return values[:, same] * units
+
+    def _fitted(self, rows: Floats) -> _Fits:
+        auxdata, counts = np.hsplit(rows, [len(self._model.auxdata)])
+        best = fit_backgrounds(self._model, self._cells, counts, auxdata, False, self._reduced()).T
+        units = np.fmax.reduce(np.abs(best), axis=1, keepdims=True, initial=1e-300)
+        return np.ascontiguousarray(best / units, np.float32), units

@@ -70,7 +70,7 @@ def allocate_parts(m: Tables) -> Parts:
 
 @inner
 def interpolate(m: Tables, parts: Parts, x: Floats) -> None:
-    """Set the `parts` of each parameter and each group, for the parameters `x`."""
+    """Set the `parts` of each parameter, for the parameters `x`."""
     for j in range(m.front):
         alpha, size, side = x[j], abs(x[j]), math.copysign(1.0, x[j])
         y = size * size
@@ -87,6 +87,11 @@ def interpolate(m: Tables, parts: Parts, x: Floats) -> None:
         parts.inside[j] = 1.0 - outside
         parts.above[j], parts.below[j] = outside * (0.5 + 0.5 * side), outside * (0.5 - 0.5 * side)
 
+
+@inner
+def sum_yields(m: Tables, parts: Parts, x: Floats, sums: Floats) -> None:
+    """Set `sums` and `parts` for the parameters `x`."""
+    interpolate(m, parts, x)
     for group in range(m.groups):
         polynomials, exponents = spread(1.0), spread(0.0)
         for b in range(m.normsys_start[group], m.normsys_start[group + 1]):
@@ -101,11 +106,6 @@ def interpolate(m: Tables, parts: Parts, x: Floats) -> None:
         exponent = total(exponents)
         parts.normsys[group] = product(polynomials) * (math.exp(exponent) if exponent else 1.0)
 
-
-@inner
-def sum_yields(m: Tables, parts: Parts, x: Floats, sums: Floats) -> None:
-    """Set `sums` and `parts` for the parameters `x`."""
-    interpolate(m, parts, x)
     for i in range(m.sums):
         whole = 0.0
         for e in range(m.entry_start[i], m.entry_start[i + 1]):
