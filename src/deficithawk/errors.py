@@ -1,4 +1,4 @@
-"""The package's exceptions and its warning category."""
+"""The package's exceptions and its warning category, and how their messages list names."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -20,6 +20,11 @@ class DeficitHawkWarning(UserWarning):
     """Something the analyst should know before trusting a result."""
 
 
+def listed(names: list[str], most: int = 8, separator: str = ", ") -> str:
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return separator.join(names[:most]) + rest
+
+
 def suggest(name: object, known: Iterable[object], most: int = 12) -> str:
     """A sentence offering the names nearest to a mistyped one, or else the choices."""
     names = [str(item) for item in known]
@@ -31,5 +36,4 @@ def suggest(name: object, known: Iterable[object], most: int = 12) -> str:
         return "Did you mean " + " or ".join(repr(by_folded[item]) for item in near) + "?"
     if not names:
         return "There are none to choose from."
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return "Choose from " + ", ".join(map(repr, names[:most])) + rest + "."
+    return f"Choose from {listed(list(map(repr, names)), most)}."

@@ -171,3 +171,12 @@ def test_inspect_shows_the_first_value_and_export_takes_one_or_all():
 def test_bad_input_is_named(keys, message):
     with pytest.raises(dh.InputError, match=message):
         dh.Analysis({**EMPTY, "signal": {"pdf": "mass"}}).upper_limit(**keys)
+
+
+def test_inspect_shows_the_first_of_a_list_of_signals_as_patch_would():
+    signals = [{"name": "a", "signal": [2], "poi_scale": 5}, {"name": "b", "signal": [3]}]
+    analysis = dh.Analysis({"scan": {"signals": signals}, "regions": "full"})
+    shown = analysis.inspect()
+    assert (shown.yields["signal"], shown.poi_quantity.scale) == (2, 5)
+    assert (shown.settings["point"], "first of the scan" in shown.notes[0]) == ("a", True)
+    assert analysis.inspect(signal=[7]).yields["signal"] == 7

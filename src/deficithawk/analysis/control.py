@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from deficithawk.analysis.inputs import Inputs
+from deficithawk.errors import listed
 from deficithawk.inference.run import Run
 from deficithawk.model.arrays import Mask
 from deficithawk.model.model import Control, Model
 from deficithawk.model.yields import Yields
 from deficithawk.nuisances.auto_control import automatic_control
 from deficithawk.nuisances.choice import choose_control
-from deficithawk.nuisances.record import listed
 from deficithawk.regions.choices import Product
 from deficithawk.regions.core import single_region
 from deficithawk.regions.resolve import without_quantiles

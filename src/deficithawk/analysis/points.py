@@ -56,7 +56,8 @@ def opened(
     The name of a chosen point is under `point`. For a whole scan, `values` have become `signals`.
     """
     block = _scan_of(spec, inputs, removed)
-    if choice is None and "values" not in block:
+    needs_first = wanted == "first" and _only_scan_has_signal(spec, inputs, block)
+    if choice is None and "values" not in block and not needs_first:
         return inputs.completed(spec, removed, ledger), inputs
     is_whole = wanted == "all" or (wanted == "one or all" and choice is None)
     if "values" not in block and "signals" not in block:
@@ -181,6 +182,14 @@ def _as_number(choice: Any, block: Keys) -> float | None:
         return float(choice) if isinstance(choice, str | Real) else None
     except ValueError:
         return None
+
+
+def _only_scan_has_signal(spec: Keys, inputs: Inputs, block: Keys) -> bool:
+    key, own = ("patch", spec["workspace"]) if "workspace" in spec else ("signal", spec)
+    in_parts = isinstance(inputs, CombinedInputs) and all(
+        key in p.spec for p in inputs.keys.values()
+    )
+    return key in block.get("signals", [{}])[0] and key not in own and not in_parts
 
 
 def _with_signal(spec: Keys, item: Keys) -> dict[str, Any]:

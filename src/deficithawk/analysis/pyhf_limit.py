@@ -3,9 +3,8 @@
 from typing import Any
 
 from deficithawk.analysis.inputs import Inputs
-from deficithawk.errors import ComputationError, InputError
+from deficithawk.errors import ComputationError, InputError, listed
 from deficithawk.inference.run import Run
-from deficithawk.nuisances.record import listed
 from deficithawk.results.parts import Band
 
 

@@ -28,7 +28,7 @@ from deficithawk.analysis.resources import Resources
 from deficithawk.calibration.running.engine import KILLED
 from deficithawk.calibration.running.stopping import is_interrupt, postpone
 from deficithawk.digests import digest
-from deficithawk.errors import ComputationError, DeficitHawkError, InputError, suggest
+from deficithawk.errors import ComputationError, DeficitHawkError, InputError, listed, suggest
 from deficithawk.inference.discovery.discover import discover
 from deficithawk.inference.limit import upper_limit
 from deficithawk.inference.residuals import control_fit
@@ -37,7 +37,6 @@ from deficithawk.inference.studies import expected as studies
 from deficithawk.model.data import Data
 from deficithawk.model.yields import Yields
 from deficithawk.results.parts import Band, ControlFit, Quantity, ScanPoint, scan_warnings
-from deficithawk.results.summary.words import listed
 from deficithawk.results.types import Discovery, Limit, Scan
 
 

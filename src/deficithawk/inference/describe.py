@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from deficithawk.errors import listed
 from deficithawk.inference.cuts import naming, own_naming
 from deficithawk.inference.residuals import excess_outside, key_bins
 from deficithawk.model.arrays import Floats
@@ -18,7 +19,6 @@ from deficithawk.regions.prices import CutPrices
 from deficithawk.regions.sets import Place, boxes_of
 from deficithawk.regions.unions import Span, Unions
 from deficithawk.results.parts import Region
-from deficithawk.results.summary.words import listed
 from deficithawk.statistic.hawk import Hawk
 
 _TINY_SIGNAL_FRACTION = 0.02

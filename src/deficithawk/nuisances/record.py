@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from deficithawk.errors import listed
 from deficithawk.model.arrays import Floats
 from deficithawk.model.yields import Yields
 from deficithawk.nuisances.estimate import Estimate
@@ -117,8 +118,3 @@ def _shown(value: float | list[float]) -> str:
     if isinstance(value, list):
         return f"[{listed([f'{item:.4g}' for item in value])}]"
     return f"{value:.4g}"
-
-
-def listed(items: list[str], most: int = 6) -> str:
-    rest = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + rest

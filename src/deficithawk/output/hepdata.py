@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from ruamel.yaml import YAML
 
-from deficithawk.errors import ComputationError, InputError
+from deficithawk.errors import ComputationError, InputError, listed
 from deficithawk.files import write_output
 from deficithawk.output.arrays import ScanArrays
 from deficithawk.output.contours import Plane
@@ -19,7 +19,7 @@ from deficithawk.results.summary.common import DIFFERS_BY_SIGNAL, at_level
 from deficithawk.results.summary.reference import band_caution
 from deficithawk.results.summary.render import summarise
 from deficithawk.results.summary.scans import looking_elsewhere
-from deficithawk.results.summary.words import listed, percent, printable, region_title
+from deficithawk.results.summary.words import percent, printable, region_title
 from deficithawk.results.types import Scan
 
 _INDEX = "submission.yaml"

@@ -11,13 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 from deficithawk import ceilings
-from deficithawk.errors import InputError
+from deficithawk.errors import InputError, listed
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.builder import joined_terms
 from deficithawk.model.histfactory import HistFactory, Terms
 from deficithawk.model.model import Control, Model
 from deficithawk.model.space import Space
-from deficithawk.nuisances.record import listed
 from deficithawk.regions.joint_sets import in_part
 
 _KINDS = ("histosys", "normsys", "factors")

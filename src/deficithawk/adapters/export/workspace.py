@@ -9,10 +9,9 @@ import numpy as np
 
 from deficithawk.adapters.workspace.convert import convert
 from deficithawk.adapters.workspace.samples import read_samples
-from deficithawk.errors import InputError
+from deficithawk.errors import InputError, listed
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.histfactory import HistFactory, Terms
-from deficithawk.nuisances.record import listed
 
 Json = dict[str, Any]
 

@@ -160,16 +160,6 @@ class Analysis:
         with self._command(options, blind=not show_data, wanted="first") as call:
             inputs = open_inputs(call.spec, call.inputs.base, need_signal=False)
             inputs = call.inputs = inputs if call.blind else inputs.unblinded
-            patches = list(inputs.origin.named_signals)
-            first = call.spec.get("scan", {}).get("signals", [{}])[0]
-            parts = [part.spec for part in call.spec.get("combine", {}).values()]
-            has_signal = "signal" in call.spec or (
-                parts and all("signal" in part for part in parts)
-            )
-            if not has_signal and inputs.origin.signal_key in first:
-                call.ledgers.append(inputs.ledger)
-                inputs = call.inputs = inputs.with_signal(first[inputs.origin.signal_key], None)
-                call.run.note("The signal shown is the first of the scan.")
             hawk = None
             if inputs.model.signal.any():
                 hawk = assembly.inspected_hawk(call.spec, inputs, call.run)
@@ -177,7 +167,8 @@ class Analysis:
             yields = hawk.yields if hawk else assumed_yields(inputs.model, treatment)
             data = None if call.blind else inputs.data
             found = inspection(yields, hawk, call.unknown(yields.space), data)
-            return call.finish(dataclasses.replace(found, patches=patches), yields)
+            found = dataclasses.replace(found, patches=list(inputs.origin.named_signals))
+            return call.finish(found, yields)
 
     @public
     def hypotest(self, poi: kw.TestedPoi, **options: Unpack[kw.OptionsButPoi]) -> results.Hypotest:

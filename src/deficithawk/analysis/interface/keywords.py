@@ -1,5 +1,8 @@
 """Every keyword of the Python interface: its type and its description, each written once.
 
+A key of an analysis file is described in that file's schema. It has a description here only if
+Python has other forms of it.
+
 Type checkers read the TypedDicts through `**options: Unpack[...]`. For `help` and
 `inspect.signature`, `signatures.public` spells out the same keywords and descriptions.
 """
@@ -67,39 +70,19 @@ class Common(TypedDict, total=False):
         "observable, as in ``{'r': 'below', 'energy': 'auto'}``; a list of such mappings; boolean "
         "masks; or ``'full'`` for no cut.",
     ]
-    cl: Annotated[float | None, "The confidence level: 0.9 by default."]
-    cls: Annotated[
-        bool | None,
-        "Exclude by CLs, which is the p-value divided by the one without signal. Off by default.",
-    ]
-    statistic: Annotated[
-        Literal["t", "t0", "poisson", "chi", "yellin"] | None,
-        "What ranks the regions. The default, 't', is the signed root of the likelihood ratio. "
-        "The others use only each region's count.",
-    ]
-    nuisances: Annotated[
-        Literal["hybrid", "conservative", "nominal"] | None,
-        "How systematic uncertainties enter. The default, 'hybrid', varies them in the toys. "
-        "'conservative' lowers each bin by `sigmas`, and 'nominal' ignores them.",
-    ]
-    control: Annotated[
-        str | Sequence[str] | None,
-        "Channels of a workspace that are trusted to hold no unknown background, and so can "
-        "measure the known ones: names, patterns such as ``'CR*'``, or ``[]`` for none. "
-        "``'auto'``, the default with automatic regions, chooses them from the model.",
-    ]
+    cl: float | None
+    cls: bool | None
+    statistic: Literal["t", "t0", "poisson", "chi", "yellin"] | None
+    nuisances: Literal["hybrid", "conservative", "nominal"] | None
+    control: str | Sequence[str] | None
     patch: Annotated[
         Any,
         "One point of `scan`, by its value or name. Or the signal to add to a workspace: a JSON "
         "patch, its file, or a name in `patchset`.",
     ]
-    seed: Annotated[int | None, "The seed of all toys and trials: 0 by default."]
-    toys: Annotated[
-        int | None, "A fixed number of toys per POI value. By default, `precision` decides."
-    ]
-    precision: Annotated[
-        float | None, "The relative Monte Carlo error to reach on a limit: 0.01 by default."
-    ]
+    seed: int | None
+    toys: int | None
+    precision: float | None
 
 
 class _Keys(Common, total=False):
@@ -113,8 +96,8 @@ class _Keys(Common, total=False):
         "The events expected at POI = 1: an array, a histogram, or a source such as ``{'pdf': "
         "function, 'total': 5}``. A source may have `uncertainties` and `mc_statistics`.",
     ]
-    backgrounds: Annotated[Block, "The known backgrounds by name, each given like `signal`."]
-    unknown: Annotated[Block, "Speculated backgrounds by name. They enter simulated studies only."]
+    backgrounds: Block
+    unknown: Block
     combine: Annotated[
         Block,
         "Runs, detectors or experiments with one POI, by name. Each is an analysis file, its "
@@ -124,54 +107,28 @@ class _Keys(Common, total=False):
         Block, "A pyhf workspace under `path`, in place of `data`, `signal` and `backgrounds`."
     ]
     patchset: Annotated[Any, "A workspace's named signals: a pyhf.PatchSet, or its file."]
-    verify: Annotated[bool | None, "False skips the check of the patchset's digest."]
-    measurement: Annotated[str | None, "The workspace's measurement: the first by default."]
-    mass: Annotated[float | None, "The value of ``$MASS`` and ``MH`` in a Combine datacard."]
-    channels: Annotated[Sequence[str] | None, "Use only these channels of a workspace."]
-    fix: Annotated[Values, "Values at which to hold a workspace's parameters, by name."]
-    truth: Annotated[
-        Values, "Values of a workspace's parameters that simulated studies draw from, by name."
-    ]
-    clip: Annotated[bool | None, "Leave out a workspace's bins whose yield falls as the POI grows."]
-    sigmas: Annotated[
-        float | None,
-        "How far 'conservative' lowers each bin, in units of its uncertainty: 1 by default. It "
-        "implies that mode unless `nuisances` is given.",
-    ]
-    known_backgrounds: Annotated[
-        Literal["likelihood", "adjusted", "joint", "ignore"] | None,
-        "How the statistic treats known backgrounds: by default 'likelihood' for 't', and "
-        "'adjusted' for the others.",
-    ]
+    verify: bool | None
+    measurement: str | None
+    mass: float | None
+    channels: Sequence[str] | None
+    fix: Values
+    truth: Values
+    clip: bool | None
+    sigmas: float | None
+    known_backgrounds: Literal["likelihood", "adjusted", "joint", "ignore"] | None
     method: Annotated[
         str | None,
         "How p-values are found: 'exact', 'toys', or by default 'auto', which is exact where it "
         "can be. In `discover`, 'feldman-cousins' or 'profile' chooses the core's method.",
     ]
-    fitter: Annotated[
-        Literal["auto", "minuit"] | None, "'minuit' forces iminuit where a compiled fit would do."
-    ]
-    power_constraint: Annotated[
-        bool | None, "Never report a limit below the -1 sigma expected one. Off by default."
-    ]
-    constraint: Annotated[Block, "An external Gaussian constraint on the POI: `mean` and `sigma`."]
-    split: Annotated[
-        Block,
-        "Set a random `fraction` of the events aside for looking at. `seed` picks them, and `use` "
-        "is 'rest' or 'aside'.",
-    ]
-    discovery: Annotated[
-        Block, "The `core` region that may claim a discovery, and the other settings of `discover`."
-    ]
-    scan: Annotated[
-        Block,
-        "What `scan` runs over: the `values` of a `parameter` that the sources name, a list of "
-        "`signals`, or the names of `patches`.",
-    ]
-    compare: Annotated[
-        Block, "What `compare` ranks: `regions` by name, under each `unknown` background by name."
-    ]
-    name: Annotated[str | None, "A title for results and plots."]
+    fitter: Literal["auto", "minuit"] | None
+    power_constraint: bool | None
+    constraint: Block
+    split: Block
+    discovery: Block
+    scan: Block
+    compare: Block
+    name: str | None
 
 
 class _Poi(TypedDict, total=False):
@@ -202,20 +159,12 @@ class _Resources(TypedDict, total=False):
 
 
 class Core(TypedDict, total=False):
-    core: Annotated[
-        Any,
-        "The one region that is trusted to hold no unknown background, as in ``{'r': [0, 20]}``. "
-        "By default, that of the `discovery` block.",
-    ]
-    core_cl: Annotated[float | None, "The core's own confidence level."]
-    one_sided: Annotated[bool | None, "Take a one-sided lower limit from the core."]
-    min_significance: Annotated[
-        float | None, "The significance, in sigma, below which no lower limit is claimed."
-    ]
-    all_extensions: Annotated[
-        bool | None, "Claim a discovery only if every region that holds the core is as significant."
-    ]
-    asymptotic: Annotated[bool | None, "Use asymptotic formulas for the core, and no toys."]
+    core: Any
+    core_cl: float | None
+    one_sided: bool | None
+    min_significance: float | None
+    all_extensions: bool | None
+    asymptotic: bool | None
 
 
 # A function that has its own `poi` or `data` cannot take a keyword of that name too.

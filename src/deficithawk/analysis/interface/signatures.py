@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from inspect import Parameter
 from typing import Annotated, Any, TypeVar, cast
 
+from deficithawk.adapters.schema import load_schema
 from deficithawk.analysis.interface.arguments import untensored
 from deficithawk.analysis.interface.keywords import Common, Core
 from deficithawk.errors import InputError
@@ -92,14 +93,21 @@ def _section(title: str, lines: Iterable[str]) -> str:
 
 
 def _entry(parameter: Parameter) -> str:
-    kind, description = typing.get_args(parameter.annotation)
-    heading = f"{parameter.name} : {_in_words(kind)}"
+    (description,) = getattr(parameter.annotation, "__metadata__", None) or [_key(parameter.name)]
+    heading = f"{parameter.name} : {_in_words(_bare(parameter.annotation))}"
     if parameter.default is None or isinstance(parameter.default, _Omitted):
         heading += ", optional"
     elif parameter.default is not parameter.empty:
         heading += f", default {parameter.default!r}"
     body = textwrap.wrap(description, 84, break_on_hyphens=False)
     return "\n    ".join([heading, *body])
+
+
+def _key(name: str) -> str:
+    """The description of a key of an analysis file, or of its `workspace` or `discovery` block."""
+    schema = load_schema("analysis")
+    blocks = schema, schema["$defs"]["workspace"], schema["properties"]["discovery"]
+    return next(b["properties"][name]["description"] for b in blocks if name in b["properties"])
 
 
 def _in_words(kind: Any) -> str:

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from deficithawk.errors import listed
 from deficithawk.inference.discovery.core import Core
 from deficithawk.inference.discovery.shapes.columns import NEGLIGIBLE
 from deficithawk.inference.discovery.shapes.slopes import expected_sigmas, just_seen
 from deficithawk.model.arrays import Mask
 from deficithawk.model.data import Data
 from deficithawk.model.yields import Yields
-from deficithawk.nuisances.record import listed
 
 _NOTABLE_SIGMAS = 2.0
 _MOST_SUSPECTS = 8

@@ -8,13 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from deficithawk.errors import listed
 from deficithawk.model.arrays import Floats
 from deficithawk.output.arrays import floats
 from deficithawk.output.plots import canvas, spectrum
 from deficithawk.output.plots.figure_layout import FigureLayout, NotPlottable, Options, plot_of
 from deficithawk.results.parts import ControlFit
 from deficithawk.results.summary.common import goodness
-from deficithawk.results.summary.words import listed, percent
+from deficithawk.results.summary.words import percent
 from deficithawk.results.types import Result
 
 _MOST_ROWS = 40

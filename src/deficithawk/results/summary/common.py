@@ -4,10 +4,11 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any, Literal
 
+from deficithawk.errors import listed
 from deficithawk.results.parts import ControlFit, Prediction
 from deficithawk.results.summary import words
 from deficithawk.results.summary.render import Fact, Summary, Table, summarise
-from deficithawk.results.summary.words import counted, listed, measured, number, physical
+from deficithawk.results.summary.words import counted, measured, number, physical
 from deficithawk.results.types import Discovery, Result, Scan
 
 DIFFERS_BY_SIGNAL = "What differs by signal is in each point's `frozen` in the result."

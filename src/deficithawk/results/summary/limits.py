@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from deficithawk.errors import listed
 from deficithawk.results.parts import Bins, Excess, Region
 from deficithawk.results.summary import words
 from deficithawk.results.summary.common import at_level, method_fact, poi_facts, summary_of
@@ -206,7 +207,7 @@ def _distrusted(result: Limit) -> Table:
     rows = []
     for item in result.distrusted:
         limit = physical(result.poi_quantity, item.upper_limit, item.upper_limit_error)
-        found = limit if item.upper_limit else "empty", words.listed(item.control) or "none"
+        found = limit if item.upper_limit else "empty", listed(item.control) or "none"
         failed = "none", item.error or ""
         rows.append([item.channel, *(failed if item.upper_limit is None else found)])
     title = "The limit without trust in one control channel"

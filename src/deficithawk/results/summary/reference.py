@@ -1,8 +1,9 @@
 """A limit beside its references, the expected band and pyhf's limit, and why it may differ."""
 
+from deficithawk.errors import listed
 from deficithawk.results.parts import Band, Bins, Quantity
 from deficithawk.results.summary.render import Fact
-from deficithawk.results.summary.words import listed, number, physical, span, with_unit
+from deficithawk.results.summary.words import number, physical, span, with_unit
 from deficithawk.results.types import Limit, Result, Scan
 
 ONE_ESTIMATE = (

@@ -1,5 +1,6 @@
 """What to say about a scan."""
 
+from deficithawk.errors import listed
 from deficithawk.results.parts import ScanPoint
 from deficithawk.results.points import ScanTable
 from deficithawk.results.summary import words
@@ -105,7 +106,7 @@ def _empty_notes(result: Scan, points: list[ScanPoint]) -> list[str]:
         ],
     }
     return [
-        f"The interval is empty for {words.listed(names)}. That is no exclusion. {cause}"
+        f"The interval is empty for {listed(names)}. That is no exclusion. {cause}"
         for cause, names in causes.items()
         if names
     ]

@@ -2,13 +2,14 @@
 
 from statistics import NormalDist
 
+from deficithawk.errors import listed
 from deficithawk.results import types as results
 from deficithawk.results.summary import words
 from deficithawk.results.summary.common import at_level, method_fact, poi_facts, summary_of
 from deficithawk.results.summary.limits import region_table
 from deficithawk.results.summary.reference import band_facts, empty_band_note
 from deficithawk.results.summary.render import Fact, Summary, Table, facts_under
-from deficithawk.results.summary.words import counted, labelled, listed, measured, number, physical
+from deficithawk.results.summary.words import counted, labelled, measured, number, physical
 from deficithawk.results.types import Comparison, Coverage, Inspection, Result, Sensitivity
 
 _WITH_ERROR = " ± Monte Carlo error"

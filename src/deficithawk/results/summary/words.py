@@ -28,11 +28,6 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
-def listed(names: list[str], most: int = 8, separator: str = ", ") -> str:
-    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return separator.join(names[:most]) + rest
-
-
 def is_known(value: float | None) -> TypeGuard[float]:
     return value is not None and math.isfinite(value)
 
