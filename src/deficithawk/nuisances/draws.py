@@ -192,7 +192,7 @@ class YieldDraws(Table):
             draws = 4 if varied[rows].sum() == 1 else min(64, self.block_size)
             return self._design.only(rows).stratified(draws)
 
-        variances = {}
+        variances: dict[str, float] = {}
         for first in range(0, len(names), step := self.block_size // 4):
             designs = {name: design(name) for name in names[first : first + step]}
             factors = self._factors(np.hstack(list(designs.values())), shifted=False)[0]
