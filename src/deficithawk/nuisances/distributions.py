@@ -65,6 +65,11 @@ class Distributions(NamedTuple):
         """With the other rows held at their means."""
         return self._replace(widths=self.widths * rows, shapes=self.shapes * rows)
 
+    def centred_on(self, means: Floats) -> "Distributions":
+        """Those of an experiment whose data point to these `means`."""
+        scales = np.divide(means, self.means, out=np.zeros(len(means)), where=self.shapes > 0)
+        return self._replace(means=means, shapes=self.shapes * scales)
+
     def draw(self, key: np.uint64, start: int, count: int) -> Floats:
         """A column for each of the draws from number `start` on."""
         values = np.empty((len(self.keys), count))

@@ -83,6 +83,10 @@ class Refits:
     def _reduced(self) -> Reduced:
         return reduced_backgrounds(self._model, self._cells)
 
+    def expected(self, parameters: Floats) -> Floats:
+        """The counts that these parameters lead to, without a signal."""
+        return np.maximum(self._model.by_sample(parameters[self.parameters]).sum(axis=0), 0)
+
     def __call__(self, parameters: Floats, counts: Floats) -> Floats:
         """Our `parameters` at the fit to `counts`, and to auxiliary data that imply the given ones.
 

@@ -62,7 +62,7 @@ def assumed_yields(model: Model, treatment: Treatment, described: bool = True) -
     lopsided = lopsided_parameters(model.samples, model.control_cells)
     estimate, anchored = _estimates(model, lopsided, hybrid)
     best_signal, best_background = estimate.totals
-    variations, kept, bias = None, np.ones((2, size)), np.zeros(size)
+    variations, kept, bias = None, np.ones((2, size)), np.zeros((1, size))
     if model.has_nuisances and (hybrid or described):
         variations, shares, bias = _variations(anchored, model.samples.auxdata, lopsided)
         kept = shares if hybrid else kept
@@ -185,7 +185,7 @@ def _variations(
     estimate: Estimate, auxdata: Floats, lopsided: Mask
 ) -> tuple[Variations | None, Floats, Floats]:
     """Also the share of the estimate to count on, with a row for the signal and one for the
-    background; and the background's relative bias."""
+    background; and estimates of the background's relative bias, a row each."""
     samples, size = estimate.known, estimate.model.space.size
     column: Ints = np.arange(size)
     if not estimate.model.space.binned:
@@ -203,7 +203,7 @@ def _variations(
     both, spread = np.append(column % draws.signals, column + draws.signals), draws.moments.spread
     best, kept = np.concatenate(estimate.totals), draws.kept[both].reshape(2, size)
     if not spread.variances[both][best > 0].max(initial=0) > 1e-20:
-        return None, kept, np.zeros(size)
+        return None, kept, np.zeros((1, size))
     # A column's own variance is spread over its cells as if each had its part of it.
     whole = np.bincount(both, best)[both]
     part = np.divide(best, whole, out=np.ones(len(best)), where=whole > 0)
@@ -218,7 +218,7 @@ def _variations(
         signal_noise=signal_noise(estimate),
         signal_inflation=estimate.signal_inflation,
     )
-    return variations, kept, draws.bias[both][size:]
+    return variations, kept, np.atleast_2d(draws.bias)[:, both[size:]]
 
 
 def _columns_for(space: Space, backgrounds: Floats) -> tuple[int, Ints | None]:
