@@ -115,7 +115,7 @@ def false_exclusions(case, pulls, seed, rng):
         space, scanned, strength = hawk.yields.space, hawk.regions.scanned, hawk.events_per_poi
         datasets = [Datasets.observed(observed(case, rng), space, scanned) for _ in range(DATASETS)]
         values = hawk.at(strength).values(Datasets.joined(datasets))
-        return np.mean(run.calibration(hawk, strength).p_values(strength, values) <= ALPHA)
+        return np.mean(run.calibration(hawk, strength).at(strength).p_values(values) <= ALPHA)
 
 
 def main():

@@ -57,7 +57,7 @@ class Repeater:
             hawk, _ = self.subject.procedure.rebuild(model, data, run)
             strength = poi * hawk.events_per_poi
             value = hawk.at(strength).values(Datasets.observed(data, model.space, ()))
-            return float(run.calibration(hawk, strength).p_values(strength, value)[0])
+            return float(run.calibration(hawk, strength).at(strength).p_values(value)[0])
 
     def false_exclusions(self, poi: float, count: int, seed: int):
         trials = enumerate(self.experiments(poi, count, seed))
