@@ -95,7 +95,7 @@ def test_aimed_draws_stand_for_the_plain_ones():
     spec = {"signal": [1, 1], "backgrounds": {"a": known, "b": simulated}, "regions": "full"}
     with dh.Analysis(spec)._command({"workers": 1}, blind=True) as call:
         draws = plain_subject(call.spec, call.inputs, call.run).hawk.yields.variations.draws
-    key, aimed = np.uint64(1), draws.aimed(np.ones(2))
+    key, aimed = np.uint64(1), draws.aimed(np.array([0, 0, 10, 10]), np.array([0, 2, 4, 6]), True)
     plain = np.vstack([draws.block(key, k).background for k in range(400)]).sum(axis=1)
     moved = np.vstack([aimed.block(key, k).background for k in range(40)]).sum(axis=1)
     weights = np.concatenate([aimed.weights(key, k) for k in range(40)])

@@ -21,6 +21,7 @@ from deficithawk.memory import Cache
 from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.datasets import Datasets
 from deficithawk.model.variations import Draws, Factors, WeightedTable
+from deficithawk.statistic.hawk import Hawk
 
 _UNVARIED_BLOCK = 4096
 # No count is tilted further down than this: by then its cell is nearly always empty.
@@ -28,13 +29,14 @@ _LOWEST_TILT = -5.0
 
 
 class _Likelihoods(NamedTuple):
-    """What the kernel needs to compare a toy's likelihoods with that under the lower signal.
+    """What the kernel needs to compare a toy's likelihoods with that under the lowest signal.
 
-    `means` has rows for the higher signal, the lower one and the background. `extra` is by how
-    much the higher signal, and then each tilt, changes the expected count in each `column`.
+    `signals` has a row for each, from the highest. `extra` is by how much each of those but the
+    lowest, and then each tilt, changes the expected count in each `column`.
     """
 
-    means: Floats
+    signals: Floats
+    background: Floats
     tilts: Floats
     column: Ints
     extra: Floats
@@ -42,15 +44,15 @@ class _Likelihoods(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class MixtureSampler(HawkSampler):
-    """H of toys with the tested signal, with a lower one, and with tilted backgrounds.
+    """H of toys with the tested signal, with lower ones, and with tilted backgrounds.
 
-    The second toy's signal is lower by `sigmas` times the resolution, or else absent. In that
-    case, each row of `tilts` adds a toy with the background times exp(tilt) in each cell. After
-    its H, a toy has its weight for the tested signal; and with tilts, that for no signal.
+    Each of the rising `sigmas` adds a toy whose signal is lower by so many statistical errors, or
+    absent. Each row of `tilts` adds one with the lowest signal, and the background times exp(tilt)
+    in each cell. After its H, a toy has its weights for the tested and for the lowest signal.
     The groups may also take their nuisance parameters from an `aimed` table.
     """
 
-    sigmas: float = math.inf
+    sigmas: tuple[float, ...] = (math.inf,)
     tilts: Floats = field(default_factory=lambda: np.empty((0, 0)))
     aimed: WeightedTable | None = None
     _plans: Cache[tuple[list[Drawer], _Likelihoods]] = field(default_factory=lambda: Cache(1))
@@ -59,11 +61,11 @@ class MixtureSampler(HawkSampler):
     def digest(self) -> str:
         tilted = digest(self.tilts) if len(self.tilts) else ""
         aimed = "" if self.aimed is None else self.aimed.digest
-        return f"{self.hawk.digest} mixture {self.sigmas:.6g}{tilted}{aimed}"
+        return f"{self.hawk.digest} mixture {np.round(self.sigmas, 6).tolist()}{tilted}{aimed}"
 
     @property
     def shape(self) -> tuple[int, int]:
-        return 2 + len(self.tilts), 3 if len(self.tilts) else 2
+        return 1 + len(self.sigmas) + len(self.tilts), 3
 
     def sample(self, strength: float, seed: int, start: int, stop: int) -> Floats:
         key, tested = stream_key(seed, "calibration"), self.hawk.at(strength)
@@ -94,34 +96,37 @@ class MixtureSampler(HawkSampler):
                     toys[first - start :][: batch.size, number, 0] = tested.values(batch)
                     first += batch.size
         toys[..., 1] = weights * pooled_weights(log_ratios - log_ratios[0])
-        if len(self.tilts):
-            toys[..., 2] = weights * pooled_weights(log_ratios)
+        toys[..., 2] = weights * pooled_weights(log_ratios)
         if table is not None:
             toys[table.failures(key, start, stop), :, 0] = np.nan
         return toys
 
     def _plan(self, strength: float) -> tuple[list[Drawer], _Likelihoods]:
         hawk, background = self.hawk, self.hawk.toy_background
-        lower = 0.0
-        if self.sigmas < math.inf:
-            lower = max(strength - self.sigmas / hawk.sharpness(strength), 0.0)
-        more, less = hawk.rates_at(strength), hawk.rates_at(lower)
-        if self.aimed is not None and more.variations is not None:
-            # A `Drawer` asks a table only for its blocks.
-            moved = replace(more.variations, draws=cast(Draws, self.aimed))
-            more, less = more._replace(variations=moved), less._replace(variations=moved)
+        error = statistical_error(hawk, strength) if self.sigmas[0] < math.inf else 1.0
+        rates = [hawk.rates_at(max(strength - sigmas * error, 0.0)) for sigmas in (0, *self.sigmas)]
+        signals, variations = np.array([each.signal for each in rates]), rates[0].variations
         tilts = self.tilts.reshape(-1, len(background))
-        tilted = [less._replace(background=background * np.exp(tilt)) for tilt in tilts]
-        drawers = [Drawer(each, hawk.regions, hawk.yields.space) for each in (more, less, *tilted)]
+        rates += [rates[-1]._replace(background=background * np.exp(tilt)) for tilt in tilts]
+        if self.aimed is not None and variations is not None:
+            # A `Drawer` asks a table only for its blocks.
+            moved = replace(variations, draws=cast(Draws, self.aimed))
+            rates = [each._replace(variations=moved) for each in rates]
+        drawers = [Drawer(each, hawk.regions, hawk.yields.space) for each in rates]
 
         # Without variations, one column of ones serves every cell.
-        column, drawn = np.zeros(len(background), np.int64), hawk.regions.order
-        if more.variations is not None:
-            column = more.variations.column
-        changes = [more.signal - less.signal, *(background * np.expm1(tilts))]
+        column = np.zeros(len(background), np.int64) if variations is None else variations.column
+        changes = [*(signals[:-1] - signals[-1]), *(background * np.expm1(tilts))]
+        drawn = hawk.regions.order
         extra = np.array([np.bincount(column[drawn], each[drawn]) for each in changes], float)
-        means = np.array([more.signal, less.signal, background])
-        return drawers, _Likelihoods(means, tilts, column, extra)
+        return drawers, _Likelihoods(signals, background, tilts, column, extra)
+
+
+def statistical_error(hawk: Hawk, strength: float) -> float:
+    """Of the strength, from all the regions' cells and without systematic uncertainties."""
+    shape = hawk.shape * hawk.regions.cells
+    rate = np.maximum(strength * shape + hawk.toy_background, 1e-300)
+    return 1 / math.sqrt(max(np.sum(shape**2 / rate), 1e-300))
 
 
 def deficit_tilt(background: Floats, weights: Floats, sigmas: float) -> Floats:
@@ -143,33 +148,36 @@ def _log_ratios(
     first: int,
     member: int,
 ) -> None:
-    """Fill in each proposal's likelihood over that under the lower signal, as a logarithm. The
+    """Fill in each proposal's likelihood over that under the lowest signal, as a logarithm. The
     toys are this `member` of the groups from `first` on."""
     offsets, cells, counts, _ = batch
-    means, tilts, column, extra = likelihoods
+    signals, background, tilts, column, extra = likelihoods
+    lowest = len(signals) - 1
     for toy in range(len(offsets) - 1):
         on_signal, on_background = factors.signal[toy], factors.background[toy]
-        log_ratio, product = 0.0, 1.0
-        for place in range(extra.shape[1]):
-            log_ratio -= extra[0, place] * on_signal[place]
-        for i in range(offsets[toy], offsets[toy + 1]):
-            cell, place = cells[i], column[cells[i]]
-            background = means[2, cell] * on_background[place]
-            ratio = (means[0, cell] * on_signal[place] + background) / (
-                means[1, cell] * on_signal[place] + background
-            )
-            # One logarithm of a product serves many single events.
-            if counts[i] == 1:
-                product *= ratio
-            else:
-                log_ratio += counts[i] * math.log(ratio)
-            if product > 1e100:
-                log_ratio, product = log_ratio + math.log(product), 1.0
-        ratios[0, first + toy, member] = min(log_ratio + math.log(product), 1e300)
+        for k in range(lowest):
+            log_ratio, product = 0.0, 1.0
+            for place in range(extra.shape[1]):
+                log_ratio -= extra[k, place] * on_signal[place]
+            for i in range(offsets[toy], offsets[toy + 1]):
+                cell, place = cells[i], column[cells[i]]
+                # An event that only a higher signal can give then has a finite ratio.
+                known = background[cell] * on_background[place] + 1e-100
+                ratio = (signals[k, cell] * on_signal[place] + known) / (
+                    signals[lowest, cell] * on_signal[place] + known
+                )
+                # One logarithm of a product serves many single events.
+                if counts[i] == 1:
+                    product *= ratio
+                else:
+                    log_ratio += counts[i] * math.log(ratio)
+                if product > 1e100:
+                    log_ratio, product = log_ratio + math.log(product), 1.0
+            ratios[k, first + toy, member] = log_ratio + math.log(product)
         for k in range(len(tilts)):
             log_ratio = 0.0
             for place in range(extra.shape[1]):
-                log_ratio -= extra[k + 1, place] * on_background[place]
+                log_ratio -= extra[lowest + k, place] * on_background[place]
             for i in range(offsets[toy], offsets[toy + 1]):
                 log_ratio += counts[i] * tilts[k, cells[i]]
-            ratios[k + 2, first + toy, member] = log_ratio
+            ratios[lowest + 1 + k, first + toy, member] = log_ratio

@@ -1,5 +1,6 @@
 """The distribution of H from toys: plain ones, or weighted ones for small p-values and CLs."""
 
+import bisect
 import math
 from collections.abc import Callable
 from typing import cast
@@ -8,8 +9,8 @@ import numpy as np
 
 from deficithawk import ceilings
 from deficithawk.calibration.budget import Budget, grown
-from deficithawk.calibration.mixture import MixtureSampler, deficit_tilt
-from deficithawk.calibration.protocol import Calibration, Distribution
+from deficithawk.calibration.mixture import MixtureSampler, deficit_tilt, statistical_error
+from deficithawk.calibration.protocol import Calibration, Distribution, sigmas_of
 from deficithawk.calibration.sample import Sample, binomial_error, mean_error, tail_sums
 from deficithawk.calibration.toys import HawkSampler, Toys
 from deficithawk.memory import Cache, cached_method
@@ -24,11 +25,11 @@ _ENOUGH_IN_TAIL, _FEWEST_IN_TAIL = 10, 2.5
 # The toys that are aimed at deficits lie this many sigmas apart, so that every deficit is within
 # one sigma of some. Past ten sigma the known background is plainly wrong.
 _TILT_SIGMAS, _MOST_TILTS = 2.0, 5
-# A deficit is within one sigma of some toys if this share of them lie below it. So many groups of
+# Toys are aimed well enough at a deficit if this share of them lie below it. So many groups of
 # toys show that well enough. Such toys are then worth at least the third share of plain ones.
-_AIMED, _AIMING_GROUPS, _AIMED_WORTH = 1 / 6, 512, 0.03
-# The nuisance parameters are aimed too if they have this share of the background's variance. With
-# less, they move by under two sigma in a deficit of five.
+_AIMED, _AIMING_GROUPS, _AIMED_WORTH = 0.25, 512, 0.03
+# The nuisance parameters are aimed too if they have this share of the variance. With less, plain
+# draws of them cost under twice the toys.
 _NOTABLE_VARIANCE = 0.15
 _REMEMBERED_TOYS = 2**19
 
@@ -196,14 +197,16 @@ class ClsCalibration(ToyCalibration):
         self._few = budget.too_few(alpha)
         # Below this much background, even an empty dataset is a deficit of under two sigma.
         self._tilts = int(not self._few and 2 * hawk.toy_background.sum() > _TILT_SIGMAS**2)
-        self._nuisances: WeightedTable | None = None
 
     def at(self, strength: float, count: int | None = None) -> ClsDistribution:
         return cast(ClsDistribution, super().at(strength, count))
 
     def deepen(self, strength: float, value: float) -> bool:
         changed, first = False, self.stages(_AIMING_GROUPS)[0]
-        while self.at(strength, first).share_below(value) < _AIMED and self._aim(strength):
+        while 0 < self._tilts < _MOST_TILTS:
+            if self.at(strength, first).share_below(value) >= _AIMED:
+                break
+            self._tilts += 1
             self._distributions, changed = Cache(_REMEMBERED_TOYS, _toys_in), True
         enough = _ENOUGH_IN_TAIL / self.alpha
         while all(
@@ -221,30 +224,16 @@ class ClsCalibration(ToyCalibration):
     def resolves(self, strength: float, value: float) -> bool:
         return any(self.at(strength, n).resolves(value) for n in self.stages(_AIMING_GROUPS))
 
-    def _aim(self, strength: float) -> bool:
-        """Aim the toys at deeper deficits, if that is possible."""
-        hawk, variations = self.hawk, self.hawk.yields.toy_variations
-        if not 0 < self._tilts < _MOST_TILTS:
-            return False
-        if variations is not None and self._nuisances is None:
-            weights = hawk.at(strength).weight
-            background = weights * hawk.toy_background
-            systematic = variations.background.variance(background)
-            if systematic > _NOTABLE_VARIANCE * (systematic + (weights * background).sum()):
-                sums = np.bincount(variations.column, background)
-                self._nuisances = variations.draws.aimed(sums.astype(float))
-                return True
-        self._tilts += 1
-        return True
-
     def _drawn(self, strength: float, count: int) -> ClsDistribution:
         # The best tilts change slowly, so those of one strength serve two octaves.
         octave = 2 * math.floor(math.log2(max(strength, NEARLY_ZERO)) / 2) + 1
+        # The threshold needs a toy of its own if it lies well above those without signal.
+        above = strength / statistical_error(self.hawk, strength) + sigmas_of(self.alpha)
         sampler = self._sampler(
-            min(2.0**octave, ceilings.EXPECTED_EVENTS), self._tilts, self._nuisances
+            min(2.0**octave, ceilings.EXPECTED_EVENTS), self._tilts, above > 1 and not self._few
         )
         toys = self.toys.first(sampler, strength, count)
-        sample, without = Sample.of(toys), toys[..., 2] if self._tilts else 1 - toys[..., 1]
+        sample, without = Sample.of(toys), toys[..., 2]
         if self._few:
             own = np.tile([1.0, 0.0], (count, 1))
             sample, without = Sample(toys[..., 0], own, data_weight=1), 1 - own
@@ -252,11 +241,57 @@ class ClsCalibration(ToyCalibration):
         return ClsDistribution(sample, without, self.hawk.tie_tolerance, self.alpha, needed)
 
     @cached_method(4)
-    def _sampler(self, strength: float, count: int, aimed: WeightedTable | None) -> MixtureSampler:
+    def _sampler(self, strength: float, count: int, at_threshold: bool) -> MixtureSampler:
         hawk, depths = self.hawk, _TILT_SIGMAS * np.arange(1, count + 1)
         weights = hawk.at(strength).weight
         tilts = [deficit_tilt(hawk.toy_background, weights, sigmas) for sigmas in depths]
-        return MixtureSampler(hawk, tilts=np.array(tilts), aimed=aimed)
+        return MixtureSampler(
+            hawk,
+            sigmas=(-sigmas_of(self.alpha), math.inf) if at_threshold else (math.inf,),
+            tilts=np.array(tilts),
+            aimed=None if self._few else self._aimed(max(count, 1)),
+        )
+
+    @cached_method(1)
+    def _aimed(self, tilts: int) -> WeightedTable | None:
+        """Nuisance parameters that are aimed as deep as so many tilts, if that is worth it.
+
+        The aim does not depend on the data, so a limit and its band share these draws.
+        """
+        hawk, variations = self.hawk, self.hawk.yields.toy_variations
+        if variations is None:
+            return None
+        # About the limit for such a deficit.
+        strength = _strength_at(_TILT_SIGMAS, hawk) / tilts
+        weights = hawk.at(strength).weight * hawk.regions.cells
+        signal, background = hawk.signal_at(strength), hawk.toy_background
+        systematic = variations.spread(signal, background).variance(weights)
+        variance = systematic + weights**2 @ (signal + background)
+        if not systematic > _NOTABLE_VARIANCE * variance:
+            return None
+        depths = np.linspace(0, _TILT_SIGMAS * tilts, 2 ** tilts.bit_length())
+        # Plain draws reach about two sigma, and a scan's signals share their control fits.
+        share = variations.background.variance(weights * background) / variance
+        refit = math.sqrt(share) * depths[-1] > _TILT_SIGMAS
+        sums = [np.bincount(variations.column, weights * each) for each in (signal, background)]
+        return self.toys.aimed.get_or_compute(
+            (hawk.digest, tilts),
+            variations.draws.aimed,
+            np.hstack(sums) / math.sqrt(variance),
+            depths,
+            refit,
+        )
+
+
+def _strength_at(sigmas: float, hawk: Hawk) -> float:
+    """The first power of two that is this many errors from zero, or else the highest allowed."""
+
+    def is_far(octave: int) -> bool:
+        return 2.0**octave * hawk.sharpness(2.0**octave) >= sigmas
+
+    return 2.0 ** bisect.bisect_left(
+        range(int(math.log2(ceilings.EXPECTED_EVENTS))), True, key=is_far
+    )
 
 
 def _toys_in(distribution: ToyDistribution) -> int:

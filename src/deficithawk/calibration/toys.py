@@ -15,6 +15,7 @@ from deficithawk.calibration.streams import stream_key
 from deficithawk.digests import digest
 from deficithawk.memory import Cache
 from deficithawk.model.arrays import Floats
+from deficithawk.model.variations import WeightedTable
 from deficithawk.statistic.hawk import Hawk, rounded
 from deficithawk.statistic.kernels.counting import YELLIN
 
@@ -108,6 +109,8 @@ class Toys:
     def __init__(self, seed: int, engine: Engine, store: ToyStore | None = None) -> None:
         self.seed, self.engine, self.store = seed, engine, store
         self._memory: Cache[Floats] = Cache(_REMEMBERED_NUMBERS, np.size)
+        # Aimed draws of the nuisance parameters, which a limit and its band share.
+        self.aimed: Cache[WeightedTable] = Cache(1)
         # For each strength's toys: how many fits failed, and of how many.
         self._failures: dict[str, tuple[int, int]] = {}
 

@@ -107,7 +107,9 @@ class Run:
             return ClsCalibration(simplest, *given)
         if (self.alpha < _RAREST_COUNTED or self.weighted) and not self.toy_count:
             # Each toy gets a partner that is centred on the threshold.
-            return ToyCalibration(MixtureSampler(simplest, sigmas=-sigmas_of(self.alpha)), *given)
+            return ToyCalibration(
+                MixtureSampler(simplest, sigmas=(-sigmas_of(self.alpha),)), *given
+            )
         return ToyCalibration(HawkSampler(simplest), *given)
 
     def trials_for_floor(self, hawk: Hawk) -> int:

@@ -25,6 +25,7 @@ from deficithawk.inference.inversion import (
 )
 from deficithawk.inference.level import Level, just_below
 from deficithawk.inference.run import Run
+from deficithawk.model.arrays import Floats
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.intervals import Intervals
 from deficithawk.regions.sets import Place
@@ -46,6 +47,8 @@ _RANGE_IF_WEIGHTED, _RANGE_OTHERWISE = 4, 4096
 # For the time left: a search usually draws all its toys about this many times, or else tests the
 # second number of strengths.
 _USUAL_ROUNDS, _USUAL_EXACT_STEPS = 4, 40
+# An error from few toys is itself rough, so they grow by at most this factor before another look.
+_MOST_REFINEMENT = 4
 # An error of this many times the precision is worth a warning.
 _NOTABLE_MISS = 2
 
@@ -158,7 +161,7 @@ def precise_limit(
         # Each source of error gets half of the variance, unless the other cannot use its half.
         own, other = own_share * excess, (1 - own_share) * excess
         refined = other > 0.5 and level.refine(strength)
-        if not (calibration.refine(own / max(1 - other, 0.5)) or refined):
+        if not (calibration.refine(min(own / max(1 - other, 0.5), _MOST_REFINEMENT)) or refined):
             break
     if not run.toy_count:
         cause = "p stays close to alpha over a wide range"
@@ -187,14 +190,20 @@ def observed_winner(hawk: Hawk, observed: Datasets, strength: float) -> tuple[fl
 def rough_limit(hawk: Hawk, datasets: Datasets) -> float:
     """A little above the first dataset's limit, without toys: where H is a deficit of about three
     sigma, or the number of events if that is less."""
-    events = float(datasets.counts[: datasets.offsets[-1]].sum()) / datasets.size
-    highest, first = max(events, 4.0), datasets.select(np.array([0]))
+    highest, first = max(float(_events(hawk, datasets).mean()), 4.0), datasets.select(np.array([0]))
 
     def is_deep(octave: int) -> bool:
         return not hawk.at(2.0**octave).values(first)[0] > hawk.overwhelming / 2
 
     octaves = range(2, math.ceil(math.log2(highest)))
     return min(4.0 * 2 ** bisect.bisect_left(octaves, True, key=is_deep), highest)
+
+
+def _events(hawk: Hawk, datasets: Datasets) -> Floats:
+    """Of each dataset, in the cells that some region has."""
+    used = slice(datasets.offsets[-1])
+    counts = datasets.counts[used] * hawk.regions.cells[datasets.cells[used]]
+    return np.diff(np.append(0, np.cumsum(counts))[datasets.offsets])
 
 
 def climb(
@@ -214,8 +223,7 @@ def climb(
     p is also level while the signal is lost in the background, so that counts only once the signal
     outnumbers the events of the `datasets`.
     """
-    below = np.append(0, np.cumsum(datasets.counts[: datasets.offsets[-1]]))
-    events = float(np.diff(below[datasets.offsets]).max())
+    events = float(_events(hawk, datasets).max())
     enough = _RANGE_IF_WEIGHTED if hawk.weighted else _RANGE_OTHERWISE
     # The strengths since which p has been under the level, and far under it.
     under, far, strength = math.inf, math.inf, lattice_below(rough, FAR_OCTAVES)

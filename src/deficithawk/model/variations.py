@@ -67,9 +67,13 @@ class Draws(FactorTable, Protocol):
         """Roughly what one draw costs each time it is used."""
         ...
 
-    def aimed(self, weights: Floats) -> WeightedTable:
-        """Draws that stand for these, with many deficits in a weighted sum of the background's
-        factors."""
+    def aimed(self, weights: Floats, sigmas: Floats, refit: bool) -> WeightedTable:
+        """Draws that stand for these, with many deficits in a sum of the factors.
+
+        The sum has these `weights`, the signal's and then the background's. Its variance is 1,
+        counting errors included. The draws take turns at the `sigmas`, whose number must divide
+        the `block_size`. Without `refit`, only parameters that no control fit sees are moved.
+        """
         ...
 
     def variances_by_source(self, signal: Floats, background: Floats) -> dict[str, float]:

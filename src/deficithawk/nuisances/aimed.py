@@ -1,24 +1,22 @@
-"""Draws of the yields that are aimed at a deficit of the background, and weighted back."""
+"""Draws of the yields that are aimed at a deficit, and weighted back."""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from deficithawk.calibration.importance import pooled_weights
 from deficithawk.digests import digest
 from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.variations import Factors, FactorTable
 from deficithawk.nuisances.distributions import Distributions
 from deficithawk.nuisances.table import Block, Table
 
-# The draws take turns at these distances, so any deficit up to seven sigma is within one of some.
-_SIGMAS = np.array([0.0, 2.0, 4.0, 6.0])
-
 
 class AimedDraws(Table):
-    """`draws`, moved the way that lowers a sum of the background's factors fastest.
+    """`draws`, shifted the way that lowers a sum of the factors fastest. See `Draws.aimed`.
 
-    The sum has these `weights`. `factors` turns a block of the `distributions`' values into
-    factors, and says which fits failed. A poor aim costs precision, and biases nothing.
+    `factors` turns a block of the `distributions`' values into factors, and says which fits failed.
+    Only the `moved` rows are shifted. A poor aim costs precision, and biases nothing.
     """
 
     def __init__(
@@ -26,29 +24,33 @@ class AimedDraws(Table):
         draws: FactorTable,
         distributions: Distributions,
         factors: Callable[[Floats], tuple[Factors, Mask]],
+        moved: Mask,
         weights: Floats,
+        sigmas: Floats,
     ) -> None:
-        super().__init__(draws.block_size, 2 * len(weights))
-        self._distributions, self._factors = distributions, factors
-        varied = np.flatnonzero(distributions.varied)
+        super().__init__(draws.block_size, len(weights))
+        self._distributions, self._factors, self._sigmas = distributions, factors, sigmas
+        varied = np.flatnonzero(moved)
         slopes = np.zeros(len(distributions.means))
-        for rows in np.array_split(varied, -(-len(varied) // self.block_size)):
+        for first in range(0, len(varied), self.block_size):
+            rows = varied[first : first + self.block_size]
             centre = np.repeat(distributions.means[:, None], len(rows), axis=1)
             steps = np.arange(len(slopes))[:, None] == rows
             low, high = (self._floored(self._moved(centre, side * steps)) for side in (-1.0, 1.0))
-            change = factors(high)[0].background - factors(low)[0].background
-            slopes[rows] = np.einsum("kc,c->k", change[:, : len(weights)], weights) / 2
-        self._direction = -slopes / max(float(np.sqrt(np.sum(slopes**2))), 1e-300)
-        self.digest = digest(draws.digest, self._direction)
+            change = np.hstack(factors(high)[0]) - np.hstack(factors(low)[0])
+            slopes[rows] = np.einsum("kc,c->k", change, weights) / 2
+        # The nuisance parameters take their share of a deficit, and the counts take the rest.
+        self._direction = -slopes / max(float(np.sqrt(np.sum(slopes**2))), 1)
+        self.digest = digest(draws.digest, self._direction, sigmas)
 
     def _new_block(self, key: np.uint64, first: int) -> Block:
         """A draw's weight is its likelihood, over its mean likelihood at all the distances."""
         own, size = self._distributions, self.block_size
         unbounded = own._replace(floors=np.full(len(own.floors), -np.inf))
-        shifts = np.outer(self._direction, np.resize(_SIGMAS, size))
+        shifts = np.outer(self._direction, np.resize(self._sigmas, size))
         values = self._moved(unbounded.draw(key, first, size), shifts)
-        ratios = [self._log_ratios(values, sigmas * self._direction) for sigmas in _SIGMAS]
-        weights = len(_SIGMAS) * np.exp(-np.logaddexp.reduce(ratios, axis=0))
+        ratios = [self._log_ratios(values, sigmas * self._direction) for sigmas in self._sigmas]
+        weights = pooled_weights(np.array(ratios), 1 / len(ratios))
         return Block(*self._factors(self._floored(values)), weights)
 
     def _moved(self, values: Floats, sigmas: Floats) -> Floats:

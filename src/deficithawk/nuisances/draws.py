@@ -130,8 +130,12 @@ class YieldDraws(Table):
         values = self.distributions.draw(key, first, self.block_size)
         return Block(*self._factors(values), np.ones(self.block_size))
 
-    def aimed(self, weights: Floats) -> AimedDraws:
-        return AimedDraws(self, self.distributions, self._factors, weights)
+    def aimed(self, weights: Floats, sigmas: Floats, refit: bool) -> AimedDraws:
+        moved = self.distributions.varied
+        if not refit:
+            moved[: len(self._linked)] &= ~self._linked
+            moved[len(self._linked) :] = False
+        return AimedDraws(self, self.distributions, self._factors, moved, weights, sigmas)
 
     @cached_property
     def kept(self) -> Floats:
