@@ -119,19 +119,18 @@ class CutAxis:
         if isinstance(choice, Cuts):
             values = {value for interval in choice.intervals for value in interval}
             edge = {value: self.edge_at(value) for value in sorted(values)}
-            pairs = np.array([(edge[low], edge[high]) for low, high in choice.intervals])
+            pairs = [[edge[low], edge[high]] for low, high in choice.intervals]
         elif isinstance(choice, Symmetric):
-            pairs = self._symmetric(choice.around, signal)
+            pairs = self._symmetric(choice.around, signal).tolist()
         else:
             lows = np.arange(self.steps if choice.free_low else 1)
             highs = np.arange(1 if choice.free_high else self.steps, self.steps + 1)
             if choice.around is not None:
                 centre_step = self.step_holding(choice.around)
                 lows, highs = lows[lows <= centre_step], highs[highs > centre_step]
-            pairs = np.stack(np.meshgrid(lows, highs, indexing="ij"), axis=-1).reshape(-1, 2)
-            return pairs[pairs[:, 0] < pairs[:, 1]]
-        pairs = pairs[pairs[:, 0] < pairs[:, 1]]
-        return pairs[np.sort(np.unique(pairs, axis=0, return_index=True)[1])]
+            first, last = np.nonzero(lows[:, None] < highs)
+            return np.column_stack([lows[first], highs[last]])
+        return np.array(list({(low, high): 0 for low, high in pairs if low < high}))
 
     def _symmetric(self, around: float, signal: Floats) -> Ints:
         """Each edge, paired with the edge across `around` that best matches its signal."""

@@ -132,23 +132,12 @@ def _place_ends(
 @inlined
 def allowed_ends(entries: Entries, size: int, tables: IntervalTables) -> tuple[int, int]:
     """Interval (l, r) is allowed if l is below the first, and r is at least the second."""
-    before = _entries_below(entries.position, size, tables.last_low)
+    at = entries.position[:size]
+    before = int(np.searchsorted(at, tables.last_low))
     # A block edge has no width, so an interval may start on one that sits at the last low end.
     on_edge = before < size and entries.observed[before] == 0
-    lefts = 1 + before + (on_edge and entries.position[before] == tables.last_low)
-    return lefts, _entries_below(entries.position, size, tables.first_high)
-
-
-@inner
-def _entries_below(at: Floats, size: int, position: float) -> int:
-    low, high = 0, size
-    while low < high:
-        middle = (low + high) // 2
-        if at[middle] < position:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+    lefts = 1 + before + (on_edge and at[before] == tables.last_low)
+    return lefts, int(np.searchsorted(at, tables.first_high))
 
 
 @inlined
