@@ -65,7 +65,7 @@ def workspace(signals, knowns):
 
 def score(tested, counts, kept, price):
     """Of one binned region. Under uncertainties, the bins' lowered means are taken as given."""
-    fs, signal, known = tested.fit_values.ravel(), tested.signal, tested.hawk.yields.background
+    fs, signal, known = tested.fit_values, tested.signal, tested.hawk.yields.background
     weights = np.divide(signal, signal + known, out=np.zeros(len(signal)), where=signal > 0)
     means = signal[kept].sum()
     if tested.hawk.method.statistic != "t":
@@ -73,7 +73,7 @@ def score(tested, counts, kept, price):
     if tested.hawk.method.statistic == "chi":
         return (fs * (means - counts[kept].sum()) - fs**2 * means / 2).max() - price
     if tested.hawk.weighted:
-        weights, means = tested.weight, tested.cell_gains.expected[:, kept].sum(axis=1).ravel() / fs
+        weights, means = tested.weight, tested.cell_gains.expected[kept].sum(axis=0) / fs
     return plain.priced_score(fs, counts[kept], weights[kept], means, price)
 
 
@@ -145,15 +145,15 @@ def test_a_region_pays_at_least_for_its_variance_where_pulls_are_small():
     hawk = hawk_of(**keys)
     tested, uncertain = hawk.at(10), hawk.uncertain_at(10)
     for kept, _ in plain.priced_unions(6, 0, 0):
-        weights, f = tested.weight * kept, tested.fit_values[0]
+        weights, f = tested.weight * kept, tested.fit_values
         exact = f * (weights @ uncertain.rate) - f**2 * uncertain.spread.variance(weights) / 2
-        gains = tested.cell_gains.expected[0, kept].sum(axis=0)
+        gains = tested.cell_gains.expected[kept].sum(axis=0)
         assert gains == pytest.approx(exact) if kept.all() else np.all(gains < exact)
 
 
 def test_the_list_of_fit_values_misses_little_of_a_deficit_near_the_threshold():
     for expected in np.geomspace(3, 1e9, 60):
-        fs = fit_values(math.sqrt(expected)).ravel()
+        fs = fit_values(math.sqrt(expected))
         counts = np.unique(np.floor(expected - np.linspace(2, 4, 40) * math.sqrt(expected)))
         for count in counts[counts >= 0]:
             found = plain.priced_score(fs, np.array([count]), np.ones(1), expected, 0)
@@ -309,7 +309,7 @@ def test_events_give_the_best_union_of_the_stretches_between_them(core):
         weights = np.zeros(9)
         weights[1::2] = tested.weight[dataset.cells]
         needed = (ends[1:] > core[0]) & (ends[:-1] < core[1]) if core else np.zeros(9, bool)
-        fs = tested.fit_values.ravel()
+        fs = tested.fit_values
         top = max(
             plain.priced_score(fs, counts[kept], weights[kept], means[kept].sum(), price)
             for kept, price in plain.priced_unions(9, *tested.prices)

@@ -7,7 +7,7 @@ and every event lowers the gain or leaves it. So H stays countlike.
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -16,15 +16,15 @@ from deficithawk.model.arrays import Floats
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.prices import CutPrices
 from deficithawk.regions.sets import Place
-from deficithawk.regions.unions import PricedCuts
+from deficithawk.regions.unions import PricedCuts, Unions
 from deficithawk.statistic import variance
 from deficithawk.statistic.combination_scoring import CombinedAt
 from deficithawk.statistic.kernels.counting import CHI
-from deficithawk.statistic.kernels.fit import LEAST_RATIO
+from deficithawk.statistic.kernels.gains import event_losses
 from deficithawk.statistic.scoring import HawkAt
 from deficithawk.statistic.union_search import CellGains, UnionSearch
 
-# After f = 1, the values of -log(1 - f) fall from the first by a fixed ratio. Between two of them
+# Below f = 1, the values of -log(1 - f) fall from the first by a fixed ratio. Between two of them
 # about 5% of t**2 / 2 is missed at most near the threshold, in the data and in the toys alike.
 _FIRST_LOG, _LOG_RATIO = 2.0, 1.6
 # The list ends where f is the best fit only for deficits under this many sigma, even without cuts.
@@ -34,26 +34,35 @@ _NEARLY = 0.999
 
 
 def fit_values(sigmas: float) -> Floats:
-    """The values of f, in rows of eight, for a signal that is this many `sigmas` from zero."""
+    """A multiple of eight rising values of f, for a signal that is this many `sigmas` from zero."""
     needed = math.log(max(_FIRST_LOG * sigmas / _WEAKEST_DEFICIT, 1), _LOG_RATIO) + 1
     logs = _FIRST_LOG / _LOG_RATIO ** np.arange(WIDTH * math.ceil(needed / WIDTH) - 1)
-    return np.append(1, -np.expm1(-logs)).reshape(-1, WIDTH)
+    return np.append(-np.expm1(-logs[::-1]), 1)
 
 
 class PricedAt(HawkAt):
     """Where no cut is worth its price, H is that of the regions without any."""
 
     def values(self, datasets: Datasets, ceiling: Floats | float = math.inf) -> Floats:
-        priced = _as_root(self._gains(datasets).max(axis=1))
+        priced = _as_root(self._scores(datasets)[0].max(axis=1))
         return np.minimum(super().values(datasets, np.minimum(priced * _NEARLY, ceiling)), priced)
 
     def winner(self, dataset: Datasets, ceiling: float = math.inf) -> tuple[float, Place | None]:
-        (gains,) = self._gains(dataset)
-        priced = float(_as_root(gains.max()))
+        (scores,), of_cuts, of_unions = self._scores(dataset)
+        priced, column = float(_as_root(scores.max())), int(scores.argmax())
         value, place = super().winner(dataset, min(priced * _NEARLY, ceiling))
-        if priced < value:
-            return priced, self._place(dataset, int(gains.argmax()))
-        return value, place
+        if not priced < value:
+            return value, place
+        best, places = self._unpriced_winners(dataset, self.fit_values[column])
+        for cuts, own in of_cuts.items():
+            if own[0, column] > best[part := self._part_number(cuts)]:
+                chosen = (
+                    max(group, key=lambda u: of_unions[u][0, column]) for group in cuts.choices
+                )
+                found = [self._searches[unions].winner(dataset, column) for unions in chosen]
+                kept, price = sum((each[0] for each in found), ()), sum(each[1] for each in found)
+                best[part], places[part] = own[0, column], Place(*cuts[:2], kept=kept, price=price)
+        return priced, Place.joining([place for place in places if place is not None])
 
     @cached_property
     def fit_values(self) -> Floats:
@@ -67,79 +76,64 @@ class PricedAt(HawkAt):
 
     @cached_property
     def cell_gains(self) -> CellGains:
-        hawk, f = self.hawk, self.fit_values[:, None, :]
-        weight = (self.weight * hawk.regions.cells)[:, None]
-        expected = (self.signal + hawk.yields.background * hawk.joint)[:, None]
-        if hawk.kind == CHI:
-            return CellGains((f - f**2 / 2) * expected, -f * weight)
+        hawk, fs = self.hawk, self.fit_values
+        weight = self.weight * hawk.regions.cells
         if self._uncertain is not None:
-            expected = variance.lowered_expectation(self._uncertain, weight[:, 0], f)
-        return CellGains(f * expected, np.log(np.maximum(1 - f * weight, LEAST_RATIO)))
+            expected = variance.lowered_gains(self._uncertain, weight, fs)
+        else:
+            mean = self.signal + hawk.yields.background * hawk.joint
+            expected = np.outer(mean, fs - fs**2 / 2 if hawk.kind == CHI else fs)
+        return CellGains(expected, event_losses(fs, hawk.kind == CHI, weight))
 
     @cached_property
-    def _searches(self) -> dict[PricedCuts, list[list[UnionSearch]]]:
-        return {
-            cuts: [[UnionSearch(u, self.cell_gains, self.prices) for u in g] for g in cuts.choices]
-            for cuts in self.hawk.regions.priced
-        }
+    def _searches(self) -> dict[Unions, UnionSearch]:
+        every = (u for cuts in self.hawk.regions.priced for group in cuts.choices for u in group)
+        return {unions: UnionSearch(unions, self.cell_gains, self.prices) for unions in every}
 
-    def _gains(self, datasets: Datasets) -> Floats:
-        """The highest score of each dataset (a row) at each f."""
-        return np.max([self._gains_of(cuts, datasets) for cuts in self._searches], axis=0)
+    def _scores(
+        self, datasets: Datasets
+    ) -> tuple[Floats, dict[PricedCuts, Floats], dict[Unions, Floats]]:
+        """The highest score of each dataset (a row) at each f: in all, and of each set of cuts."""
+        of_unions = {unions: search.gains(datasets) for unions, search in self._searches.items()}
+        of_parts, of_cuts = self._unpriced_gains(datasets), {}
+        for cuts in self.hawk.regions.priced:
+            groups = (reduce(np.maximum, [of_unions[u] for u in group]) for group in cuts.choices)
+            of_cuts[cuts], own = reduce(np.add, groups), of_parts[self._part_number(cuts)]
+            np.maximum(own, of_cuts[cuts], out=own)
+        return reduce(np.add, of_parts), of_cuts, of_unions
 
-    def _gains_of(self, cuts: PricedCuts, datasets: Datasets) -> Floats:
-        total = np.zeros((datasets.size, self.fit_values.size))
-        for group in self._searches[cuts]:
-            total += np.max([search.gains(datasets) for search in group], axis=0)
-        return total
+    def _part_number(self, cuts: PricedCuts) -> int:
+        return sum(own.families.stop <= cuts.family for own in self.hawk.regions.parts)
 
-    def _place(self, dataset: Datasets, column: int) -> Place:
-        """The best region at one f."""
-        best = max(self._searches, key=lambda cuts: self._gains_of(cuts, dataset)[0, column])
-        return self._place_in(best, dataset, column)
+    def _unpriced_gains(self, datasets: Datasets) -> Floats:
+        """Of each part, dataset and f, for the regions that `auto` does not stand in for."""
+        return np.zeros((len(self.hawk.regions.parts) or 1, datasets.size, len(self.fit_values)))
 
-    def _place_in(self, cuts: PricedCuts, dataset: Datasets, column: int) -> Place:
-        place = Place(cuts.family, cuts.number)
-        for group in self._searches[cuts]:
-            best = max(group, key=lambda search: search.gains(dataset)[0, column])
-            kept, price = best.winner(dataset, column)
-            place = place._replace(kept=(*place.kept, *kept), price=place.price + price)
-        return place
+    def _unpriced_winners(self, dataset: Datasets, f: float) -> tuple[Floats, list[Place | None]]:
+        """The same at one f, with each part's region."""
+        parts = len(self.hawk.regions.parts) or 1
+        return np.zeros(parts), [None] * parts
 
 
 class PricedCombinedAt(PricedAt, CombinedAt):
     """At each f, the parts' best scores add up. Leaving out a part is free, as without `auto`."""
 
-    def _gains(self, datasets: Datasets) -> Floats:
-        rows, numbers = self.fit_values[:, ::-1], np.arange(datasets.size)
-        gains = np.zeros((len(self.hawk.regions.parts), datasets.size, rows.size))
-        if self._has_named_regions:
-            at = self.part_gains(datasets)
-            gains = np.dstack(
-                [at(numbers, np.tile(fs, (len(numbers), 1)))[..., ::-1] for fs in rows]
-            )
-        for cuts in self._searches:
-            own = gains[self._part_number(cuts)]
-            np.maximum(own, self._gains_of(cuts, datasets), out=own)
-        return gains.sum(axis=0)
-
-    def _place(self, dataset: Datasets, column: int) -> Place:
-        best, winners = self.part_winners(dataset, self.fit_values.flat[column])
-        places = [winner.place if self._has_named_regions else None for winner in winners]
-        best = best if self._has_named_regions else np.zeros(len(best))
-        for cuts in self._searches:
-            part, gain = self._part_number(cuts), self._gains_of(cuts, dataset)[0, column]
-            if gain > best[part]:
-                best[part], places[part] = gain, self._place_in(cuts, dataset, column)
-        return Place.joining([place for place in places if place is not None])
-
-    def _part_number(self, cuts: PricedCuts) -> int:
-        return self.hawk.regions.parts.index(self.hawk.regions.part_of(cuts.family))
-
     @property
-    def _has_named_regions(self) -> bool:
-        """Unless `auto` stands in for every region."""
-        return not all(family.product.auto for family in self.hawk.regions.families)
+    def _is_all_auto(self) -> bool:
+        return all(family.product.auto for family in self.hawk.regions.families)
+
+    def _unpriced_gains(self, datasets: Datasets) -> Floats:
+        if self._is_all_auto:
+            return super()._unpriced_gains(datasets)
+        at, numbers = self.part_gains(datasets), np.arange(datasets.size)
+        rows = self.fit_values.reshape(-1, WIDTH)
+        return np.dstack([at(numbers, np.tile(fs, (datasets.size, 1))) for fs in rows])
+
+    def _unpriced_winners(self, dataset: Datasets, f: float) -> tuple[Floats, list[Place | None]]:
+        if self._is_all_auto:
+            return super()._unpriced_winners(dataset, f)
+        gains, winners = self.part_winners(dataset, f)
+        return gains, [winner.place for winner in winners]
 
 
 def _as_root(scores: Floats) -> Floats:

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deficithawk.jit.simd import WIDTH
 from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.prices import CutPrices
 from deficithawk.regions.unions import Kept, Span, Unions
 from deficithawk.statistic.kernels import unions as kernels
+from deficithawk.statistic.kernels.records import longest
 
 
 class CellGains(NamedTuple):
     """What a cell adds to a region's gain without events, and what each event in it adds.
 
-    Element [i, cell, j] is for value number 8 i + j of f.
+    Each has a row per cell, and a column per f.
     """
 
     expected: Floats
@@ -32,29 +32,40 @@ class UnionSearch:
             rows = np.where(rows < 0, -1, unions.slices.slot * size + rows)
             size *= len(unions.slices.slot_places)
         self._slice_prices = prices.of(unions.slice_cuts).sum(axis=1)
-        self._tables = []
-        for expected, losses in zip(*cell_gains, strict=True):
-            sums = np.zeros((size + 1, WIDTH))
-            kernels.add_rows(expected, rows, sums[1:])
-            sums = np.cumsum(sums, axis=0) if unions.slices is None else sums[1:]
-            self._tables.append(kernels.Tables(rows, unions.span_table, sums, losses, *prices))
+        sums = kernels.sums_by_row(cell_gains.expected, rows, size, unions.slices is None)
+        self._tables = kernels.Tables(rows, unions.span_table, sums, cell_gains.losses, *prices)
 
-    def gains(self, datasets: Datasets) -> Floats:
-        """The highest gain less its price, with a row per dataset and a column per f."""
-        return np.hstack([self._scan(tables, datasets)[0] for tables in self._tables])
+    def gains(self, datasets: Datasets, by_slice: Floats | None = None) -> Floats:
+        """The highest gain less its price, with a row per dataset and a column per f.
 
-    def winner(self, dataset: Datasets, column: int) -> tuple[list[Kept], float]:
+        `by_slice` receives the last dataset's in each slice.
+        """
+        unions, tables = self.unions, self._tables
+        gains = np.empty((datasets.size, tables.losses.shape[1]))
+        if unions.slices is None:
+            positions = np.empty((0, 0)) if unions.row < 0 else unions.positions(datasets)[None]
+            entries = np.empty((3, longest(datasets) + 1))
+            kernels.scan_unions(tables, datasets, positions, entries, gains)
+        else:
+            each = np.empty((0, 0)) if by_slice is None else by_slice
+            slices = kernels.Slices(*unions.slice_slots, self._slice_prices, each)
+            kernels.scan_slices(tables, slices, datasets, np.empty_like(tables.expected), gains)
+        return gains
+
+    def winner(self, dataset: Datasets, column: int) -> tuple[tuple[Kept, ...], float]:
         """What the best member at one f keeps of each span, and the price of that."""
-        row, lane = divmod(column, WIDTH)
-        number = int(self._scan(self._tables[row], dataset)[1][:, lane].argmax())
+        by_slice = np.zeros((len(self._slice_prices), self._tables.losses.shape[1]))
+        if len(by_slice) > 1:
+            self.gains(dataset, by_slice)
+        number = int(by_slice[:, column].argmax())
         kept, price = [], float(self._slice_prices[number])
-        for span, ends, gains in self._pieces(dataset, number, row, lane):
+        for span, ends, gains in self._pieces(dataset, number, column):
             inside, own_price = self._best_pieces(span, ends, gains)
-            cuts = ends[np.flatnonzero(np.diff(np.pad(inside, 1)))].tolist()
+            cuts = ends[np.flatnonzero(np.diff(inside, prepend=False, append=False))].tolist()
             if intervals := tuple(zip(cuts[::2], cuts[1::2], strict=True)):
                 kept.append(Kept(self.unions, number, span, intervals))
             price += own_price
-        return kept, price
+        return tuple(kept), price
 
     def _best_pieces(self, span: Span, ends: Floats, gains: Floats) -> tuple[Mask, float]:
         """Which of a span's `_pieces` to keep, and the price."""
@@ -70,28 +81,15 @@ class UnionSearch:
             return np.zeros_like(inside), of_none
         return inside, float(self.prices.of(np.diff(inside).sum()))
 
-    def _scan(self, tables: kernels.Tables, datasets: Datasets) -> tuple[Floats, Floats]:
-        """The gains of each dataset, and those of each slice in the last one."""
-        unions, gains = self.unions, np.empty((datasets.size, WIDTH))
-        if unions.slices is None:
-            entries = np.empty((3, np.diff(datasets.offsets).max() + 1))
-            positions = np.empty((0, 0)) if unions.row < 0 else unions.positions(datasets)[None]
-            kernels.scan_unions(tables, datasets, positions, entries, gains)
-            return gains, gains[-1:]
-        each = np.empty((len(unions.slices), WIDTH))
-        slices = kernels.Slices(*unions.slice_slots, self._slice_prices, each)
-        kernels.scan_slices(tables, slices, datasets, np.empty_like(tables.expected), gains)
-        return gains, each
-
     def _pieces(
-        self, dataset: Datasets, slice_number: int, row: int, lane: int
+        self, dataset: Datasets, slice_number: int, column: int
     ) -> Iterator[tuple[Span, Floats, Floats]]:
         """Each span in pieces that no cut divides: the positions between them, and their gains.
 
         They are bins, or else single events and the stretches between them.
         """
         unions, cells = self.unions, self.unions.cells_in(slice_number)
-        expected, losses = (table[row, :, lane] for table in self.cell_gains)
+        expected, losses = (table[:, column] for table in self.cell_gains)
         gains = np.bincount(unions.step[cells], expected[cells], unions.steps).astype(float)
         inside = cells[dataset.cells]
         at = unions.positions(dataset)[inside]

@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from deficithawk.jit.simd import whole_blocks
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.spread import Spread
 from deficithawk.regions.boxes import Boxes
 from deficithawk.regions.intervals import Intervals
-from deficithawk.statistic.kernels.weights import lone_weights, region_weights
+from deficithawk.statistic.kernels.weights import lone_weights, lowered, region_weights
 
 # These bound the cost of tables. Coarser variances cost a little power, and no coverage.
 _TABLE_ENTRIES = 110_000
@@ -43,9 +44,11 @@ class Uncertain(NamedTuple):
     def best_weights(self, cells: Mask) -> Floats:
         """For the region of these cells; zero outside it."""
         weights, cells = np.zeros(len(cells)), cells & (self.signal > 0)
-        shared = np.ascontiguousarray(self.spread.shared[:, cells].T)
-        signal, background, own = self.signal[cells], self.background[cells], self.spread.own[cells]
-        weights[cells] = region_weights(signal, background, own, shared)
+        given = np.vstack([self.signal, self.background, self.spread.own, self.spread.shared])
+        size = int(np.count_nonzero(cells))
+        padded = np.zeros((len(given), whole_blocks(size)))
+        padded[:, :size] = given if size == len(cells) else given[:, cells]
+        weights[cells] = region_weights(padded[0], padded[1], padded[2], padded[3:])[:size]
         return weights if weights.any() else self.lone_weights() * cells
 
     def resolution(self, weights: Floats) -> float:
@@ -73,24 +76,22 @@ def shared_box_moments(
     return weights[:, None], boxes.sums(weights * uncertain.rate), variance
 
 
-def lowered_expectation(uncertain: Uncertain, weights: Floats, f: Floats) -> Floats:
-    """Each cell's expected sum of weights, less its part of the term f V / 2 in a gain over f.
+def lowered_gains(uncertain: Uncertain, weights: Floats, fs: Floats) -> Floats:
+    """What each cell (a row) adds at each f to the terms f M - f**2 V / 2 of a gain.
 
-    `f` has its values along the last axis, and the cells take the one before that. A cell pays
-    for its covariance with all cells that have a weight, where that is positive. So the parts add
-    up to at least the variance of any region, but far too much for a small one. Therefore shared
-    errors lower no yield by more than `_LARGEST_PULL` of their sigmas.
+    A cell pays for its covariance with all cells that have a weight, where that is positive. So
+    the parts add up to at least the variance of any region, but far too much for a small one.
+    Therefore shared errors lower no yield by more than `_LARGEST_PULL` of their sigmas.
     """
     shared, own = uncertain.spread.shared, uncertain.spread.own
-    covariance = np.zeros(len(weights))
+    blocks = np.zeros((len(shared), _COVARIANCE_BLOCKS))
     if len(cells := np.flatnonzero(weights)):
         starts = np.unique(np.linspace(0, len(cells), _COVARIANCE_BLOCKS, False).astype(np.int64))
-        for block in np.add.reduceat(shared[:, cells] * weights[cells], starts, axis=1).T:
-            covariance += np.maximum(np.einsum("k,kc->c", block, shared), 0)
+        blocks[:, : len(starts)] = np.add.reduceat(
+            shared[:, cells] * weights[cells], starts, axis=1
+        )
     most = _LARGEST_PULL * np.sqrt((shared**2).sum(axis=0))
-    lowering = np.minimum(f * covariance[:, None] / 2, most[:, None])
-    lowering += f * (weights * own)[:, None] / 2
-    return weights[:, None] * np.maximum(uncertain.rate[:, None] - lowering, 0)
+    return lowered(fs, weights, uncertain.rate, own, np.ascontiguousarray(shared), blocks, most)
 
 
 def block_edges(family: Intervals, signal_sums: Floats) -> Ints:

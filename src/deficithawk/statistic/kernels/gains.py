@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deficithawk.jit import inner, lean
+from deficithawk.jit import inner, kernel, lean
 from deficithawk.jit.simd import (
     WIDTH,
     accumulate,
@@ -34,7 +34,7 @@ from deficithawk.statistic.kernels.records import (
 
 # Up to this f * w, a series in all lanes is quicker than a logarithm in each.
 _SERIES_REACH = 0.5
-_ODD_INVERSES = 1 / np.arange(1, 32, 2)
+_ODD_INVERSES, _ONE = 1 / np.arange(1, 32, 2), np.ones(1)
 
 
 class Request(NamedTuple):
@@ -83,6 +83,23 @@ def fill_losses(
                 each = load(losses, i * WIDTH)
         # No region with a lower loss can win, and it would drown the others in a running sum.
         store(losses, i * WIDTH, maximum(counts[i] * each, -most * f))
+
+
+@kernel
+def event_losses(fs: Floats, chi: bool, weights: Floats) -> Floats:
+    """`fill_losses` for one event of each weight (a row), at a multiple of eight values of f."""
+    losses = np.empty((len(weights), len(fs)))
+    for i in range(len(weights)):
+        if i > 0 and weights[i] == weights[i - 1]:
+            for k in range(len(fs)):
+                losses[i, k] = losses[i - 1, k]
+            continue
+        for k in range(0, len(fs), WIDTH):
+            out = pointer(losses, i * len(fs) + k)
+            fill_losses(
+                pointer(fs, k), chi, math.inf, pointer(weights, i), pointer(_ONE, 0), 1, out
+            )
+    return losses
 
 
 def box_gains(tables: BoxTables, datasets: Datasets, spans: Ints) -> Callable[[Request], None]:

@@ -25,7 +25,7 @@ _UNCUT, _UNKEPT, _KEPT, _CUT = range(4)
 
 
 class Tables(NamedTuple):
-    """One `Unions` at one strength. `expected` and `losses` have a last axis over f.
+    """One `Unions` at one strength. `expected` and `losses` have a column per f.
 
     Attributes
     ----------
@@ -50,7 +50,7 @@ class Tables(NamedTuple):
 
 
 class Slices(NamedTuple):
-    """`Unions.slice_slots`, each slice's price, and its gains in the last dataset."""
+    """`Unions.slice_slots`, each slice's price, and any room for its gains in the last dataset."""
 
     slots: Ints
     starts: Ints
@@ -116,41 +116,43 @@ def scan_unions(
     `positions` has a row that places the entries along an unbinned observable, or else none.
     """
     binned = not len(positions)
-    below, losses, out = pointer(tables.expected, 0), pointer(tables.losses, 0), pointer(gains, 0)
     first, further, spans = tables.first, tables.further, tables.spans
     at, counts, cells = pointer(entries[0], 0), pointer(entries[1], 0), pointer(entries[2], 0)
+    width = gains.shape[1]
     for dataset in range(len(gains)):
         _gather(tables.step, datasets, positions, dataset, entries)
-        total, i, here = spread(0.0), 0, 0.0
-        for span in range(len(spans)):
-            stop, low, high = spans[span, STOP], spans[span, CORE_LOW], spans[span, CORE_HIGH]
-            states, passed = _start(first), load(below, int(here) * WIDTH)
-            while at[i] < stop:
-                position, step = at[i], int(at[i])
-                before, after = load(below, step * WIDTH), load(below, (step + 1) * WIDTH)
-                loss = counts[i] * load(losses, int(cells[i]) * WIDTH)
-                i += 1
-                if binned:
-                    while at[i] == position:
-                        loss += counts[i] * load(losses, int(cells[i]) * WIDTH)
-                        i += 1
-                    loss += after - before
-                else:
-                    before = after = before + (position - step) * (after - before)
-                states = _gaining(_may_start_keeping(states, further), before - passed)
-                if low < position and here < high:
+        for k in range(0, width, WIDTH):
+            below, losses = pointer(tables.expected, k), pointer(tables.losses, k)
+            total, i, here = spread(0.0), 0, 0.0
+            for span in range(len(spans)):
+                stop, low, high = spans[span, STOP], spans[span, CORE_LOW], spans[span, CORE_HIGH]
+                states, passed = _start(first), load(below, int(here) * width)
+                while at[i] < stop:
+                    position, step = at[i], int(at[i])
+                    before, after = load(below, step * width), load(below, (step + 1) * width)
+                    loss = counts[i] * load(losses, int(cells[i]) * width)
+                    i += 1
+                    if binned:
+                        while at[i] == position:
+                            loss += counts[i] * load(losses, int(cells[i]) * width)
+                            i += 1
+                        loss += after - before
+                    else:
+                        before = after = before + (position - step) * (after - before)
+                    states = _gaining(_may_start_keeping(states, further), before - passed)
+                    if low < position and here < high:
+                        states = _in_core(states)
+                    states = _gaining(_may_stop_keeping(states, further), loss)
+                    if low <= position < high:
+                        states = _in_core(states)
+                    here, passed = position + binned, after
+                rest = load(below, int(stop) * width) - passed
+                states = _gaining(_may_start_keeping(states, further), rest)
+                if here < high:
                     states = _in_core(states)
-                states = _gaining(_may_stop_keeping(states, further), loss)
-                if low <= position < high:
-                    states = _in_core(states)
-                here, passed = position + binned, after
-            rest = load(below, int(stop) * WIDTH) - passed
-            states = _gaining(_may_start_keeping(states, further), rest)
-            if here < high:
-                states = _in_core(states)
-            total += _best(states, first, spans[span, PRICE])
-            here = stop
-        store(out, dataset * WIDTH, total)
+                total += _best(states, first, spans[span, PRICE])
+                here = stop
+            store(pointer(gains, k), dataset * width, total)
 
 
 @inlined
@@ -178,17 +180,17 @@ def scan_slices(
     tables: Tables, slices: Slices, datasets: Datasets, room: Floats, gains: Floats
 ) -> None:
     """`scan_unions` for one span in each of many slices. `room` is shaped like `expected`."""
-    expected, losses = pointer(tables.expected, 0), pointer(tables.losses, 0)
-    table = pointer(room, 0)
-    first, further, span = tables.first, tables.further, tables.spans[0]
-    steps, low, high = int(span[STOP]), span[CORE_LOW], span[CORE_HIGH]
-    for dataset in range(len(gains)):
-        for k in range(0, room.size, WIDTH):
-            store(table, k, load(expected, k))
+    first, further, span, width = tables.first, tables.further, tables.spans[0], gains.shape[1]
+    steps, low, high, table = int(span[STOP]), span[CORE_LOW], span[CORE_HIGH], pointer(room, 0)
+    for block in range(gains.size // WIDTH):
+        dataset, k = divmod(block * WIDTH, width)
+        expected, losses = pointer(tables.expected, k), pointer(tables.losses, k)
+        for row in range(len(room)):
+            store(table, row * WIDTH, load(expected, row * width))
         for i in range(datasets.offsets[dataset], datasets.offsets[dataset + 1]):
             cell = datasets.cells[i]
             if tables.step[cell] >= 0:
-                loss = datasets.counts[i] * load(losses, cell * WIDTH)
+                loss = datasets.counts[i] * load(losses, cell * width)
                 accumulate(table, tables.step[cell] * WIDTH, loss)
         best = spread(-math.inf)
         for number in range(len(slices.prices)):
@@ -204,17 +206,25 @@ def scan_slices(
                     states = _in_core(states)
             states = _may_start_keeping(states, further)
             gain = _best(states, first, span[PRICE]) - slices.prices[number]
-            store(pointer(slices.gains, 0), number * WIDTH, gain)
+            if len(slices.gains):
+                store(pointer(slices.gains, k), number * width, gain)
             best = maximum(best, gain)
-        store(pointer(gains, 0), dataset * WIDTH, best)
+        store(pointer(gains, 0), block * WIDTH, best)
 
 
-@lean
-def add_rows(values: Floats, rows: Ints, sums: Floats) -> None:
-    """Add each row of `values` to the row of `sums` that `rows` names, if any."""
+@kernel
+def sums_by_row(values: Floats, rows: Ints, size: int, cumulative: bool) -> Floats:
+    """Add each row of `values` to the one of `size` that `rows` names, if any. `cumulative` sums
+    start with a row of zeros."""
+    sums = np.zeros((size + cumulative, values.shape[1]))
     for i in range(len(rows)):
         if rows[i] >= 0:
-            accumulate(pointer(sums, 0), rows[i] * WIDTH, load(pointer(values, 0), i * WIDTH))
+            for k in range(sums.shape[1]):
+                sums[rows[i] + cumulative, k] += values[i, k]
+    for i in range(size if cumulative else 0):
+        for k in range(sums.shape[1]):
+            sums[i + 1, k] += sums[i, k]
+    return sums
 
 
 @kernel

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from deficithawk.jit import inner, kernel
+from deficithawk.jit.simd import WIDTH, add_scaled, dot, load, maximum, pointer, spread, total
 from deficithawk.model.arrays import Floats
 
 # As a share of the signal. Without any background, a weight would jump from 1 to 0.
@@ -17,75 +18,108 @@ _LEAST_BACKGROUND = 1e-3
 
 
 @inner
-def _weight(signal: float, background: float, own: float) -> tuple[float, float]:
-    """One cell's best weight, and its derivative in the signal."""
-    if signal <= 0:
-        return 0.0, 0.0
-    root = math.sqrt((signal - own) ** 2 + background * (background + 2 * (signal + own)))
-    weight = min(2 * signal / (signal + background + own + root), 1.0)
-    return weight, (1 - weight) / root if root > 0 else 0.0
+def _fill_weights(
+    signal: Floats, background: Floats, own: Floats, weights: Floats, slopes: Floats
+) -> None:
+    """Each cell's best weight, and its derivative in the signal."""
+    for i in range(len(signal)):
+        s, b, v = max(signal[i], 0.0), background[i], own[i]
+        root = math.sqrt((s - v) ** 2 + b * (b + 2 * (s + v)))
+        weights[i] = weight = min(2 * s / (s + b + v + root), 1.0) if s > 0 else 0.0
+        slopes[i] = (1 - weight) / root if (s > 0) & (root > 0) else 0.0
 
 
 @kernel
 def lone_weights(signal: Floats, background: Floats, variance: Floats) -> Floats:
     """Each cell's best weight if it were a region on its own."""
     weights = np.empty(len(signal))
-    for i in range(len(signal)):
-        weights[i] = _weight(signal[i], background[i], variance[i])[0]
+    _fill_weights(signal, background, variance, weights, np.empty(len(signal)))
     return weights
 
 
 @kernel
 def region_weights(signal: Floats, background: Floats, own: Floats, shared: Floats) -> Floats:
-    """The best weights of one region's cells. `shared` has a row per cell."""
-    cells, rank = shared.shape
-    weights, slopes, left = np.empty(cells), np.empty(cells), signal.copy()
-    pulls, step, moves = np.zeros(rank), np.empty(rank), np.empty(cells)
-    hessian, soft = np.empty((rank, rank)), np.empty(cells)
+    """The best weights of one region's cells, of which there are a multiple of eight."""
+    rank, cells = shared.shape
+    room, left = np.empty((6, cells)), signal.copy()
+    weights, slopes, soft, moves, tried, scaled = (
+        room[0],
+        room[1],
+        room[2],
+        room[3],
+        room[4],
+        room[5],
+    )
+    pulls, step, hessian = np.zeros(rank), np.empty(rank), np.empty((rank, rank))
     for i in range(cells):
         soft[i] = max(own[i], _LEAST_BACKGROUND * signal[i] - background[i])
+    _fill_weights(left, background, soft, weights, slopes)
     for _ in range(60):
         for a in range(rank):
-            step[a] = -pulls[a]
-            for b in range(rank):
-                hessian[a, b] = a == b
-        for i in range(cells):
-            weights[i], slopes[i] = _weight(left[i], background[i], soft[i])
-            for a in range(rank):
-                step[a] += weights[i] * shared[i, a]
-                for b in range(a + 1):
-                    hessian[a, b] += slopes[i] * shared[i, a] * shared[i, b]
+            step[a] = _long_dot(weights, shared[a]) - pulls[a]
+            for i in range(cells):
+                scaled[i] = slopes[i] * shared[a, i]
+            for b in range(a + 1):
+                hessian[a, b] = (a == b) + _long_dot(scaled, shared[b])
         decrement = _solve(hessian, step)
-        for i in range(cells):
-            moves[i] = 0.0
-            for a in range(rank):
-                moves[i] += shared[i, a] * step[a]
-        if not decrement > 1e-20 * _dot(weights, signal):
+        if not decrement > 1e-20 * _long_dot(weights, signal):
             break
+        moves[:] = 0.0
+        for a in range(rank):
+            add_scaled(pointer(moves, 0), step[a], pointer(shared[a], 0), cells)
         # The objective is convex along the step: look for where its slope has nearly vanished.
         low, high, share = 0.0, 1.0, 1.0
-        along, length = _dot(pulls, step), _dot(step, step)
         for _ in range(50):
-            slope = along + share * length
             for i in range(cells):
-                slope -= moves[i] * _weight(left[i] - share * moves[i], background[i], soft[i])[0]
+                tried[i] = left[i] - share * moves[i]
+            _fill_weights(tried, background, soft, weights, slopes)
+            slope = _dot(pulls, step) + share * _dot(step, step) - _long_dot(moves, weights)
             if slope <= 1e-6 * decrement and (share == 1 or slope > -0.1 * decrement):
                 break
             low, high = (low, share) if slope > 0 else (share, high)
             share = (low + high) / 2
         for a in range(rank):
             pulls[a] += share * step[a]
-        for i in range(cells):
-            left[i] -= share * moves[i]
+        left, tried = tried, left
     return weights
+
+
+@kernel
+def lowered(
+    fs: Floats,
+    weights: Floats,
+    rate: Floats,
+    own: Floats,
+    shared: Floats,
+    blocks: Floats,
+    most: Floats,
+) -> Floats:
+    """`variance.lowered_gains`. `blocks` has each source's weighted sums over blocks of cells."""
+    gains = np.empty((len(weights), len(fs)))
+    for i, weight in enumerate(weights):
+        positive = spread(0.0)
+        for block in range(0, blocks.shape[1], WIDTH):
+            covariance = spread(0.0)
+            for a in range(len(shared)):
+                covariance += shared[a, i] * load(pointer(blocks, a * blocks.shape[1]), block)
+            positive += maximum(covariance, spread(0.0))
+        for k, f in enumerate(fs):
+            lowering = min(f * total(positive) / 2, most[i]) + f * weight * own[i] / 2
+            gains[i, k] = f * weight * max(rate[i] - lowering, 0.0)
+    return gains
+
+
+@inner
+def _long_dot(first: Floats, second: Floats) -> float:
+    return dot(pointer(first, 0), pointer(second, 0), len(first))
 
 
 @inner
 def _dot(first: Floats, second: Floats) -> float:
-    total = 0.0
+    product = 0.0
     for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
+        product += first[i] * second[i]
+    return product
 
 
 @inner
