@@ -13,7 +13,7 @@ from deficithawk.model.histfactory import HistFactory
 from deficithawk.model.spread import Spread
 from deficithawk.model.variations import Factors
 from deficithawk.nuisances.aimed import AimedDraws
-from deficithawk.nuisances.bias import scale_of_limit
+from deficithawk.nuisances.bias import bias_at_corners, relative_bias, scale_of_limit
 from deficithawk.nuisances.components import leading_components
 from deficithawk.nuisances.control import ControlFit, Leak
 from deficithawk.nuisances.distributions import Distributions
@@ -87,7 +87,7 @@ class YieldDraws(Table):
         design_keys: np.ndarray,
         tested: Mask,
     ) -> None:
-        self.samples = samples
+        self.samples, self._control = samples, control
         self._linked = linked = np.zeros(len(centre), bool) if control is None else control.linked
         varied = (samples.acting | linked) & ~samples.fixed
         varied[samples.poi] = False
@@ -150,10 +150,11 @@ class YieldDraws(Table):
 
     @property
     def bias(self) -> Floats:
-        """Per column, the share of the draws' median by which it exceeds the estimate."""
-        estimate, medians = self._best * self.kept, self.moments.medians
-        larger = np.maximum(estimate, medians)
-        return (medians - estimate) / np.where(larger > 0, larger, 1.0)
+        """The estimate's relative bias per column: a row for each truth at which it is judged."""
+        rows, control = [relative_bias(self._best * self.kept, self.moments.medians)], self._control
+        if control is not None and control.linked[self._lopsided].any():
+            rows.append(bias_at_corners(self._predicted, self._design, control, self._lopsided))
+        return np.array(rows)
 
     @cached_property
     def moments(self) -> Moments:
