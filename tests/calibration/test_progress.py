@@ -50,6 +50,21 @@ def test_a_search_shows_the_rest_of_its_plan_and_extends_it(capsys):
     ]
 
 
+def test_several_searches_share_one_plan_by_the_cost_of_their_toys(capsys):
+    progress = Progress(True, iter([0, 10, 20, 40]).__next__)
+    with progress.whole("discover", 6.0):
+        progress.begin_round(9.8, 20, 2.0)
+        progress.advance(10, "toys", None)
+        progress.advance(10, "toys", None)
+        progress.plan("limit", 10**6)
+        progress.begin_round(9.6, 4000, 2.0)
+        progress.advance(4000, "toys", None)
+    assert [line.split(";")[0] for line in lines_of(capsys)] == [
+        "[20 s] discover, about 40 s left",
+        "[40 s] discover, about 20 s left",
+    ]
+
+
 def test_limits_and_bands_show_the_time_left_even_without_toys(capsys, monkeypatch):
     monkeypatch.setattr(Progress.__init__, "__defaults__", (itertools.count(step=20).__next__,))
     spec = {"signal": [1], "backgrounds": {"b": [30]}, "data": [30], "regions": "full"}

@@ -150,7 +150,7 @@ class Toys:
             for start, stop in itertools.pairwise(bounds)
         ]
         done, waiting, unsaved = [values], {}, 0
-        self.engine.progress.begin_round(strength, count - len(values))
+        self.engine.progress.begin_round(strength, count - len(values), seconds)
         try:
             for number, piece in self.engine.run(tasks, sampler.compiled):
                 self.engine.advance(len(piece))

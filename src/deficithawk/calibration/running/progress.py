@@ -3,7 +3,8 @@
 import shutil
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 
@@ -47,6 +48,9 @@ class Progress:
         self._count: _Count | None = None
         self._place, self._width = "", 0
         self._plan: _Count | None = None
+        # A plan for several searches, in estimated microseconds; and those of one toy of the round.
+        self._whole: _Count | None = None
+        self._microseconds = 0
 
     def __bool__(self) -> bool:
         return self.shown
@@ -60,6 +64,16 @@ class Progress:
         """Begin a search of about so much work, in toys and tested strengths; or end it."""
         self._plan = _Count(name, work) if work else None
 
+    @contextmanager
+    def whole(self, name: str, seconds: float) -> Iterator[None]:
+        """Several searches, whose toys together have about this estimated cost, if any is given.
+        The time left is then that of them all."""
+        self._whole = _Count(name, round(1e6 * seconds)) if seconds else None
+        try:
+            yield
+        finally:
+            self._whole = None
+
     def step(self, name: str = "", share: float = 0.0) -> None:
         """Count a tested strength. The search may now have another name, or know the `share` of
         its work that is done."""
@@ -68,8 +82,10 @@ class Progress:
             plan.total = int(plan.done / share) if share else plan.total
             self._count_in(1, None)
 
-    def begin_round(self, strength: float, toys: int) -> None:
+    def begin_round(self, strength: float, toys: int, seconds: float = 0.0) -> None:
+        """`seconds` is their estimated cost."""
         self._count, self._place = _Count("toys", toys), f"at {strength:.4g} signal events: "
+        self._microseconds = round(1e6 * seconds / toys)
 
     def advance(self, amount: int, unit: str, total: int | None) -> None:
         count = self._count
@@ -80,13 +96,17 @@ class Progress:
             self._count = count if count.done < count.total else None
 
     def _count_in(self, amount: int, count: _Count | None) -> None:
-        now, plan = self._clock(), self._plan
-        for each in filter(None, (count, plan)):
-            each.add(amount, now)
+        now, plan, cost = self._clock(), self._whole or self._plan, 1
+        if self._whole:
+            cost = self._microseconds if count and count.unit == "toys" else 0
+        if count:
+            count.add(amount, now)
         line = f"{self._place}{count}" if count else ""
         if plan is not None:
+            plan.add(cost * amount, now)
+            certain = plan.done + (cost * (count.total - count.done) if count else 0)
             # A search that outruns its plan is taken to be two thirds through.
-            if (certain := plan.done + (count.total - count.done if count else 0)) >= plan.total:
+            if certain >= plan.total:
                 plan.total = 3 * certain // 2 + 1
             line = f"{plan.unit}{plan.left(now)}" + (line and f"; {line}")
         elif count is not None and (left := count.left(now)):
