@@ -71,6 +71,22 @@ def test_a_file_matched_twice_counts_once(desk):
     assert desk.warned("run3.root is a copy of run2.root")
 
 
+def test_equal_files_in_different_partitions_are_no_copies(desk):
+    pyarrow, parquet = map(pytest.importorskip, ("pyarrow", "pyarrow.parquet"))
+
+    def write(name):
+        (desk.folder / name).parent.mkdir(exist_ok=True)
+        parquet.write_table(pyarrow.table({"x": [0.5]}), desk.folder / name)
+
+    write("run=1/a.parquet")
+    write("run=2/a.parquet")
+    assert desk.data(X, {"path": "run=*/*.parquet"}).tolist() == [2, 0]
+    assert not desk.warned("copy")
+    write("run=2/b.parquet")
+    assert desk.data(X, {"path": "run=*/*.parquet"}).tolist() == [3, 0]
+    assert desk.warned("run=2/b.parquet is a copy of run=2/a.parquet")
+
+
 @pytest.mark.parametrize(
     ("source", "cause"),
     [

@@ -62,7 +62,9 @@ class Source:
             ]
             specs = [repr(part.spec) for part in parts if "path" in part.spec]
             if len(set(specs)) < len(specs):
-                ledger.warn(f"{label}: a source is listed more than once, and each is counted.")
+                ledger.warn(
+                    f"{label}: a source is listed more than once, and each is counted. List it once."
+                )
             return cls(form, spec, label, Path(base), ledger, mc_statistics, tuple(parts))
         source = cls(form, spec, label, Path(base), ledger, mc_statistics)
         return replace(source, form="histogram") if source._is_published_table() else source
@@ -201,8 +203,12 @@ class Source:
 
     def warn_of_copies(self) -> None:
         """Call once the files are read, when their digests are known."""
-        seen: dict[str, str] = {}
+        seen: dict[tuple[str, str], str] = {}
         for file in self.files:
-            first = seen.setdefault(self.ledger.inputs[file.name], file.name)
+            # Equal files in different partitions differ in the columns that their folders give.
+            first = seen.setdefault((self.ledger.inputs[file.name], str(file.partition)), file.name)
             if first != file.name:
-                self.warn(f"{file.name} is a copy of {first}, and both are counted.")
+                self.warn(
+                    f"{file.name} is a copy of {first}, and both are counted. Remove one of them, "
+                    "or narrow the `path`."
+                )
