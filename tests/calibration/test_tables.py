@@ -80,6 +80,30 @@ def test_a_limit_agrees_with_toys_and_has_the_tables_error(name):
     assert "table" in str(table)
 
 
+@each_table
+@pytest.mark.parametrize("size", [0, 1, 4, 12, 60, 700])
+def test_no_step_that_is_called_clear_hides_an_accepted_strength(name, size):
+    spec = FLAT | TABLES[name].keys[0]
+    with Resources(workers=1, cache=False).run(spec) as run:
+        hawk = plain_subject(spec, Inputs(spec, Path()), run).hawk
+        calibration = run.calibration(hawk, 10)
+    events = Data(events=np.random.default_rng(size).random((size, 1)) ** 1.3)
+    observed = Datasets.observed(events, hawk.yields.space, hawk.regions.scanned)
+    simplest, stretched = reduced_with_data(hawk, observed)
+    strengths = (size + 2) * 2.0 ** np.linspace(2, -2, 129)
+    values = np.array([simplest.at(strength).values(stretched) for strength in strengths])
+    p = [calibration.at(s).p_values(own) for s, own in zip(strengths, values, strict=True)]
+    levels, cleared = np.array([0.01, 0.03, 0.05, 0.1, 0.2, 0.32]), 0
+    for length in (4, 16, 64):
+        for outer in range(0, len(strengths) - length, 2):
+            ends = [outer, outer + length]
+            known = calibration.at(strengths[outer])
+            clear = ~calibration.may_exceed(tuple(strengths[ends]), values[ends], known, levels)
+            assert np.all(np.max(p[outer : outer + length + 1]) <= levels[clear[:, 0]])
+            cleared += clear.sum()
+    assert cleared > 100
+
+
 def test_without_background_cls_is_p():
     plain, cls = (dh.hypotest(20, EVENTS, ALL, cls=cls) for cls in (False, True))
     assert (cls.method, cls.cls, cls.p_background) == ("table", plain.p_value, 1)

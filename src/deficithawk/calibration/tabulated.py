@@ -18,7 +18,7 @@ from deficithawk.calibration.protocol import Calibration, Distribution
 from deficithawk.calibration.sample import binomial_error
 from deficithawk.jit import kernel
 from deficithawk.memory import Cache
-from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.datasets import Datasets
 from deficithawk.statistic.hawk import NEARLY_ZERO, Hawk, rounded
 from deficithawk.statistic.kernels.counting import YELLIN, counting_value
@@ -138,7 +138,8 @@ class TabulatedDistribution(Distribution):
         self._jumps, self._ties = np.diff(masses, prepend=0), hawk.tie_tolerance(self._atoms)
         if counts[0] == 0:
             quantiles = np.maximum(quantiles, self._atoms[0])
-        tops = self._atoms - self._ties
+        self._tops = tops = self._atoms - self._ties
+        self._next_jumps = np.append(self._jumps, 0)
         self._knots = np.unique(np.concatenate([quantiles, tops, tops - self._ties]))
         continuous = np.interp(self._knots, quantiles, LEVELS, 0, 1) * (1 - masses[-1])
         chances = continuous + np.append(0, masses)[np.searchsorted(tops, self._knots, "right")]
@@ -147,6 +148,10 @@ class TabulatedDistribution(Distribution):
 
     def p_values(self, values: Floats) -> Floats:
         return np.fmin(np.interp(values, self._knots, self._chances, right=1), 1)
+
+    def with_next_atom(self, values: Floats) -> Floats:
+        """Their p-values, if the next atom above each had already passed it."""
+        return self.p_values(values) + self._next_jumps[self._tops.searchsorted(values, "right")]
 
     def size(self, value: float) -> float:
         return self._size
@@ -174,12 +179,26 @@ class TabulatedCalibration(Calibration):
     def __init__(self, table: Table, hawk: Hawk, count: int) -> None:
         self.table, self.hawk, self.count = table, hawk, count
 
-    def at(self, strength: float, count: int | None = None) -> Distribution:
+    def at(self, strength: float, count: int | None = None) -> TabulatedDistribution:
         key = self.table, max(rounded(strength), NEARLY_ZERO)
         return _distributions.get_or_compute(key, TabulatedDistribution, key[0], self.hawk, key[1])
 
     def sigmas(self, low: float, high: float) -> float:
         return (high - low) / math.sqrt(low)
+
+    def may_exceed(
+        self, strengths: tuple[float, float], values: Floats, known: Distribution, levels: Floats
+    ) -> Mask:
+        """The p-value of a fixed H changes slowly and steadily with the strength, but for a tooth
+        at each atom. So the two ends bound it, and far more tightly than for toys in general."""
+        assert isinstance(known, TabulatedDistribution)
+        highest, limits = values.max(axis=0), levels[:, None]
+        doubtful = known.with_next_atom(highest) > limits
+        if not doubtful.all():
+            doubtful |= self.at(strengths[1]).with_next_atom(highest) > limits
+        if not doubtful.any():
+            return doubtful
+        return doubtful & super().may_exceed(strengths, values, known, levels)
 
 
 # The signals of a scan meet the same strengths.
