@@ -44,6 +44,9 @@ _UNEVENNESS = 1e-12
 _MOST_PARTS = 64
 _MARGINAL_POINTS = 1_000_000
 
+# The signals of a scan start from the same grid.
+_even_edges = functools.lru_cache(1)(even_edges)
+
 
 def fine_axes(
     axes: Sequence[Axis], densities: Sequence[Density], ledger: Ledger
@@ -183,7 +186,7 @@ def _with_even_edges(knots: Floats, cells: int) -> Floats:
     low, high = knots[[0, -1]]
     # A range that is narrow for its distance from zero holds only so many doubles.
     cells = max(int(min((high - low) / (4 * narrowest(low, high)), cells)), 1)
-    return merge_edges(knots, even_edges(low, high, cells), 1e-3 * (high - low) / cells)
+    return merge_edges(knots, _even_edges(low, high, cells), 1e-3 * (high - low) / cells)
 
 
 def _marginal(density: Density, axis: Axis, others: list[Axis], cells: int) -> Integrand:

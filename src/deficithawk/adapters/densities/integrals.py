@@ -51,8 +51,8 @@ class Boxes:
     error: Floats
     change: Floats
 
-    def __getitem__(self, chosen: np.ndarray) -> "Boxes":
-        return Boxes(*(array[..., chosen] for array in vars(self).values()))
+    def __getitem__(self, chosen: Ints) -> "Boxes":
+        return Boxes(*(array.take(chosen, -1) for array in vars(self).values()))
 
 
 def narrowest(low: Floats, high: Floats) -> Floats:
@@ -104,11 +104,13 @@ class Integrand:
 
     def _split(self, boxes: Boxes, directions: Ints, parts: Ints) -> Boxes:
         parent, number = runs(parts)
-        low, high = boxes.low[:, parent], boxes.high[:, parent]
-        changed = directions[parent], np.arange(len(parent))
-        start, stop, count = low[changed], high[changed], parts[parent]
-        low[changed] = cuts = start + number * ((stop - start) / count)
-        high[changed] = np.where(number + 1 < count, np.roll(cuts, -1), stop)
+        low, high = boxes.low.take(parent, 1), boxes.high.take(parent, 1)
+        changed = directions[parent] * len(parent) + np.arange(len(parent))
+        start, stop, count = low.take(changed), high.take(changed), parts[parent]
+        cuts = start + number * ((stop - start) / count)
+        np.copyto(stop[:-1], cuts[1:], where=number[1:] > 0)
+        low.put(changed, cuts)
+        high.put(changed, stop)
         return self._measure(low, high, boxes.owner[parent])
 
     def _measure(self, low: Floats, high: Floats, owner: Ints) -> Boxes:
@@ -187,12 +189,12 @@ def merge_edges(kept: Floats, extra: Floats, least_gap: float = 0.0) -> Floats:
     extra = extra[(extra > kept[0]) & (extra < kept[-1])]
     if not len(extra):
         return kept
-    extra = np.unique(extra)
+    extra = np.sort(extra)
     sliver = narrowest(extra, extra)
     above = np.searchsorted(kept, extra)
     clear = np.minimum(kept[above] - extra, extra - kept[above - 1]) > np.maximum(sliver, least_gap)
-    clear[1:] &= np.diff(extra) > sliver[1:]
-    return np.insert(kept, above[clear], extra[clear])
+    clear[1:] &= extra[1:] - extra[:-1] > sliver[1:]
+    return np.sort(np.concatenate([kept, extra[clear]]), kind="stable")
 
 
 def _channel_integrals(density: Density, channel: Channel, number: int, ledger: Ledger) -> Floats:

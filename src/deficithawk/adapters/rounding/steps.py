@@ -7,6 +7,7 @@ least that any direction would put there; what is left over is unknown backgroun
 """
 
 import functools
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 
 from deficithawk.digests import digest
 from deficithawk.jit import kernel
-from deficithawk.model.arrays import Floats, Ints, Mask, repeats_before
+from deficithawk.model.arrays import Floats, Ints, repeats_before
 from deficithawk.model.regrid import rebinned
 
 # How far below a stored value, in steps, its true values begin: for negative values, and others.
@@ -111,13 +112,14 @@ class Steps:
 
         For a background, give its name as `doubt_of` to add it to the `doubts`.
         """
-        kept = np.flatnonzero(_near(self.values, grid))
+        kept = _near(self.values, grid)
         rows = np.ascontiguousarray(yields.reshape(len(yields), -1), dtype=float)
-        windows = [edges[kept] for edges in self._windows]
+        windows = [edges.take(kept) for edges in self._windows]
         options = [rebinned(rows, grid, edges) for edges in windows]
-        stored = self.values[kept[:-1]]
+        in_range = np.searchsorted(self.values, [self.low, math.nextafter(self.high, math.inf)])
+        first, stop = np.searchsorted(kept, in_range)
         for option in options:
-            option[(stored < self.low) | (stored > self.high)] = 0
+            option[:first] = option[stop:] = 0
         least = functools.reduce(np.minimum, options)
         widths, inside = np.diff(windows[0]), np.clip(windows[0], self.low, self.high)
         if doubt_of is not None:
@@ -130,15 +132,16 @@ class Steps:
 
 
 @kernel
-def _near(values: Floats, grid: Floats) -> Mask:
+def _near(values: Floats, grid: Floats) -> Ints:
     """The values within two of an edge of the grid. Those inside one cell need no telling apart."""
-    near, above = np.zeros(len(values), dtype=np.bool_), 0
+    near, size, above, unseen = np.empty(5 * len(grid), np.int64), 0, 0, 0
     for edge in grid:
-        while above < len(values) and values[above] < edge:
-            above += 1
-        for k in range(max(above - 2, 0), min(above + 3, len(values))):
-            near[k] = True
-    return near
+        for stride in (256, 16, 1):
+            while above + stride <= len(values) and values[above + stride - 1] < edge:
+                above += stride
+        for k in range(max(above - 2, unseen), min(above + 3, len(values))):
+            near[size], size, unseen = k, size + 1, k + 1
+    return near[:size]
 
 
 @kernel
