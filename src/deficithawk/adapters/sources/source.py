@@ -63,7 +63,8 @@ class Source:
             specs = [repr(part.spec) for part in parts if "path" in part.spec]
             if len(set(specs)) < len(specs):
                 ledger.warn(
-                    f"{label}: a source is listed more than once, and each is counted. List it once."
+                    f"{label}: a source is listed more than once, and each is counted. "
+                    "Remove the repeats."
                 )
             return cls(form, spec, label, Path(base), ledger, mc_statistics, tuple(parts))
         source = cls(form, spec, label, Path(base), ledger, mc_statistics)
