@@ -7,7 +7,9 @@ import uproot
 from scipy import stats
 
 import deficithawk as dh
-from deficithawk.adapters.build import read_yields
+from deficithawk.adapters.build import read_axes, read_yields
+from deficithawk.adapters.densities.density import read_function
+from deficithawk.adapters.densities.fine_grid import fine_axes
 from deficithawk.errors import InputError
 from deficithawk.model.space import Axis, Channel, Space
 from deficithawk.model.split import Split
@@ -107,6 +109,36 @@ def test_product_grids(desk, y):
     exact = np.outer(np.diff(xs**2) / 2, np.diff(ys**3) / 3)
     np.testing.assert_allclose(model.signal, exact.ravel(), rtol=1e-8)
     np.testing.assert_allclose(model.background, np.outer(np.diff(xs), np.diff(ys**2) / 2).ravel())
+
+
+def test_a_peak_in_a_thin_band_of_another_observable_gets_fine_cells(desk, rng):
+    for centre in rng.uniform(0.1, 0.9, 3):
+        pdf = f"gaus(x, sqrt(0.3), 0.002) * (abs(y - {centre}) < 0.01)"
+        axes = read_axes({"x": UNIT, "y": UNIT}, "observables", desk.folder, desk.ledger)
+        density = read_function(pdf, ["x", "y"], "signal")
+        edges = fine_axes(axes, [density], desk.ledger)[0].edges
+        assert np.diff(stats.norm(0.3**0.5, 0.002).cdf(edges)).max() < 0.01
+
+
+def test_many_bins_leave_an_unbinned_observable_a_few_cells_and_a_warning(desk):
+    model = desk.model({"x": UNIT, "y": UNIT | {"bins": 110_000}}, {"pdf": "x"})
+    edges = model.space.axes[0].edges
+    below = np.append(0, np.cumsum(model.signal.reshape(len(edges) - 1, -1).sum(axis=1)))
+    x = np.linspace(0, 1, 50)
+    np.testing.assert_allclose(np.interp(x, edges, below), x**2 / 2, atol=0.015)
+    assert desk.warned("room for only about 3 cells")
+
+
+def test_steps_at_the_numbers_of_an_expression_are_edges(desk):
+    places = (np.arange(20) + 0.37) / 21
+    pdf = " + ".join(f"(x > {place})" for place in places)
+    assert set(places) <= set(desk.model({"x": UNIT}, {"pdf": pdf}).space.axes[0].edges)
+
+
+@pytest.mark.parametrize(("off", "is_whole"), [(5e-7, True), (1e-4, False)])
+def test_counts_are_whole_but_for_rounding(desk, off, is_whole):
+    counts = desk.data({"x": UNIT | {"bins": 2}}, [3 + off, 2 - off])
+    assert (counts.tolist() == [3, 2]) == is_whole != desk.warned("non-integer")
 
 
 def test_a_step_across_the_axes(desk):

@@ -104,6 +104,16 @@ def test_no_step_that_is_called_clear_hides_an_accepted_strength(name, size):
     assert cleared > 100
 
 
+@pytest.mark.parametrize("regions", ["all", "auto"])
+def test_a_scans_points_are_the_lone_limits(regions):
+    spec = FLAT | {"signal": {"pdf": "exp(-k * x)"}, "regions": {"x": regions}}
+    spec["data"] = {"events": np.round(np.random.default_rng(3).random(300) ** 3, 3)}
+    analysis = dh.Analysis(spec | {"scan": {"parameter": {"name": "k"}, "values": [40, 0, 3, 900]}})
+    for point in analysis.scan(workers=1).points:
+        lone = analysis.upper_limit(patch=point.name)
+        assert (point.upper_limit, point.region) == (lone.upper_limit, lone.region)
+
+
 def test_without_background_cls_is_p():
     plain, cls = (dh.hypotest(20, EVENTS, ALL, cls=cls) for cls in (False, True))
     assert (cls.method, cls.cls, cls.p_background) == ("table", plain.p_value, 1)

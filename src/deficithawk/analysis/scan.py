@@ -209,7 +209,7 @@ def _finished(
         interrupted = isinstance(error, KeyboardInterrupt)
         if not done or not (postpone(error) or not interrupted):
             raise
-        cause = "It was interrupted." if interrupted else str(error)
+        cause = "It was interrupted: run it again." if interrupted else str(error)
         run.warn(f"The scan is incomplete, with {len(done)} of {len(tasks)} signals. {cause}")
     return done
 

@@ -191,9 +191,8 @@ class TabulatedCalibration(Calibration):
     ) -> Mask:
         """The p-value of a fixed H changes slowly and steadily with the strength, but for a tooth
         at each atom. So the two ends bound it, and far more tightly than for toys in general."""
-        assert isinstance(known, TabulatedDistribution)
         highest, limits = values.max(axis=0), levels[:, None]
-        doubtful = known.with_next_atom(highest) > limits
+        doubtful = self.at(strengths[0]).with_next_atom(highest) > limits
         if not doubtful.all():
             doubtful |= self.at(strengths[1]).with_next_atom(highest) > limits
         if not doubtful.any():

@@ -9,7 +9,7 @@ import numpy as np
 
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.data import Data
-from deficithawk.model.space import Axis, Channel
+from deficithawk.model.space import Axis, Channel, marginal
 from deficithawk.model.spread import Spread
 from deficithawk.model.yields import Yields
 from deficithawk.results.parts import Binning, Projection
@@ -190,7 +190,7 @@ def _crowds_low(axis: Axis, expected: Floats, k: int) -> bool:
     low, high = axis.edges[0], axis.edges[-1]
     if not 0 < 10 * low <= high:
         return False
-    running = np.cumsum(np.moveaxis(expected, k, 0).reshape(axis.size, -1).sum(axis=1))
+    running = np.cumsum(marginal(expected, k))
     median = axis.edges[1 + np.searchsorted(running, running[-1] / 2)]
     linear, logarithmic = (median - low) / (high - low), math.log(median / low, high / low)
     return bool(abs(logarithmic - 0.5) < abs(linear - 0.5))

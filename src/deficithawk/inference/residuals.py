@@ -15,14 +15,12 @@ from deficithawk.nuisances.cautions import POOR_FIT
 from deficithawk.results import serial
 from deficithawk.results.parts import Bins, ControlFit, Excess
 
-_LISTED_SIGMAS, _MOST_LISTED = 2.0, 10
-# An excess is sought among this many stretches of an observable at most.
-_MOST_STRETCHES = 100
-
-_MOST_NAMED = 5
-_KEY_SHARE = 0.9
-_ALIKE = 0.7
-_CLEAR_EXCESS = 2.0
+# An excess is reported from so many sigmas. It is sought among so many stretches of an observable.
+_CLEAR_EXCESS, _MOST_STRETCHES = 2.0, 100
+_MOST_LISTED, _MOST_NAMED = 10, 5
+# Key bins hold this share of a region's sensitivity. It has none if its lowest weight is more than
+# the second share of its highest.
+_KEY_SHARE, _ALIKE = 0.9, 0.7
 
 
 def control_fit(yields: Yields, data: Data | None) -> ControlFit | None:
@@ -91,7 +89,7 @@ def _along(channel: Channel, axis: Axis, rows: Floats) -> Iterator[Excess]:
     for _ in range(_MOST_LISTED):
         # Of equal intervals, the shortest.
         best = int(np.lexsort((high - low, -sigmas.round(9)))[0])
-        if sigmas[best] < _LISTED_SIGMAS:
+        if sigmas[best] < _CLEAR_EXCESS:
             return
         yield Excess(
             description=_described(channel, axis, edges[low[best]], edges[high[best]]),

@@ -173,3 +173,8 @@ class Space:
                 index = np.arange(channel.size) // math.prod(channel.shape[k + 1 :]) % axis.size
                 return axis.edges[index], axis.edges[index + 1]
         return np.full(channel.size, np.nan), np.full(channel.size, np.nan)
+
+
+def marginal(grid: Floats, axis: int) -> Floats:
+    """The sum over all other axes."""
+    return np.moveaxis(grid, axis, 0).reshape(grid.shape[axis], -1).sum(axis=1)

@@ -205,6 +205,21 @@ def test_an_observable_of_several_rounded_columns(desk, rng):
     assert desk.warned("rounded columns (x, y)")
 
 
+def test_a_count_among_rounded_columns_is_not_spread(desk, rng):
+    columns = {"x": rng.integers(1, 10, 3000), "detector": rng.integers(0, 4, 3000)}
+    events = desk.data({"r": {"range": [0, 80], "expr": "x + 20 * detector"}}, {"events": columns})
+    assert stats.kstest(events.ravel() % 20, stats.uniform(0.5, 9).cdf).pvalue > 0.001
+    assert desk.warned("rounded columns (x)")
+
+
+def test_a_million_steps_are_recognised_and_far_more_are_no_steps(rng):
+    stored = rng.uniform(5, 5.01, 3000).round(5)
+    events, *_, warnings = treated(stored)
+    assert len(np.unique(events)) == len(stored) and "step of 1e-05" in warnings[0]
+    exact = rng.uniform(0, 10, 100)
+    assert treated(exact, step=1e-12)[0].tolist() == exact.tolist()
+
+
 def test_bins_finer_than_the_step_are_pointed_out(desk, rng):
     events = {"events": rng.uniform(0, 10, 2000).round(1)}
     desk.data({"x": {"bins": 100, "range": [0, 10]}}, events)

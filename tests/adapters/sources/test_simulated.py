@@ -45,6 +45,12 @@ def test_the_last_block_of_a_thin_tail_is_not_too_low(rng):
     assert abs(np.mean(pulls)) < 0.4
 
 
+def test_a_small_even_sample_is_neither_noisy_nor_one_block(rng):
+    """Blocks of sqrt(N) events would scatter by 20%."""
+    found = np.array([estimate({"events": rng.uniform(0, 10, 300)}).values for _ in range(40)])
+    assert 0.05 < np.median(found.std(axis=1)) / found.mean() < 0.13
+
+
 def test_one_heavy_event_is_no_spike(rng):
     x, w = np.append(rng.uniform(0, 10, 60), 0.001), np.append(np.ones(60), 4)
     found = estimate({"events": x, "weight": w}).values

@@ -11,7 +11,7 @@ import numpy as np
 
 from deficithawk.adapters.binned.alignment import Contents
 from deficithawk.model.arrays import Floats, Mask
-from deficithawk.model.space import Axis
+from deficithawk.model.space import Axis, marginal
 
 # Twice the log likelihood ratio at the best cut; an even block passes it a few times in 100.
 _UNEVEN = 12.0
@@ -106,8 +106,8 @@ def _best_cut(
 
 def _sides(values: Floats, axis: int) -> Floats:
     """The sums below and above each cut along an axis."""
-    marginal = np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1).sum(axis=1)
-    return np.array([np.cumsum(marginal)[:-1], np.cumsum(marginal[::-1])[-2::-1]])
+    along = marginal(values, axis)
+    return np.array([np.cumsum(along)[:-1], np.cumsum(along[::-1])[-2::-1]])
 
 
 def _roundest(good: Mask) -> int:

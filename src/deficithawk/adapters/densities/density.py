@@ -13,6 +13,9 @@ from deficithawk.adapters.tables.headers import require_unit
 from deficithawk.errors import InputError, suggest
 from deficithawk.model.arrays import Floats
 
+# So many of the numbers in an expression become edges, which bounds the size of a product grid.
+_MOST_KNOTS = 50
+
 
 @dataclass(frozen=True)
 class Density:
@@ -57,7 +60,7 @@ def read_function(pdf: Any, observables: Collection[str], label: str) -> Density
         return values if outcome.invalid is None else np.where(outcome.invalid, np.nan, values)
 
     # Steps and peaks usually sit at a number written in the expression: x < 0.3, (x - 5)**2.
-    numbers = np.array(expression.numbers[:50])
+    numbers = np.array(expression.numbers[:_MOST_KNOTS])
     knots = dict.fromkeys(expression.names, np.concatenate([numbers, -numbers]))
     return Density(evaluate, expression.names, knots, label)
 

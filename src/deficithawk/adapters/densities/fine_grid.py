@@ -28,11 +28,10 @@ from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.regrid import rebinned
 from deficithawk.model.space import Axis
 
-_UNIFORM_CELLS = 16_384
-_STARTING_CELLS = 160_000
-_MOST_CELLS = 260_000
-_FEWEST_PER_AXIS = 3
-_COARSE_CELLS = 100
+# The even cells of one unbinned observable. Several share the second number, and may grow to the
+# third; but each gets a few, and a warning if it gets under the last.
+_UNIFORM_CELLS, _STARTING_CELLS, _MOST_CELLS = 16_384, 160_000, 260_000
+_FEWEST_PER_AXIS, _COARSE_CELLS = 3, 100
 # A cell may hold this many times its even share of a source: 1e-4 with 16,384 cells.
 _LARGEST_SHARE = 1.6384
 # A grid that is fitted to one density starts from fewer even cells.
@@ -42,7 +41,11 @@ _FITTED_CELLS = 1024
 _UNEVENNESS = 1e-12
 # A cell is split into at most so many at once, since a line may fill only one of them.
 _MOST_PARTS = 64
-_MARGINAL_POINTS = 1_000_000
+# A step is closed in on until its cell's integral is in doubt by this share of the total. In a
+# product grid each such cell is paid for many times over, and the share is that of an even cell.
+_STEP_ERROR, _STEP_ERROR_IN_A_PRODUCT = 1e-9, 0.01
+# A density is averaged over the other observables at so many places, within a budget of points.
+_FEWEST_PROBES, _MOST_PROBES, _MARGINAL_POINTS = 8, 256, 1_000_000
 
 # The signals of a scan start from the same grid.
 _even_edges = functools.lru_cache(1)(even_edges)
@@ -91,7 +94,7 @@ def fitted_grid(
     edges = _with_even_edges(knots, _FITTED_CELLS)
     integrand = _marginal(density, axis, [], len(edges))
     boxes = integrand.refine(
-        edges[None, :-1], edges[None, 1:], 10 * TOLERANCE, wanted, 8 * _UNIFORM_CELLS
+        edges[None, :-1], edges[None, 1:], _STEP_ERROR, wanted, 8 * _UNIFORM_CELLS
     )
     if len(boxes.mass) > _UNIFORM_CELLS:
         return None
@@ -173,11 +176,10 @@ def _fine_axis(axis: Axis, axes: Sequence[Axis], densities: Sequence[Density], c
     edges = _with_even_edges(merge_edges(axis.edges, knots), cells)
     for density in relevant:
         others = [other for other in axes if other is not axis and other.name in density.names]
-        # Cells spent on chasing a step are paid for many times over in a product grid.
         is_roomy = cells == _UNIFORM_CELLS and not others
-        tolerance = 10 * TOLERANCE if is_roomy else 0.01 / cells
-        marginal = _marginal(density, axis, others, len(edges))
-        boxes = marginal.refine(edges[None, :-1], edges[None, 1:], tolerance, wanted)
+        tolerance = _STEP_ERROR if is_roomy else _STEP_ERROR_IN_A_PRODUCT / cells
+        integrand = _marginal(density, axis, others, len(edges))
+        boxes = integrand.refine(edges[None, :-1], edges[None, 1:], tolerance, wanted)
         edges = np.append(np.sort(boxes.low[0]), edges[-1])
     return replace(axis, edges=edges)
 
@@ -191,7 +193,7 @@ def _with_even_edges(knots: Floats, cells: int) -> Floats:
 
 def _marginal(density: Density, axis: Axis, others: list[Axis], cells: int) -> Integrand:
     """The density along `axis`, roughly averaged over the `others`."""
-    count = int(np.clip(_MARGINAL_POINTS // (5 * cells), 8, 256)) if others else 1
+    count = min(max(_MARGINAL_POINTS // (5 * cells), _FEWEST_PROBES), _MOST_PROBES)
     probes = {other.name: _probes(other, k, count) for k, other in enumerate(others)}
 
     def function(coordinates: Sequence[Floats]) -> Floats:

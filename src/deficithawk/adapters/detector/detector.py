@@ -19,7 +19,7 @@ from deficithawk.adapters.sources.source import Source
 from deficithawk.errors import InputError, suggest
 from deficithawk.model.arrays import Floats
 from deficithawk.model.regrid import rebinned
-from deficithawk.model.space import Axis, Space
+from deficithawk.model.space import Axis, Space, marginal
 
 Axes = tuple[Axis, ...]
 
@@ -161,6 +161,7 @@ class Detector:
     def _needed_edges(self, true: Axis, measured: Axis) -> Floats:
         if own := self.resolutions.get(true.name):
             return own.measured_edges(true.edges, measured.edges[[0, -1]])
+        # The cells that were split: narrower than the even ones by more than rounding.
         narrow = np.diff(true.edges) < 0.99 * np.diff(true.edges).max()
         return np.union1d(true.edges[:-1][narrow], true.edges[1:][narrow])
 
@@ -202,8 +203,7 @@ def moved(
 
 
 def _marginal(values: Floats, axes: Sequence[Axis], k: int) -> Floats:
-    grid = np.moveaxis(values.reshape([axis.size for axis in axes]), k, 0)
-    return grid.reshape(axes[k].size, -1).sum(axis=1)
+    return marginal(values.reshape([axis.size for axis in axes]), k)
 
 
 def _flat(name: str, knots: Floats, label: str) -> Density:

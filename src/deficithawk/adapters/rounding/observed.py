@@ -11,6 +11,9 @@ from deficithawk.adapters.expressions.expression import Expression
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.rounding.allowance import Observables, directions_of, stated_steps
 from deficithawk.adapters.rounding.recognition import (
+    FEWEST_TIES,
+    MANY_EVENTS,
+    STANDS_OUT,
     WELL_FILLED,
     comb_spacing,
     distinct,
@@ -80,8 +83,8 @@ def _with_values_between(
     if np.count_nonzero(is_off) ** 2 <= len(stored):
         return steps, stored
     off = position[is_off]
-    is_tied = np.count_nonzero(np.unique(off, return_counts=True)[1] >= WELL_FILLED) >= 4
-    is_near = np.cos(2 * np.pi * off).sum() > 3 * len(off) ** 0.5
+    is_tied = np.count_nonzero(np.unique(off, return_counts=True)[1] >= WELL_FILLED) > FEWEST_TIES
+    is_near = np.cos(2 * np.pi * off).sum() > STANDS_OUT * len(off) ** 0.5
     is_bunched = is_near and comb_spacing(off, 0, len(steps.values)) is not None
     if is_bunched and not is_stated:
         raise _unexplained(axis, "bunch at values that no single step explains")
@@ -115,10 +118,10 @@ def _check_no_comb_is_left(events: Floats, axis: Axis, ledger: Ledger) -> None:
     if (spacing := comb_spacing(events, low, high)) is not None:
         raise _unexplained(axis, f"bunch at values about {spacing:.2g} apart")
     counts = distinct(events, high - low)[1]
-    if np.count_nonzero(counts >= WELL_FILLED) >= 3:
+    if np.count_nonzero(counts >= WELL_FILLED) >= FEWEST_TIES:
         raise _unexplained(axis, "share values that no single step explains")
     is_mostly_tied = len(events) - len(counts) >= max(4, len(events) / 4)
-    if is_mostly_tied and (len(counts) > 1 or len(events) >= 30):
+    if is_mostly_tied and (len(counts) > 1 or len(events) >= MANY_EVENTS):
         ledger.warn(str(_unexplained(axis, "share their values, but too few to show a step")))
 
 

@@ -15,24 +15,29 @@ from deficithawk.model.arrays import Floats, Ints
 
 # A coarser step must have more events on each value than a finer one, by about five sigma.
 _CAUTION = 12
-# A run has three steps or more, each within this factor of the last. 2 would be a missing value.
-_GROWTH = 1.9
+# A run has so many steps or more, each within this factor of the last. 2 would be a missing value.
+_FEWEST_IN_A_RUN, _GROWTH = 3, 1.9
 # Chance leaves no run with this many repeated events on every other value of a finer step.
 _REPEATS_IN_A_RUN = 12
 # So many equal events are no duplicates by accident.
 WELL_FILLED = 5
 # A step needs this many tied values, or one fewer among so many events.
-_FEWEST_TIES, _MANY_EVENTS = 3, 30
+FEWEST_TIES, MANY_EVENTS = 3, 30
 # Exact data may put its ties on the multiples of a step with at most this chance.
 _COINCIDENCE = 1e-3
+# The steps that are tried: the commonest few distances from a tied value to so many on either side.
+_COMMONEST, _NEIGHBOURS = 6, 4
+# A count stands out from its surroundings by so many sigmas.
+STANDS_OUT = 3
 
 # A bunch adds at most 2 sigma, so it takes seven to reach the threshold: a few lines never do.
-_MOST_SIGMAS, _THRESHOLD = 2.0, 4.8
+_MOST_SIGMAS, _THRESHOLD, _FEWEST_BUNCHES = 2.0, 4.8, 7
+# Combs are sought with up to 2 to this power of periods in the range.
+_COMB_OCTAVES = 14
 # The largest correction, as a share of the value, with which three bunches pass for a comb.
 _CORRECTION = 0.01
-# Those three lie within this share of the spacing of their multiples, are at most this wide, and
-# each stand out by this many sigmas.
-_NEAR_MULTIPLE, _WIDEST_BUNCH, _BUNCH_SIGMAS = 0.15, 0.1, 3
+# Those three lie within this share of the spacing of their multiples, and are at most this wide.
+_NEAR_MULTIPLE, _WIDEST_BUNCH = 0.15, 0.1
 # Where the spacing changes, it does so by less than this factor from one bunch to the next.
 _SPACING_GROWTH = 1.4
 
@@ -49,8 +54,8 @@ def has_ties(stored: Floats) -> bool:
     """A handful of round numbers shows no step."""
     counts = np.unique(stored, return_counts=True)[1]
     tied = np.count_nonzero(counts > 1)
-    is_tied = tied >= _FEWEST_TIES and len(counts) > _FEWEST_TIES
-    return bool(is_tied or (tied >= _FEWEST_TIES - 1 and len(stored) >= _MANY_EVENTS))
+    is_tied = tied >= FEWEST_TIES and len(counts) > FEWEST_TIES
+    return bool(is_tied or (tied >= FEWEST_TIES - 1 and len(stored) >= MANY_EVENTS))
 
 
 def find_steps(stored: Floats, low: float, high: float) -> Steps | None:
@@ -102,15 +107,16 @@ def _layers(counts: Ints) -> Iterator[Ints]:
 
 def _guesses(values: Floats, counts: Ints) -> Iterator[tuple[float, float]]:
     """The commonest distances from a tied value to those near it, each with such a value."""
+    offsets = np.delete(np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1), _NEIGHBOURS)
     for layer in _layers(counts):
-        lower = np.repeat(np.flatnonzero(counts[layer] > 1), 8)
-        upper = lower + np.resize([-4, -3, -2, -1, 1, 2, 3, 4], len(lower))
+        lower = np.repeat(np.flatnonzero(counts[layer] > 1), len(offsets))
+        upper = lower + np.resize(offsets, len(lower))
         exists = (upper >= 0) & (upper < len(layer))
         tied = values[layer[lower[exists]]]
         distances = np.abs(values[layer[upper[exists]]] - tied)
         sizes = np.rint(1e3 * np.log(distances / distances.min()))
         kind = np.unique(sizes, return_inverse=True)[1]
-        for common in np.argsort(-np.bincount(kind), kind="stable")[:6]:
+        for common in np.argsort(-np.bincount(kind), kind="stable")[:_COMMONEST]:
             members = np.flatnonzero(kind == common)
             yield float(np.median(distances[members])), float(tied[members[len(members) // 2]])
 
@@ -132,7 +138,7 @@ def _scored(values: Floats, counts: Ints, step: float, offset: float) -> tuple[f
     # Any two tied values lie on the multiples of some step, and in exact data a few more may.
     shown, by_chance = int(np.sum(counts[on] > 1)), (2 * error[counts > 1] / step).sum()
     log_chance = (shown - 2) * np.log(by_chance) - math.lgamma(max(shown - 1, 1))
-    if len(pairs) > 1 and shown > 2 and log_chance < np.log(_COINCIDENCE):
+    if len(pairs) > 1 and shown >= FEWEST_TIES and log_chance < np.log(_COINCIDENCE):
         events = pairs[:-1].sum() + pairs[-2]
         return step * events * np.exp(-_CAUTION / events**0.5), step, offset
     # Two well filled values may be pile-ups in exact data, unless little lies between them.
@@ -150,12 +156,12 @@ def _steps_in_runs(values: Floats, counts: Ints) -> tuple[Ints, Ints]:
         others = counts.copy()
         others[layer] = 0
         between = np.maximum.reduceat(others, layer)[:-1]
-        stands_out = (between == 0) | (lesser >= between + 2 + 3 * np.sqrt(between))
+        stands_out = (between == 0) | (lesser >= between + 2 + STANDS_OUT * np.sqrt(between))
         is_smooth = np.abs(np.diff(np.log(np.diff(values[layer])))) < np.log(_GROWTH)
         run = np.append(0, np.cumsum(~(is_smooth & stands_out[1:] & stands_out[:-1])))
         # Among exact values smooth runs are common, so a step counts by its lesser end.
         repeats = np.bincount(run, np.minimum(lesser - 1 - between, _REPEATS_IN_A_RUN / 2))
-        is_kept = ((np.bincount(run) >= 3) & (repeats >= _REPEATS_IN_A_RUN))[run]
+        is_kept = ((np.bincount(run) >= _FEWEST_IN_A_RUN) & (repeats >= _REPEATS_IN_A_RUN))[run]
         steps = np.column_stack([layer[:-1], layer[1:]])[is_kept]
         is_covered = np.searchsorted(steps[:, 0], found[:, 0], "right") > np.searchsorted(
             steps[:, 1], found[:, 0], "right"
@@ -167,7 +173,7 @@ def _steps_in_runs(values: Floats, counts: Ints) -> tuple[Ints, Ints]:
 def comb_spacing(events: Floats, low: float, high: float) -> float | None:
     """The widest spacing at which events bunch, trying the strongest period in each octave."""
     ordered = np.sort(events)
-    for periods in (2**k for k in range(1, 14) if 2**k < 4 * len(events)):
+    for periods in (2**k for k in range(1, _COMB_OCTAVES) if 2**k < 4 * len(events)):
         # The logarithm keeps a strong line from hiding a comb.
         inner = np.searchsorted(ordered, np.linspace(low, high, 16 * periods + 1)[1:-1])
         heights = np.log1p(np.diff(inner, prepend=0, append=len(ordered)))
@@ -188,7 +194,7 @@ def _has_long_comb(quarters: Floats) -> bool:
     sigmas = (lesser - between) / np.sqrt(np.maximum(lesser + between, 1))
     # Single events at even distances are an Asimov data set, and leave no deficit.
     total = np.append(0, np.cumsum(np.clip(sigmas, -1, _MOST_SIGMAS * (lesser > 1))))
-    lengths = [n for n in (6, 9, *12 * 2 ** np.arange(12)) if n < len(total)]
+    lengths = [n for n in (_FEWEST_BUNCHES - 1, 9, *12 * 2 ** np.arange(12)) if n < len(total)]
     return any((total[n:] - total[:-n]).max() >= _THRESHOLD * n**0.5 for n in lengths)
 
 
@@ -203,20 +209,21 @@ def _fills_first_multiples(events: Floats, spacing: float, low: float) -> bool:
     width = np.clip(_CORRECTION * np.abs(whole), _CORRECTION, _WIDEST_BUNCH)
     on = np.bincount(tooth, offset < width, 5)[1:4]
     beside = np.bincount(tooth, (offset >= width) & (offset < 3 * width), 5)[1:4]
-    return bool(np.all(on >= beside + _BUNCH_SIGMAS * np.sqrt(beside + 1)))
+    return bool(np.all(on >= beside + STANDS_OUT * np.sqrt(beside + 1)))
 
 
 def _changing_spacing(ordered: Floats) -> float | None:
-    """The typical distance of seven tight bunches in a row, if it changes only slowly."""
+    """The typical distance of a row of tight bunches of four or more, if it changes slowly."""
     gaps, spans = np.diff(ordered)[3:-3], ordered[3:] - ordered[:-3]
-    if len(ordered) < 28:
+    if len(ordered) < 4 * _FEWEST_BUNCHES:
         return None
     voids = np.flatnonzero(gaps > 2 * np.maximum(spans[:-4], spans[4:]))
     sizes = gaps[voids]
     # A bunch is narrower than the voids beside it.
     is_tight = ordered[voids[1:] + 3] - ordered[voids[:-1] + 4] < sizes[1:] / 2
     is_next = is_tight & (np.abs(np.diff(np.log(sizes))) < np.log(_SPACING_GROWTH))
-    in_a_row = np.flatnonzero(np.convolve(np.append(is_next, 0), np.ones(5)) == 5)
+    inner = _FEWEST_BUNCHES - 2
+    in_a_row = np.flatnonzero(np.convolve(np.append(is_next, 0), np.ones(inner)) == inner)
     return float(sizes[in_a_row[0]]) if len(in_a_row) else None
 
 

@@ -24,6 +24,7 @@ UNSTATED = ("nearest", "down", "toward_zero")
 ANY_DIRECTION = ("nearest", "down", "up")
 # A value this near to a possible one, in steps, is that one.
 SLACK = 0.02
+# A finer step is taken as none: it would hold too few events to matter, and take too much memory.
 MOST_VALUES = 2_000_000
 
 # Equal events get the same places in every experiment, so a chance gap among independent places

@@ -63,7 +63,10 @@ class Selection:
             (self._lacking, "lack a list entry that an observable or weight needs: left out"),
         ):
             if count:
-                self._source.warn(f"{count:,} event(s) {fate}.")
+                self._source.warn(
+                    f"{count:,} event(s) {fate}. Check that the data and the model lose the same "
+                    "kind of events."
+                )
 
     def _expression(self, text: str, label: str) -> Expression:
         """A column that is called like a constant takes the constant's place."""
@@ -127,7 +130,8 @@ class Selection:
             if expression.text.strip("` ") not in expression.names:
                 self._source.warn(
                     f"the events do not name their columns, so they are taken as values of "
-                    f"{name!r} itself, without applying {expression.text!r}."
+                    f"{name!r} itself, without applying {expression.text!r}. To apply it, give "
+                    "the events as a mapping of columns."
                 )
             self._observables[name] = Expression(f"`{name}`", expression.label)
 

@@ -15,7 +15,7 @@ from deficithawk.adapters.sources.source import Source
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats
 from deficithawk.model.data import WHOLE_TOLERANCE, Data
-from deficithawk.model.space import Space
+from deficithawk.model.space import Space, marginal
 from deficithawk.model.split import Split
 
 _NOT_NEGATIVE = "Counts cannot be negative: give the data without subtracting a background."
@@ -48,7 +48,8 @@ def observed_data(
         if source.is_rescaled:
             source.warn(
                 "`scale` or `total` changes the observed counts, which are then no longer Poisson "
-                "distributed. The result is a projection, not a valid limit."
+                "distributed. The result is a projection, not a valid limit. To get one, remove "
+                "that key, and scale the signal and the backgrounds instead."
             )
     counts = counts * source.factor(float(counts.sum()))
     _enforce_total(counts, source)
@@ -59,7 +60,8 @@ def observed_data(
     if not is_whole.all():
         source.warn(
             f"{np.count_nonzero(~is_whole)} bin(s) have non-integer counts. That suits an "
-            "expected (Asimov) data set, but the result is not an observed limit."
+            "expected (Asimov) data set, but the result is not an observed limit. To get one, "
+            "give the raw counts."
         )
     return Data(counts=np.where(is_whole, whole, counts))
 
@@ -94,7 +96,7 @@ def _has_codes(source: Source, space: Space) -> bool:
 def _warn_of_combs(counts: Floats, source: Source, space: Space) -> None:
     grid = counts.reshape(space.channels[0].shape)
     for k, axis in enumerate(space.axes):
-        if is_comb(np.moveaxis(grid, k, 0).reshape(axis.size, -1).sum(axis=1)):
+        if is_comb(marginal(grid, k)):
             source.warn(
                 f"the filled bins of {axis.name!r} have empty ones between them. If its values are "
                 "rounded, those are false deficits: use one bin for each step, or no bins."

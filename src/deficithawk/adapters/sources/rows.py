@@ -96,7 +96,7 @@ def _blocks(
                 if len(names) > 1 or table.names[:1] not in ([], ["col0"]):
                     rows.source.warn(
                         f"{file.name} does not name its columns; they are read as "
-                        f"{', '.join(unnamed)}."
+                        f"{', '.join(unnamed)}. Check that order, or name them in a header."
                     )
             for name in set(units) & set(stored):
                 require_unit(table.header(stored[name]), units[name], table.label)
@@ -119,7 +119,7 @@ def _table_blocks(
         yield from Block(columns, numbers, f"{file.name}, {table.row_word}").in_parts()
         is_empty &= not numbers
     if is_empty:
-        source.warn(f"{file.name} has no rows.")
+        source.warn(f"{file.name} has no rows. Check that it was written in full.")
 
 
 def _lent(
