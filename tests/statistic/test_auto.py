@@ -73,7 +73,7 @@ def score(tested, counts, kept, price):
     if tested.hawk.method.statistic == "chi":
         return (fs * (means - counts[kept].sum()) - fs**2 * means / 2).max() - price
     if tested.hawk.weighted:
-        weights, means = tested.weight, tested.cell_gains.expected[kept].sum(axis=0) / fs
+        weights, means = tested.weight, tested.cell_means()[kept].sum(axis=0)
     return plain.priced_score(fs, counts[kept], weights[kept], means, price)
 
 
@@ -147,7 +147,7 @@ def test_a_region_pays_at_least_for_its_variance_where_pulls_are_small():
     for kept, _ in plain.priced_unions(6, 0, 0):
         weights, f = tested.weight * kept, tested.fit_values
         exact = f * (weights @ uncertain.rate) - f**2 * uncertain.spread.variance(weights) / 2
-        gains = tested.cell_gains.expected[kept].sum(axis=0)
+        gains = f * tested.cell_means()[kept].sum(axis=0)
         assert gains == pytest.approx(exact) if kept.all() else np.all(gains < exact)
 
 

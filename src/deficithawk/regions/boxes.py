@@ -14,6 +14,12 @@ from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.regions.choices import Product
 from deficithawk.regions.cut_edges import CutAxis
 
+# Sums are taken over one such range of magnitudes at a time: in the far tail of a steep spectrum,
+# a box would otherwise drown in the rounding of the table's large sums.
+_BAND = 1e-7
+# More than rounding can change a region's share of the signal.
+_ROUNDING = 1e-10
+
 
 @dataclass(frozen=True, eq=False)
 class Boxes:
@@ -43,7 +49,8 @@ class Boxes:
         for a, (cut_axis, intervals) in enumerate(factors):
             used = np.unique(intervals)
             low[:, a], high[:, a] = np.searchsorted(used, intervals[picks[a]]).T
-            place = np.searchsorted(used, cut_axis.step, side="right")
+            # A step of -1 finds the last entry, which is past all cuts.
+            place = np.bincount(used, minlength=cut_axis.steps + 1).cumsum()[cut_axis.step]
             inside &= (place > 0) & (place < len(used))
             slot = slot * len(used) + place
             edges.append(cut_axis.edges[used])
@@ -85,16 +92,17 @@ class Boxes:
         inside = slot >= 0
         left = np.bincount(slot[inside], values[inside], math.prod(self.shape))
         total = np.zeros(len(self))
-        # One range of magnitudes at a time: in the far tail of a steep spectrum, a box would
-        # otherwise drown in the rounding of the table's large sums.
         while left.any():
-            band = left >= 1e-7 * left.max()
-            total += self.table_sums(left * band) * (self.table_sums(band) > 0.5)
+            band = left >= _BAND * left.max()
+            sums, slots = self.table_sums(np.column_stack([left * band, band])).T
+            total += sums * (slots > 0.5)
             left = left * ~band
         return total
 
     def table_sums(self, per_slot: np.ndarray) -> Floats:
         """Box sums of an array whose first axis runs over the slots."""
+        if len(per_slot) == 1:
+            return np.maximum(per_slot, 0.0).repeat(len(self), axis=0)
         table = per_slot.astype(np.longdouble).reshape(self.shape + per_slot.shape[1:])
         for a in range(len(self.shape)):
             table = np.cumsum(table, axis=a)
@@ -104,9 +112,10 @@ class Boxes:
 
     def holds(self, box: int, cells: Ints | slice = slice(None)) -> Mask:
         """Which cells lie in one box."""
-        slot = self.slot[cells]
-        place = self.slot_places[slot]
-        return (slot >= 0) & np.all((self.low[box] < place) & (place <= self.high[box]), axis=1)
+        places = self.slot_places
+        held = np.all((self.low[box] < places) & (places <= self.high[box]), axis=1)
+        # A slot of -1 finds the last entry.
+        return np.append(held, False)[self.slot[cells]]
 
     @cached_property
     def masks(self) -> Mask:
@@ -137,7 +146,7 @@ class Boxes:
 
 def least_signal(product: Product) -> float:
     """The product's least signal fraction, eased so that rounding never drops an equal one."""
-    return product.min_signal_fraction * (1 - 1e-10)
+    return product.min_signal_fraction * (1 - _ROUNDING)
 
 
 def enforce_count(count: float, product: Product) -> None:

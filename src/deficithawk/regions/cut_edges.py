@@ -1,5 +1,7 @@
 """The places where one observable can be cut, and the intervals that a choice picks."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +20,15 @@ _SINGLE_PRECISION, _LARGEST_SLACK = 1e-7, 1e-3
 SAME_SHARE = 1e-12
 
 
+def step_shares(intervals: Iterable[tuple[float, float]], steps: int) -> Floats:
+    """How much of each step between whole positions these separate intervals cover."""
+    shares = np.zeros(steps)
+    for low, high in intervals:
+        first, stop = int(low), math.ceil(high)
+        shares[first:stop] += np.diff(np.arange(first, stop + 1.0).clip(low, high))
+    return shares
+
+
 @dataclass(frozen=True, eq=False)
 class CutAxis:
     """`edges` split no cell. `step` is each cell's place between them, or -1 if it is left out."""
@@ -30,19 +41,20 @@ class CutAxis:
 
     @classmethod
     def along(cls, name: str, space: Space, cells: Mask, label: str) -> "CutAxis":
+        axis = space.axis(name)
+        if len(space.channels) == 1 and axis is not None:
+            channel = space.channels[0]
+            bins = np.indices(channel.shape)[channel.axes.index(axis)].ravel()
+            return cls(name, label, axis.edges, np.where(cells, bins, -1), axis.binned)
         low, high = space.bounds(name)
         present = cells & ~np.isnan(low)
         if not present.any():
             raise InputError(f"{label}: none of the chosen channels has this observable.")
-        axis = space.axis(name)
-        if len(space.channels) == 1 and axis is not None:
-            edges = axis.edges
-        else:
-            edges = np.union1d(low[present], high[present])
-            # Channels may be binned differently: drop edges that fall inside another's bin.
-            opened = np.searchsorted(np.sort(low[present]), edges, side="left")
-            closed = np.searchsorted(np.sort(high[present]), edges, side="right")
-            edges = edges[opened == closed]
+        edges = np.union1d(low[present], high[present])
+        # Channels may be binned differently: drop edges that fall inside another's bin.
+        opened = np.searchsorted(np.sort(low[present]), edges, side="left")
+        closed = np.searchsorted(np.sort(high[present]), edges, side="right")
+        edges = edges[opened == closed]
         step = np.where(present, np.searchsorted(edges, low, side="right") - 1, -1)
         return cls(name, label, edges, step, axis is None or axis.binned)
 

@@ -12,6 +12,7 @@ from deficithawk.model.datasets import Datasets
 from deficithawk.model.space import Part
 from deficithawk.regions.boxes import Boxes
 from deficithawk.regions.choices import Product
+from deficithawk.regions.cut_edges import step_shares
 from deficithawk.regions.intervals import Intervals
 from deficithawk.regions.unions import Kept, PricedCuts
 
@@ -85,13 +86,25 @@ class RegionSet:
     @property
     def single(self) -> bool:
         """Whether this is one fixed region, which leaves nothing to choose."""
-        first, *others = self.families
-        return not (others or self.priced) and isinstance(first, Boxes) and len(first) <= 1
+        return self.is_fixed(range(len(self.families)))
+
+    def is_fixed(self, numbers: range) -> bool:
+        """The same of the families with these `numbers`."""
+        first = self.families[numbers.start]
+        return (
+            len(numbers) == 1 and not self.priced and isinstance(first, Boxes) and len(first) <= 1
+        )
 
     @property
     def core_place(self) -> Place | None:
         cores = [own.core for own in self.parts if own.core is not None]
         return Place.joining(cores) if cores else None
+
+    @cached_property
+    def groups(self) -> list[tuple[range, slice]]:
+        """The numbers of each part's families, and its cells. A lone analysis is one part."""
+        whole = range(len(self.families)), slice(0, len(self.cells))
+        return [(own.families, own.part.cells) for own in self.parts] or [whole]
 
     def part_of(self, family: int) -> PartRegions:
         return next(own for own in self.parts if family in own.families)
@@ -106,11 +119,11 @@ class RegionSet:
     def order(self) -> Ints:
         """Those cells in the order that spares the scan a sort."""
         cells = np.flatnonzero(self.cells)
-        if not self.parts:
-            return self._in_order(cells, range(len(self.families)))
-        return np.concatenate(
-            [self._in_order(cells[p.holds(cells)], p.families) for p in self.parts]
-        )
+        of_parts = [
+            self._in_order(cells[(own.start <= cells) & (cells < own.stop)], numbers)
+            for numbers, own in self.groups
+        ]
+        return np.concatenate(of_parts)
 
     def follows_events(self, numbers: range) -> bool:
         """Whether any cut in these families lies at the events' own positions."""
@@ -137,9 +150,8 @@ class RegionSet:
         family = self.families[place.family]
         share = boxes_of(family).holds(place.number).astype(float)
         if isinstance(family, Intervals):
-            low, high = family.axis_span(place.low, place.high)
-            step = family.cut_axis.step
-            share *= np.clip(high - step, 0, 1) - np.clip(low - step, 0, 1)
+            span = family.axis_span(place.low, place.high)
+            share *= step_shares([span], family.cut_axis.steps)[family.cut_axis.step]
         return share
 
     def entries_inside(self, place: Place, dataset: Datasets) -> Mask:

@@ -10,6 +10,7 @@ import numpy as np
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.boxes import Boxes
+from deficithawk.regions.cut_edges import step_shares
 
 NO_CORE = math.inf, -math.inf
 
@@ -83,9 +84,17 @@ class Unions:
         held = np.all((low < places) & (places <= high), axis=2)
         return np.nonzero(held)[1].copy(), np.append(0, np.cumsum(held.sum(axis=1)))
 
-    def cells_in(self, slice_number: int) -> Mask:
-        inside = self.step >= 0
-        return inside if self.slices is None else inside & self.slices.holds(slice_number)
+    @cached_property
+    def slot_steps(self) -> Ints:
+        """Each cell's place in a table of the slices' slots by the whole positions, or -1."""
+        if self.slices is None:
+            return self.step
+        return np.where(self.step < 0, -1, self.slices.slot * self.steps + self.step)
+
+    def holds(self, slice_number: int, cells: Ints | slice = slice(None)) -> Mask:
+        """Which cells a region in one slice can hold."""
+        inside = self.step[cells] >= 0
+        return inside if self.slices is None else inside & self.slices.holds(slice_number, cells)
 
     def positions(self, datasets: Datasets) -> Floats:
         if self.row >= 0:
@@ -115,15 +124,14 @@ class Kept(NamedTuple):
 
     def share(self) -> Floats:
         """The part of each cell that is kept."""
-        step = self.unions.step
-        parts = (np.clip(b - step, 0, 1) - np.clip(a - step, 0, 1) for a, b in self.intervals)
-        return sum(parts, np.zeros(len(step))) * self.unions.cells_in(self.slice_number)
+        shares = step_shares(self.intervals, self.unions.steps)
+        return shares[self.unions.step] * self.unions.holds(self.slice_number)
 
     def holds(self, positions: Floats) -> Mask:
         return np.searchsorted(np.ravel(self.intervals), positions, side="right") % 2 == 1
 
     def entries_inside(self, dataset: Datasets) -> Mask:
-        in_slice = self.unions.cells_in(self.slice_number)[dataset.cells]
+        in_slice = self.unions.holds(self.slice_number, dataset.cells)
         return in_slice & self.holds(self.unions.positions(dataset))
 
     def cuts(self) -> dict[str, list[list[float]]]:

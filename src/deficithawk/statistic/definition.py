@@ -13,7 +13,7 @@ from deficithawk.model.yields import Rates, Yields
 from deficithawk.regions.boxes import Boxes
 from deficithawk.regions.intervals import Intervals
 from deficithawk.regions.prices import CutPrices
-from deficithawk.regions.sets import Family, RegionSet, boxes_of
+from deficithawk.regions.sets import RegionSet, boxes_of
 from deficithawk.statistic.kernels.counting import KINDS, POISSON, T0, YELLIN
 from deficithawk.statistic.method import Constraint, Method
 from deficithawk.statistic.noisy_weights import selected_shares, unbiased_shares
@@ -87,26 +87,19 @@ class HawkDefinition:
         return self.yields.hybrid and self.method.statistic == "t" and self.constraint is None
 
     @cached_property
-    def _groups(self) -> list[tuple[list[Family], slice]]:
-        """The families and the cells of each part. A lone analysis is one."""
-        families = self.regions.families
-        parts = [
-            ([families[k] for k in own.families], own.part.cells) for own in self.regions.parts
-        ]
-        return parts or [(list(families), slice(0, self.yields.space.size))]
-
-    @cached_property
     def weights_each_region(self) -> list[bool]:
         """Per family. Each part of a combination decides for itself."""
-        return [self._affords_weights(own, cells) for own, cells in self._groups for _ in own]
+        groups = self.regions.groups
+        return [self._affords_weights(numbers, cells) for numbers, cells in groups for _ in numbers]
 
-    def _affords_weights(self, families: list[Family], cells: slice) -> bool:
+    def _affords_weights(self, numbers: range, cells: slice) -> bool:
+        families = self.regions.families[numbers.start : numbers.stop]
         variations = self.yields.variations if self.weighted else None
         if variations is None or any(isinstance(family, Intervals) for family in families):
             return False
         count = sum(len(boxes_of(family)) for family in families)
-        numbers = count * (cells.stop - cells.start) * (len(variations.signal.shared) + 3) ** 2
-        return count == 1 or (count <= _MOST_FITTED_REGIONS and numbers <= _MOST_FITTED_NUMBERS)
+        work = count * (cells.stop - cells.start) * (len(variations.signal.shared) + 3) ** 2
+        return count == 1 or (count <= _MOST_FITTED_REGIONS and work <= _MOST_FITTED_NUMBERS)
 
     @cached_property
     def tested_bins(self) -> float:
@@ -179,8 +172,8 @@ class HawkDefinition:
         assert self.yields.variations is not None
         shared = self.yields.variations.signal.shared
         left = np.zeros((len(shared), self.yields.space.size if self.regions.parts else 1))
-        for (first, *others), cells in self._groups:
-            if others or not isinstance(first, Boxes) or len(first) > 1 or self.regions.priced:
+        for numbers, cells in self.regions.groups:
+            if not self.regions.is_fixed(numbers):
                 shape = self.yields.signal[cells] / self.yields.signal[cells].sum()
                 common = np.einsum("kc,c->k", shared[:, cells], shape)
                 excess = max(1 - _LARGEST_COMMON_ERROR / max(math.hypot(*common), 1e-300), 0)

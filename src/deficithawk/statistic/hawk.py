@@ -13,6 +13,7 @@ from typing import Any
 from deficithawk import ceilings
 from deficithawk.errors import InputError
 from deficithawk.memory import Cache
+from deficithawk.regions.sets import boxes_of
 from deficithawk.statistic.combination_scoring import CombinedAt
 from deficithawk.statistic.definition import HawkDefinition
 from deficithawk.statistic.priced_scoring import PricedAt, PricedCombinedAt
@@ -34,9 +35,10 @@ class Hawk(HawkDefinition):
 
     @cached_property
     def _recent(self) -> Cache[HawkAt]:
-        """Weights and plans take time, and a search comes back to a strength. A small model keeps
-        those of a whole search."""
-        return Cache(4 + 20_000 // self.yields.space.size // len(self.shape_sums[0]))
+        """Tables take time, and a search comes back to a strength, as do the signals of a scan. A
+        small model keeps those of many searches."""
+        size = self.yields.space.size * len(boxes_of(self.regions.families[0]))
+        return Cache(4 + min(20_000 // size, 500))
 
     @cached_property
     def _without_tables(self) -> HawkDefinition:
@@ -56,8 +58,6 @@ class Hawk(HawkDefinition):
         kind = CombinedAt if self.regions.combined else HawkAt
         if self.regions.priced:
             kind = PricedCombinedAt if self.regions.combined else PricedAt
-        if not self.weighted and kind is HawkAt:
-            return HawkAt(self, strength)
         return self._recent.get_or_compute(strength, kind, self._without_tables, strength)
 
     def _refuse_swamping_constraint(self, strength: float) -> None:

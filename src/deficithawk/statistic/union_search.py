@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
@@ -11,57 +11,65 @@ from deficithawk.model.datasets import Datasets
 from deficithawk.regions.prices import CutPrices
 from deficithawk.regions.unions import Kept, Span, Unions
 from deficithawk.statistic.kernels import unions as kernels
-from deficithawk.statistic.kernels.records import longest
-
-
-class CellGains(NamedTuple):
-    """What a cell adds to a region's gain without events, and what each event in it adds.
-
-    Each has a row per cell, and a column per f.
-    """
-
-    expected: Floats
-    losses: Floats
+from deficithawk.statistic.kernels.unions import Losses
 
 
 class UnionSearch:
-    def __init__(self, unions: Unions, cell_gains: CellGains, prices: CutPrices) -> None:
-        self.unions, self.cell_gains, self.prices = unions, cell_gains, prices
-        rows, size = unions.step, unions.steps
-        if unions.slices is not None:
-            rows = np.where(rows < 0, -1, unions.slices.slot * size + rows)
-            size *= len(unions.slices.slot_places)
-        self._slice_prices = prices.of(unions.slice_cuts).sum(axis=1)
-        sums = kernels.sums_by_row(cell_gains.expected, rows, size, unions.slices is None)
-        self._tables = kernels.Tables(rows, unions.span_table, sums, cell_gains.losses, *prices)
+    """Without events, a cell gains `scales` times its row of `means`, which may have one column."""
 
-    def gains(self, datasets: Datasets, by_slice: Floats | None = None) -> Floats:
+    def __init__(self, unions: Unions, means: Floats, scales: Floats, prices: CutPrices) -> None:
+        self.unions, self.prices = unions, prices
+        rows, slices = unions.slot_steps, unions.slices
+        size = unions.steps * (1 if slices is None else len(slices.slot_places))
+        sums = kernels.sums_by_row(means, rows, size, slices is None) * scales
+        self._tables = kernels.Tables(rows, unions.span_table, sums, *prices)
+
+    @cached_property
+    def _slice_prices(self) -> Floats:
+        return self.prices.of(self.unions.slice_cuts).sum(axis=1)
+
+    def gains(self, datasets: Datasets, losses: Losses, by_slice: Floats | None = None) -> Floats:
         """The highest gain less its price, with a row per dataset and a column per f.
 
         `by_slice` receives the last dataset's in each slice.
         """
         unions, tables = self.unions, self._tables
-        gains = np.empty((datasets.size, tables.losses.shape[1]))
+        gains = np.empty((datasets.size, tables.expected.shape[1]))
         if unions.slices is None:
             positions = np.empty((0, 0)) if unions.row < 0 else unions.positions(datasets)[None]
-            entries = np.empty((3, longest(datasets) + 1))
-            kernels.scan_unions(tables, datasets, positions, entries, gains)
+            entries = np.empty((3, len(datasets.cells) + 1))
+            kernels.scan_unions(tables, datasets, losses, positions, entries, gains)
         else:
-            each = np.empty((0, 0)) if by_slice is None else by_slice
+            each, room = (
+                np.empty((0, 0)) if by_slice is None else by_slice,
+                np.empty_like(tables.expected),
+            )
             slices = kernels.Slices(*unions.slice_slots, self._slice_prices, each)
-            kernels.scan_slices(tables, slices, datasets, np.empty_like(tables.expected), gains)
+            kernels.scan_slices(tables, slices, datasets, losses, room, gains)
         return gains
 
-    def winner(self, dataset: Datasets, column: int) -> tuple[tuple[Kept, ...], float]:
+    def winner(
+        self, dataset: Datasets, losses: Losses, column: int
+    ) -> tuple[tuple[Kept, ...], float]:
         """What the best member at one f keeps of each span, and the price of that."""
-        by_slice = np.zeros((len(self._slice_prices), self._tables.losses.shape[1]))
-        if len(by_slice) > 1:
-            self.gains(dataset, by_slice)
-        number = int(by_slice[:, column].argmax())
-        kept, price = [], float(self._slice_prices[number])
-        for span, ends, gains in self._pieces(dataset, number, column):
-            inside, own_price = self._best_pieces(span, ends, gains)
-            cuts = ends[np.flatnonzero(np.diff(inside, prepend=False, append=False))].tolist()
+        number, price, expected = 0, 0.0, self._tables.expected[:, column]
+        if self.unions.slices is None:
+            below = expected
+        else:
+            by_slice = np.zeros((len(self._slice_prices), losses.table.shape[1]))
+            self.gains(dataset, losses, by_slice)
+            number = int(by_slice[:, column].argmax())
+            price, (slots, starts) = float(self._slice_prices[number]), self.unions.slice_slots
+            by_slot = expected.reshape(-1, self.unions.steps)
+            below = np.append(
+                0, by_slot[slots[starts[number] : starts[number + 1]]].sum(0).cumsum()
+            )
+        inside = self.unions.holds(number, dataset.cells)
+        lost = (dataset.counts * losses.table[losses.rows, column])[inside]
+        kept = []
+        for span, ends, gains in self._pieces(below, self.unions.positions(dataset)[inside], lost):
+            pieces, own_price = self._best_pieces(span, ends, gains)
+            cuts = ends[np.flatnonzero(np.diff(pieces, prepend=False, append=False))].tolist()
             if intervals := tuple(zip(cuts[::2], cuts[1::2], strict=True)):
                 kept.append(Kept(self.unions, number, span, intervals))
             price += own_price
@@ -82,24 +90,19 @@ class UnionSearch:
         return inside, float(self.prices.of(np.diff(inside).sum()))
 
     def _pieces(
-        self, dataset: Datasets, slice_number: int, column: int
+        self, below: Floats, at: Floats, lost: Floats
     ) -> Iterator[tuple[Span, Floats, Floats]]:
         """Each span in pieces that no cut divides: the positions between them, and their gains.
 
-        They are bins, or else single events and the stretches between them.
+        They are bins, or else single events and the stretches between them. `below` is the gain
+        without events up to each whole position. The entries lie `at` these, and add `lost`.
         """
-        unions, cells = self.unions, self.unions.cells_in(slice_number)
-        expected, losses = (table[:, column] for table in self.cell_gains)
-        gains = np.bincount(unions.step[cells], expected[cells], unions.steps).astype(float)
-        inside = cells[dataset.cells]
-        at = unions.positions(dataset)[inside]
-        lost = dataset.counts[inside] * losses[dataset.cells[inside]]
+        unions = self.unions
         if unions.row < 0:
-            gains = gains + np.bincount(at.astype(np.int64), lost, unions.steps)
+            gains = np.diff(below) + np.bincount(at.astype(np.int64), lost, unions.steps)
             for span in unions.spans:
                 yield span, np.arange(span.first, span.stop + 1.0), gains[span.first : span.stop]
             return
         ends = np.unique(np.concatenate([[0, unions.steps], at, np.nextafter(at, math.inf)]))
-        below = np.interp(ends, np.arange(unions.steps + 1), np.append(0, np.cumsum(gains)))
         events = np.bincount(np.searchsorted(ends, at), lost, len(ends) - 1)
-        yield unions.spans[0], ends, np.diff(below) + events
+        yield unions.spans[0], ends, np.diff(np.interp(ends, np.arange(len(below)), below)) + events

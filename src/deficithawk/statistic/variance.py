@@ -76,8 +76,8 @@ def shared_box_moments(
     return weights[:, None], boxes.sums(weights * uncertain.rate), variance
 
 
-def lowered_gains(uncertain: Uncertain, weights: Floats, fs: Floats) -> Floats:
-    """What each cell (a row) adds at each f to the terms f M - f**2 V / 2 of a gain.
+def lowered_means(uncertain: Uncertain, weights: Floats, fs: Floats) -> Floats:
+    """What each cell (a row) adds at each f to M - f V / 2: a gain without events, over f.
 
     A cell pays for its covariance with all cells that have a weight, where that is positive. So
     the parts add up to at least the variance of any region, but far too much for a small one.

@@ -16,7 +16,7 @@ from deficithawk.statistic.kernels.fit import (
     fitted_root,
     may_beat,
 )
-from deficithawk.statistic.kernels.records import BoxTables, Scoring, holds, longest
+from deficithawk.statistic.kernels.records import BoxTables, Scoring, holds
 
 
 def scan_boxes(
@@ -28,7 +28,7 @@ def scan_boxes(
     """
     per_slot = np.empty((len(tables.cuts.slot_places), 2))
     per_box = np.empty((3, len(tables.expected)))
-    per_entry = np.empty((2, longest(datasets) + 1))
+    per_entry = np.empty((2, len(datasets.cells) + 1))
     _scan(scoring, tables, datasets, best, each, per_slot, per_box, per_entry)
 
 

@@ -15,7 +15,7 @@ from deficithawk.statistic.kernels.entries import (
 )
 from deficithawk.statistic.kernels.fit import RELIABLE, bound_needed
 from deficithawk.statistic.kernels.intervals import SEARCH, Slice, search_pairs, variance_of
-from deficithawk.statistic.kernels.records import IntervalTables, Scoring, longest
+from deficithawk.statistic.kernels.records import IntervalTables, Scoring
 from deficithawk.statistic.kernels.tree import Tree, search_tree
 
 
@@ -27,7 +27,7 @@ def scan_intervals(
     best: np.ndarray,
 ) -> None:
     """Lower each dataset's record in `best` with these intervals."""
-    entries = Entries.sized(tables, longest(datasets))
+    entries = Entries.sized(tables, (datasets.offsets[1:] - datasets.offsets[:-1]).max())
     room = len(entries.position)
     pairs = np.empty((4, (128 if len(tables.block) else 32) * room + 4096), dtype=np.uint32)
     tree = Tree(np.empty(4 * room), np.empty(4 * room), pairs)

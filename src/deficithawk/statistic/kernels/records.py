@@ -7,7 +7,6 @@ import numpy as np
 
 from deficithawk.jit import inlined
 from deficithawk.model.arrays import Floats, Ints
-from deficithawk.model.datasets import Datasets
 
 # One element of a structured array, which kernels read and write by field name.
 Record = Any
@@ -26,11 +25,6 @@ def fresh_results(size: int | tuple[int, int], ceiling: Floats | float = math.in
     best = np.zeros(size, BEST)
     best["value"], best["threshold"], best["family"] = ceiling, ceiling, -1
     return best
-
-
-def longest(datasets: Datasets) -> int:
-    """The most entries that any one has."""
-    return (datasets.offsets[1:] - datasets.offsets[:-1]).max()
 
 
 class Scoring(NamedTuple):

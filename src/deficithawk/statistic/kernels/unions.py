@@ -25,7 +25,7 @@ _UNCUT, _UNKEPT, _KEPT, _CUT = range(4)
 
 
 class Tables(NamedTuple):
-    """One `Unions` at one strength. `expected` and `losses` have a column per f.
+    """One `Unions` at one strength. `expected` has a column per f.
 
     Attributes
     ----------
@@ -35,8 +35,6 @@ class Tables(NamedTuple):
         `Unions.span_table`.
     expected
         The gain without any event: cumulative along the positions, or else per slot and position.
-    losses
-        Per cell: what an event adds to the gain.
     first, further
         The prices of cuts.
     """
@@ -44,9 +42,15 @@ class Tables(NamedTuple):
     step: Ints
     spans: Floats
     expected: Floats
-    losses: Floats
     first: float
     further: float
+
+
+class Losses(NamedTuple):
+    """An event of entry i adds row `rows[i]` of `table` to the gain, with a column per f."""
+
+    table: Floats
+    rows: Ints
 
 
 class Slices(NamedTuple):
@@ -107,22 +111,23 @@ def _best(states: _States, first: float, price_of_none: float) -> Floats:
 def scan_unions(
     tables: Tables,
     datasets: Datasets,
+    event_losses: Losses,
     positions: Floats,
     entries: Floats,
     gains: Floats,
 ) -> None:
-    """Fill a row of `gains` for each dataset. `entries` has three rows of room for the longest.
+    """Fill a row of `gains` for each dataset. `entries` has three rows of room for its own.
 
     `positions` has a row that places the entries along an unbinned observable, or else none.
     """
     binned = not len(positions)
     first, further, spans = tables.first, tables.further, tables.spans
-    at, counts, cells = pointer(entries[0], 0), pointer(entries[1], 0), pointer(entries[2], 0)
+    at, counts, rows = pointer(entries[0], 0), pointer(entries[1], 0), pointer(entries[2], 0)
     width = gains.shape[1]
     for dataset in range(len(gains)):
-        _gather(tables.step, datasets, positions, dataset, entries)
+        _gather(tables.step, datasets, event_losses.rows, positions, dataset, entries)
         for k in range(0, width, WIDTH):
-            below, losses = pointer(tables.expected, k), pointer(tables.losses, k)
+            below, losses = pointer(tables.expected, k), pointer(event_losses.table, k)
             total, i, here = spread(0.0), 0, 0.0
             for span in range(len(spans)):
                 stop, low, high = spans[span, STOP], spans[span, CORE_LOW], spans[span, CORE_HIGH]
@@ -130,11 +135,11 @@ def scan_unions(
                 while at[i] < stop:
                     position, step = at[i], int(at[i])
                     before, after = load(below, step * width), load(below, (step + 1) * width)
-                    loss = counts[i] * load(losses, int(cells[i]) * width)
+                    loss = counts[i] * load(losses, int(rows[i]) * width)
                     i += 1
                     if binned:
                         while at[i] == position:
-                            loss += counts[i] * load(losses, int(cells[i]) * width)
+                            loss += counts[i] * load(losses, int(rows[i]) * width)
                             i += 1
                         loss += after - before
                     else:
@@ -157,41 +162,51 @@ def scan_unions(
 
 @inlined
 def _gather(
-    step: Ints, datasets: Datasets, positions: Floats, dataset: int, entries: Floats
+    step: Ints,
+    datasets: Datasets,
+    loss_rows: Ints,
+    positions: Floats,
+    dataset: int,
+    entries: Floats,
 ) -> None:
     """Copy the entries that a region can hold, in order, and end them with an infinite position."""
-    at, counts, cells = entries[0], entries[1], entries[2]
+    at, counts, rows = entries[0], entries[1], entries[2]
     size, in_order, previous = np.uint64(0), True, 0.0
     for k in range(datasets.offsets[dataset], datasets.offsets[dataset + 1]):
         i = np.uint64(k)
         cell = np.uint64(datasets.cells[i])
         if step[cell] >= 0:
             position = positions[0, i] if len(positions) else float(step[cell])
-            at[size], counts[size], cells[size] = position, datasets.counts[i], cell
+            at[size], counts[size], rows[size] = position, datasets.counts[i], loss_rows[i]
             in_order &= position >= previous
             size, previous = size + np.uint64(1), position
     if not in_order:
-        sort_entries(at[:size], counts, cells)
+        sort_entries(at[:size], counts, rows)
     at[size] = math.inf
 
 
 @lean
 def scan_slices(
-    tables: Tables, slices: Slices, datasets: Datasets, room: Floats, gains: Floats
+    tables: Tables,
+    slices: Slices,
+    datasets: Datasets,
+    event_losses: Losses,
+    room: Floats,
+    gains: Floats,
 ) -> None:
     """`scan_unions` for one span in each of many slices. `room` is shaped like `expected`."""
     first, further, span, width = tables.first, tables.further, tables.spans[0], gains.shape[1]
     steps, low, high, table = int(span[STOP]), span[CORE_LOW], span[CORE_HIGH], pointer(room, 0)
     for block in range(gains.size // WIDTH):
         dataset, k = divmod(block * WIDTH, width)
-        expected, losses = pointer(tables.expected, k), pointer(tables.losses, k)
+        expected, losses = pointer(tables.expected, k), pointer(event_losses.table, k)
         for row in range(len(room)):
             store(table, row * WIDTH, load(expected, row * width))
         for i in range(datasets.offsets[dataset], datasets.offsets[dataset + 1]):
-            cell = datasets.cells[i]
-            if tables.step[cell] >= 0:
-                loss = datasets.counts[i] * load(losses, cell * width)
-                accumulate(table, tables.step[cell] * WIDTH, loss)
+            row = tables.step[datasets.cells[i]]
+            if row >= 0:
+                loss = datasets.counts[i] * load(losses, event_losses.rows[i] * width)
+                accumulate(table, row * WIDTH, loss)
         best = spread(-math.inf)
         for number in range(len(slices.prices)):
             states = _start(first)

@@ -41,15 +41,8 @@ def lone_weights(signal: Floats, background: Floats, variance: Floats) -> Floats
 def region_weights(signal: Floats, background: Floats, own: Floats, shared: Floats) -> Floats:
     """The best weights of one region's cells, of which there are a multiple of eight."""
     rank, cells = shared.shape
-    room, left = np.empty((6, cells)), signal.copy()
-    weights, slopes, soft, moves, tried, scaled = (
-        room[0],
-        room[1],
-        room[2],
-        room[3],
-        room[4],
-        room[5],
-    )
+    left, tried, moves, scaled = signal.copy(), np.empty(cells), np.empty(cells), np.empty(cells)
+    weights, slopes, soft = np.empty(cells), np.empty(cells), np.empty(cells)
     pulls, step, hessian = np.zeros(rank), np.empty(rank), np.empty((rank, rank))
     for i in range(cells):
         soft[i] = max(own[i], _LEAST_BACKGROUND * signal[i] - background[i])
@@ -94,8 +87,8 @@ def lowered(
     blocks: Floats,
     most: Floats,
 ) -> Floats:
-    """`variance.lowered_gains`. `blocks` has each source's weighted sums over blocks of cells."""
-    gains = np.empty((len(weights), len(fs)))
+    """`variance.lowered_means`. `blocks` has each source's weighted sums over blocks of cells."""
+    means = np.empty((len(weights), len(fs)))
     for i, weight in enumerate(weights):
         positive = spread(0.0)
         for block in range(0, blocks.shape[1], WIDTH):
@@ -105,8 +98,8 @@ def lowered(
             positive += maximum(covariance, spread(0.0))
         for k, f in enumerate(fs):
             lowering = min(f * total(positive) / 2, most[i]) + f * weight * own[i] / 2
-            gains[i, k] = f * weight * max(rate[i] - lowering, 0.0)
-    return gains
+            means[i, k] = weight * max(rate[i] - lowering, 0.0)
+    return means
 
 
 @inner
