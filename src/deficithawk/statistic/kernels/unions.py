@@ -195,36 +195,38 @@ def scan_slices(
     gains: Floats,
 ) -> None:
     """`scan_unions` for one span in each of many slices. `room` is shaped like `expected`."""
-    first, further, span, width = tables.first, tables.further, tables.spans[0], gains.shape[1]
-    steps, low, high, table = int(span[STOP]), span[CORE_LOW], span[CORE_HIGH], pointer(room, 0)
-    for block in range(gains.size // WIDTH):
-        dataset, k = divmod(block * WIDTH, width)
-        expected, losses = pointer(tables.expected, k), pointer(event_losses.table, k)
-        for row in range(len(room)):
-            store(table, row * WIDTH, load(expected, row * width))
+    table, losses, width = pointer(room, 0), pointer(event_losses.table, 0), gains.shape[1]
+    for dataset in range(len(gains)):
+        for k in range(0, room.size, WIDTH):
+            store(table, k, load(pointer(tables.expected, 0), k))
         for i in range(datasets.offsets[dataset], datasets.offsets[dataset + 1]):
-            row = tables.step[datasets.cells[i]]
-            if row >= 0:
-                loss = datasets.counts[i] * load(losses, event_losses.rows[i] * width)
-                accumulate(table, row * WIDTH, loss)
-        best = spread(-math.inf)
-        for number in range(len(slices.prices)):
-            states = _start(first)
-            slots = slices.slots[slices.starts[number] : slices.starts[number + 1]]
-            for step in range(steps):
-                gain = spread(0.0)
-                for slot in slots:
-                    gain += load(table, (slot * steps + step) * WIDTH)
-                states = _may_start_keeping(states, further)
-                states = _gaining(_may_stop_keeping(states, further), gain)
-                if low <= step < high:
-                    states = _in_core(states)
-            states = _may_start_keeping(states, further)
-            gain = _best(states, first, span[PRICE]) - slices.prices[number]
-            if len(slices.gains):
-                store(pointer(slices.gains, k), number * width, gain)
-            best = maximum(best, gain)
-        store(pointer(gains, 0), block * WIDTH, best)
+            row, loss_row = tables.step[datasets.cells[i]] * width, event_losses.rows[i] * width
+            for k in range(0, width if row >= 0 else 0, WIDTH):
+                accumulate(table, row + k, datasets.counts[i] * load(losses, loss_row + k))
+        for k in range(0, width, WIDTH):
+            best = spread(-math.inf)
+            for number, price in enumerate(slices.prices):
+                slots = slices.slots[slices.starts[number] : slices.starts[number + 1]]
+                gain = _best_in_slots(tables, slots, pointer(room, k), width) - price
+                if len(slices.gains):
+                    store(pointer(slices.gains, k), number * width, gain)
+                best = maximum(best, gain)
+            store(pointer(gains, k), dataset * width, best)
+
+
+@inlined
+def _best_in_slots(tables: Tables, slots: Ints, table: Floats, width: int) -> Floats:
+    """Of one slice, from a `table` of the gains in each slot and position."""
+    span, further, states = tables.spans[0], tables.further, _start(tables.first)
+    steps, low, high = int(span[STOP]), span[CORE_LOW], span[CORE_HIGH]
+    for step in range(steps):
+        gain = spread(0.0)
+        for slot in slots:
+            gain += load(table, (slot * steps + step) * width)
+        states = _gaining(_may_stop_keeping(_may_start_keeping(states, further), further), gain)
+        if low <= step < high:
+            states = _in_core(states)
+    return _best(_may_start_keeping(states, further), tables.first, span[PRICE])
 
 
 @kernel
