@@ -1,4 +1,5 @@
 import math
+import os
 import pickle
 import subprocess
 import sys
@@ -148,7 +149,9 @@ def test_simple_models_import_no_heavy_library():
         "build.build_model(spec, pathlib.Path(), ledger.Ledger());"
         "print(*{'awkward', 'uproot', 'pyhf'} & set(sys.modules))"
     )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""
+    # Whenever numba compiles, it imports awkward's extension of it.
+    env = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    assert subprocess.check_output([sys.executable, "-c", script], text=True, env=env).strip() == ""
 
 
 def formulas(leaves, operators, functions):
