@@ -21,15 +21,17 @@ from deficithawk.statistic.kernels.counting import LIKELIHOOD
 
 # The signals of a scan reduce to one hawk, and so share its tables at each strength.
 _distinct: Cache[Hawk] = Cache(4)
-_reduced: weakref.WeakKeyDictionary[Hawk, Hawk] = weakref.WeakKeyDictionary()
+_reductions: weakref.WeakKeyDictionary[Hawk, tuple[Hawk, Ints]] = weakref.WeakKeyDictionary()
 
 
 def reduced(hawk: Hawk) -> Hawk:
-    if hawk not in _reduced and (kept := _kept_edges(hawk)) is not None:
+    if hawk not in _reductions:
+        if (kept := _kept_edges(hawk)) is None:
+            return hawk
         merged = _merged(hawk, kept)
         key = merged.digest, merged.method.statistic, merged.method.known_backgrounds
-        _reduced[hawk] = _distinct.get_or_compute(key, lambda: merged)
-    return _reduced.get(hawk, hawk)
+        _reductions[hawk] = _distinct.get_or_compute(key, lambda: merged), kept
+    return _reductions[hawk][0]
 
 
 def reduced_with_data(hawk: Hawk, dataset: Datasets) -> tuple[Hawk, Datasets]:
@@ -38,8 +40,9 @@ def reduced_with_data(hawk: Hawk, dataset: Datasets) -> tuple[Hawk, Datasets]:
     is_fitted = hawk.kind == LIKELIHOOD or not hawk.compiled
     # To t, an event without signal counts only towards `max_events`. No merged cell can say that.
     ignores_some = hawk.method.statistic == "t" and not hawk.shape.all()
-    if is_fitted or (ignores_some and hawk.caps_events) or (kept := _kept_edges(hawk)) is None:
+    if is_fitted or (ignores_some and hawk.caps_events) or reduced(hawk) is hawk:
         return hawk, dataset
+    simplest, kept = _reductions[hawk]
     counted = hawk.shape[dataset.cells] > 0 if ignores_some else slice(None)
     fine, positions = dataset.cells[counted], dataset.positions[:, counted]
     cells = np.searchsorted(kept, fine, side="right") - 1
@@ -50,7 +53,7 @@ def reduced_with_data(hawk: Hawk, dataset: Datasets) -> tuple[Hawk, Datasets]:
     through = below[fine] - below[kept[cells]] + (positions - fine) * shares[fine]
     positions = np.minimum(cells + through, (cells + 1.0) * (1 - 2.0**-53), order="C")
     stretched = Datasets(np.array([0, len(cells)]), cells, dataset.counts[counted], positions)
-    return reduced(hawk), stretched
+    return simplest, stretched
 
 
 def _kept_edges(hawk: Hawk) -> Ints | None:

@@ -212,12 +212,10 @@ def test_a_count_among_rounded_columns_is_not_spread(desk, rng):
     assert desk.warned("rounded columns (x)")
 
 
-def test_a_million_steps_are_recognised_and_far_more_are_no_steps(rng):
-    stored = rng.uniform(5, 5.01, 3000).round(5)
-    events, *_, warnings = treated(stored)
-    assert len(np.unique(events)) == len(stored) and "step of 1e-05" in warnings[0]
-    exact = rng.uniform(0, 10, 100)
-    assert treated(exact, step=1e-12)[0].tolist() == exact.tolist()
+def test_a_million_steps_are_spread_and_far_more_are_no_steps(rng):
+    stored = np.sort(rng.uniform(0, 10, 100).round(5))
+    assert 4e-6 < np.abs(treated(stored, step=1e-5)[0] - stored).max() <= 5e-6
+    assert treated(stored, step=1e-12)[0].tolist() == stored.tolist()
 
 
 def test_bins_finer_than_the_step_are_pointed_out(desk, rng):
