@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deficithawk.digests import digest
 from deficithawk.jit import inner, lean
 from deficithawk.jit.simd import (
     WIDTH,
@@ -17,7 +16,6 @@ from deficithawk.jit.simd import (
     pointers,
     spread,
     store,
-    whole_blocks,
 )
 from deficithawk.memory import Cache
 from deficithawk.model.arrays import Floats, Ints, Mask
@@ -55,18 +53,12 @@ def totals(samples: HistFactory, entries: Mask | bool = True, cells: Ints | None
 
 
 class _Batch(NamedTuple):
-    """WIDTH points side by side: their parameters and `Parts`, and one of their sums.
+    """WIDTH points: their `parts`, their parameters `x`, and room for one number of each."""
 
-    `inside`, `above` and `below` are already multiplied by the parameter.
-    """
-
+    tables: Tables
+    parts: Parts
     x: Floats
-    even: Floats
-    inside: Floats
-    above: Floats
-    below: Floats
-    normsys: Floats
-    sums: Floats
+    lanes: Floats
 
 
 class Evaluator:
@@ -80,15 +72,14 @@ class Evaluator:
     def __call__(self, parameters: Floats) -> Floats:
         """A row of sums for each column of `parameters`."""
         held = self._held(parameters)
-        values = np.zeros(len(parameters))
-        values[held] = parameters[held, :1].ravel()
-        order, tables = self._packed.get_or_compute(digest(held, values), self._pack, held, values)
-        points = np.zeros((parameters.shape[1], whole_blocks(len(order))))
-        points[:, : len(order)] = parameters[order].T
-        sums = np.empty((len(points), tables.sums))
-        sizes = points.shape[1], *[tables.front] * 4, tables.groups, 1
-        batch = _Batch(*aligned_zeros(*(WIDTH * size for size in sizes)))
-        _evaluate(tables, allocate_parts(tables), batch, points, sums)
+        values = np.where(held, parameters[:, 0], 0.0)
+        key = held.tobytes(), values.tobytes()
+        order, tables = self._packed.get_or_compute(key, self._pack, held, values)
+        sums = np.empty((parameters.shape[1], tables.sums))
+        # WIDTH points lie side by side, as if the model had so many times as many parameters.
+        wide = tables._replace(front=WIDTH * tables.front, groups=WIDTH * tables.groups)
+        batch = _Batch(wide, allocate_parts(wide), *aligned_zeros(WIDTH * len(order), WIDTH))
+        _evaluate(tables, batch, order, np.ascontiguousarray(parameters), sums)
         return sums
 
     def _held(self, parameters: Floats) -> Mask:
@@ -110,7 +101,20 @@ class Evaluator:
         front = used.interpolated[np.argsort(first[used.interpolated], kind="stable")]
         order, place = np.append(front, others), np.full(len(held), -1)
         place[order] = np.arange(len(order))
-        return order, pack(used, output, count, place)
+        return order, _by_term(pack(used, output, count, place))
+
+
+def _by_term(m: Tables) -> Tables:
+    """With each term as a block of its own, and none of the zeros that filled the blocks."""
+    fields = {}
+    for kind, size in (("histosys", HISTOSYS_BLOCK), ("normsys", NORMSYS_BLOCK)):
+        names = f"{kind}_start", f"{kind}_block", f"{kind}_table"
+        starts, firsts, table = (getattr(m, name) for name in names)
+        table = table.reshape(-1, size // WIDTH, WIDTH)
+        block, lane = np.nonzero(table.any(axis=1))
+        terms = np.searchsorted(block, starts), firsts[block] + lane, table[block, :, lane].ravel()
+        fields |= dict(zip(names, terms, strict=True))
+    return m._replace(**fields)
 
 
 def _joined(parts: tuple[Sums, ...], held: Mask, values: Floats) -> Sums:
@@ -130,65 +134,73 @@ def _joined(parts: tuple[Sums, ...], held: Mask, values: Floats) -> Sums:
     return Sums(model, np.hstack(outputs), count)
 
 
+def over_centres(yields: Floats, caps: Floats, centres: Floats, precision: type) -> np.ndarray:
+    """The rows of `yields`, capped, over their centres; 1 in a column that has none."""
+    factors: np.ndarray = np.empty(yields.shape, precision)
+    _divide(yields, caps, centres, factors)
+    return factors
+
+
 @lean
-def _evaluate(tables: Tables, parts: Parts, arrays: _Batch, points: Floats, sums: Floats) -> None:
+def _divide(yields: Floats, caps: Floats, centres: Floats, factors: np.ndarray) -> None:
+    for k in range(len(yields)):
+        for j in range(len(centres)):
+            factors[k, j] = min(yields[k, j], caps[j]) / centres[j] if centres[j] > 0 else 1.0
+
+
+@lean
+def _evaluate(tables: Tables, arrays: _Batch, order: Ints, points: Floats, sums: Floats) -> None:
     """As `sum_yields` for each point. Taking WIDTH points at once is three times as fast."""
-    m, at, batch, size = pointers(tables), pointers(parts), pointers(arrays), points.shape[1]
-    for first in range(0, len(points), WIDTH):
-        count, rows = min(WIDTH, len(points) - first), pointer(sums, first * m.sums)
-        for k in range(count):
-            x = pointer(points, (first + k) * size)
-            interpolate(m, at, x)
-            for j in range(size):
-                batch.x[j * WIDTH + k] = x[j]
-            for j in range(m.front):
-                lane = j * WIDTH + k
-                batch.even[lane], batch.inside[lane] = at.even[j], at.inside[j] * x[j]
-                batch.above[lane], batch.below[lane] = at.above[j] * x[j], at.below[j] * x[j]
-        _multiply_normsys(m, batch)
-        _add_entries(m, batch, count, rows)
+    m, batch = pointers(tables), pointers(arrays)
+    at = batch.parts
+    for first in range(0, len(sums), WIDTH):
+        count = min(WIDTH, len(sums) - first)
+        for j in range(len(order)):
+            for k in range(count):
+                batch.x[j * WIDTH + k] = points[order[j], first + k]
+        interpolate(batch.tables, at, batch.x)
+        for j in range(0, WIDTH * m.front, WIDTH):
+            store(at.inside, j, load(at.inside, j) * load(batch.x, j))
+            store(at.above, j, load(at.above, j) * load(batch.x, j))
+            store(at.below, j, load(at.below, j) * load(batch.x, j))
+        _multiply_normsys(m, at, batch.lanes)
+        _add_entries(m, batch, count, pointer(sums, first * m.sums))
 
 
 @inner
-def _multiply_normsys(m: Tables, batch: _Batch) -> None:
+def _multiply_normsys(m: Tables, at: Parts, lanes: Floats) -> None:
+    """`inside`, `above` and `below` are already multiplied by their parameter."""
     for group in range(m.groups):
         polynomials, exponents = spread(1.0), spread(0.0)
-        for b in range(m.normsys_start[group], m.normsys_start[group + 1]):
-            for n in range(WIDTH):
-                table, j = (
-                    pointer(m.normsys_table, b * NORMSYS_BLOCK + n),
-                    (m.normsys_block[b] + n) * WIDTH,
-                )
-                up, down = table[6 * WIDTH], table[7 * WIDTH]
-                if up != 0 or down != 0:
-                    near = load(batch.inside, j)
-                    value = table[5 * WIDTH] * near
-                    for power in range(4, -1, -1):
-                        value = (value + table[power * WIDTH]) * near
-                    polynomials *= value + 1.0
-                    exponents += up * load(batch.above, j) + down * load(batch.below, j)
-        store(batch.normsys, group * WIDTH, polynomials)
-        store(batch.sums, 0, exponents)
+        for term in range(m.normsys_start[group], m.normsys_start[group + 1]):
+            table = pointer(m.normsys_table, term * (NORMSYS_BLOCK // WIDTH))
+            j = m.normsys_block[term] * WIDTH
+            near = load(at.inside, j)
+            value = table[5] * near
+            for power in range(4, -1, -1):
+                value = (value + table[power]) * near
+            polynomials *= value + 1.0
+            exponents += table[6] * load(at.above, j) + table[7] * load(at.below, j)
+        store(at.normsys, group * WIDTH, polynomials)
+        store(lanes, 0, exponents)
         for k in range(WIDTH):
-            if batch.sums[k] != 0:
-                batch.normsys[group * WIDTH + k] *= math.exp(batch.sums[k])
+            if lanes[k] != 0:
+                at.normsys[group * WIDTH + k] *= math.exp(lanes[k])
 
 
 @inner
 def _add_entries(m: Tables, batch: _Batch, count: int, rows: Floats) -> None:
+    x, evens, normsys, lanes = batch.x, batch.parts.even, batch.parts.normsys, batch.lanes
     for i in range(m.sums):
         whole = spread(0.0)
         for e in range(m.entry_start[i], m.entry_start[i + 1]):
             value = spread(m.nominal[e])
-            for b in range(m.histosys_start[e], m.histosys_start[e + 1]):
-                table = pointer(m.histosys_table, b * HISTOSYS_BLOCK)
-                for n in range(WIDTH):
-                    odd, even, j = table[n], table[WIDTH + n], (m.histosys_block[b] + n) * WIDTH
-                    if odd != 0 or even != 0:
-                        value += odd * load(batch.x, j) + even * load(batch.even, j)
+            for term in range(m.histosys_start[e], m.histosys_start[e + 1]):
+                table, j = pointer(m.histosys_table, 2 * term), m.histosys_block[term] * WIDTH
+                value += table[0] * load(x, j) + table[1] * load(evens, j)
             for f in range(m.factor_start[e], m.factor_start[e + 1]):
-                value *= load(batch.x, m.factor_parameter[f] * WIDTH)
-            whole += value * load(batch.normsys, m.group[e] * WIDTH)
-        store(batch.sums, 0, maximum(whole, spread(0.0)))
+                value *= load(x, m.factor_parameter[f] * WIDTH)
+            whole += value * load(normsys, m.group[e] * WIDTH)
+        store(lanes, 0, maximum(whole, spread(0.0)))
         for k in range(count):
-            rows[k * m.sums + i] = batch.sums[k]
+            rows[k * m.sums + i] = lanes[k]

@@ -1,5 +1,7 @@
 """The yields that an experiment would predict from its auxiliary data and its control counts."""
 
+from itertools import accumulate, pairwise
+
 import numpy as np
 
 from deficithawk.model.arrays import Floats, Mask
@@ -50,9 +52,10 @@ class Predictor:
 
         A column has what the auxiliary data imply for each parameter, and then the control counts.
         """
-        parameters, counts = np.vsplit(values, [len(self.centre)])
-        if self.control is not None:
-            parameters = self.control.refit(parameters, counts)
+        parameters, counts = values[: len(self.centre)], values[len(self.centre) :]
+        if self.control is None:
+            return self.at(parameters.copy()), np.zeros(values.shape[1], bool)
+        parameters = self.control.refit(parameters, counts)
         failed = np.isnan(parameters.sum(axis=0))
         return self.at(np.where(failed, self.centre[:, None], parameters)), failed
 
@@ -63,9 +66,9 @@ class Predictor:
     def _evaluated(self, parameters: Floats) -> list[Floats]:
         """The yields, and the sums after them."""
         parameters[self.samples.poi] = 1
-        counts = [sums.size for sums in self.sums]
-        yields, *others = np.hsplit(self._evaluator(parameters), np.cumsum(counts[1:]) + counts[0])
-        signal, background = np.hsplit(yields, [self.signals])
+        sums, ends = self._evaluator(parameters), [*accumulate(own.size for own in self.sums), None]
+        yields = sums[:, : ends[1]]
+        signal, background, *others = (sums[:, a:b] for a, b in pairwise([0, *ends]))
         # These also make 0 of what overflow leaves undefined.
         with np.errstate(invalid="ignore"):
             if self.leak is not None:
