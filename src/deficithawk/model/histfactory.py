@@ -164,14 +164,18 @@ class HistFactory:
 
     def normsys_effects(self, parameters: Floats) -> Floats:
         """What each normsys term multiplies by."""
-        effects, code = np.ones(len(self.normsys.entry)), self.normsys_code
-        terms = self.normsys.where(moved := (parameters != 0)[self.normsys.parameter])
-        if moved.any():
-            given = terms.low, terms.high, normsys_polynomials(terms.low, terms.high, code)
-            effects[moved] = normsys_values(
-                parameters[terms.parameter], *given, POLYNOMIAL_REACH[code]
-            )
-        return effects
+        terms, polynomials, lengths = self._normsys_runs
+        given = terms.low, terms.high, polynomials, POLYNOMIAL_REACH[self.normsys_code]
+        return np.repeat(normsys_values(parameters[terms.parameter], *given), lengths)
+
+    @cached_property
+    def _normsys_runs(self) -> tuple[Terms, Floats, Ints]:
+        """The bins of a sample mostly have equal terms, one after the other. So here is the first
+        term of each run, with its polynomial and the run's length."""
+        terms, opens = self.normsys, np.ones(len(self.normsys.entry), bool)
+        opens[1:] = np.any([k[1:] != k[:-1] for k in (terms.parameter, terms.low, terms.high)], 0)
+        first, lengths = terms.where(opens), np.diff(np.flatnonzero(opens), append=len(opens))
+        return first, normsys_polynomials(first.low, first.high, self.normsys_code), lengths
 
     def by_sample(self, parameters: Floats) -> Floats:
         """Expected yields, a row per sample. They can be negative."""
