@@ -140,7 +140,7 @@ def test_lopsided_normsys_on_a_signal_multiply(high):
     assert 15 < result.upper_limit < 50
 
 
-def test_one_sided_variations_that_a_control_channel_measures_cover():
+def measured_one_sided(counts):
     in_control = [
         histosys(f"x{k}", 1000 - 50 * row, 1000 + 50 * row) for k, row in enumerate(np.eye(8))
     ]
@@ -151,9 +151,21 @@ def test_one_sided_variations_that_a_control_channel_measures_cover():
         ],
         "CR": [sample("b", [1000] * 8, *in_control)],
     }
-    spec = workspace(channels, {"CR": [1000] * 8})
-    rate = false_exclusions(spec, 40, 300, control=["CR"])
+    return workspace(channels, {"CR": counts})
+
+
+def test_one_sided_variations_that_a_control_channel_measures_cover():
+    rate = false_exclusions(measured_one_sided([1000] * 8), 40, 300, control=["CR"])
     assert at_most_alpha(rate, 300)
+
+
+def test_they_leave_no_bias():
+    """The fit overstates this background by 10 events on average. The test's noise is 14."""
+    assumed = [
+        load(measured_one_sided(counts), control=["CR"], nuisances="hybrid").yields.background[-1]
+        for counts in np.random.default_rng(0).poisson(1000, (120, 8)).tolist()
+    ]
+    assert np.mean(assumed) == pytest.approx(100, abs=2.5)
 
 
 def test_many_skewed_backgrounds_cover():

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -106,7 +106,7 @@ class Evaluator:
 
 def _by_term(m: Tables) -> Tables:
     """With each term as a block of its own, and none of the zeros that filled the blocks."""
-    fields = {}
+    fields: dict[str, Any] = {}
     for kind, size in (("histosys", HISTOSYS_BLOCK), ("normsys", NORMSYS_BLOCK)):
         names = f"{kind}_start", f"{kind}_block", f"{kind}_table"
         starts, firsts, table = (getattr(m, name) for name in names)

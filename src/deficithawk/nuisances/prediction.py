@@ -7,7 +7,7 @@ import numpy as np
 from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.nuisances.control import ControlFit, Leak
-from deficithawk.nuisances.evaluate import Evaluator, Sums, totals
+from deficithawk.nuisances.evaluate import Evaluator, totals
 
 # Added to counts and yields, so that an empty cell has a logarithm.
 _OFFSET = 0.5
@@ -44,8 +44,8 @@ class Predictor:
         if not with_signal:
             signal = totals(samples, False, np.zeros(1, np.int64))
         self.signals = signal.size
-        self.sums: list[Sums] = [signal, background, *(leak.sums if leak else ())]
-        self._evaluator = Evaluator(*self.sums)
+        sums = [signal, background, *(leak.sums if leak else ())]
+        self._evaluator, self._starts = Evaluator(*sums), [0, *accumulate(k.size for k in sums)]
 
     def __call__(self, values: Floats) -> tuple[Floats, Mask]:
         """A row of yields for each column of `values`, and whether its fit failed.
@@ -61,22 +61,17 @@ class Predictor:
 
     def at(self, parameters: Floats) -> Floats:
         """The yields at each column of `parameters`, whose POI is overwritten."""
-        return self._evaluated(parameters)[0]
-
-    def _evaluated(self, parameters: Floats) -> list[Floats]:
-        """The yields, and the sums after them."""
         parameters[self.samples.poi] = 1
-        sums, ends = self._evaluator(parameters), [*accumulate(own.size for own in self.sums), None]
-        yields = sums[:, : ends[1]]
-        signal, background, *others = (sums[:, a:b] for a, b in pairwise([0, *ends]))
+        sums = self._evaluator(parameters)
+        signal, background, *others = (sums[:, a:b] for a, b in pairwise(self._starts))
         # These also make 0 of what overflow leaves undefined.
         with np.errstate(invalid="ignore"):
             if self.leak is not None:
-                left = signal[:, self.leak.cells] - self.leak(*others[:3])
+                left = signal[:, self.leak.cells] - self.leak(*others)
                 signal[:, self.leak.cells] = np.fmax(left, 0)
             if not self.samples.linear:
                 np.fmax(signal - background, 0, out=signal)
-        return [yields, *others]
+        return sums[:, : self._starts[2]]
 
 
 class LinearPredictor(Predictor):
@@ -94,11 +89,12 @@ class LinearPredictor(Predictor):
         self._transfer = (moved - central) / (_STEP * np.where(central > 0, central, np.inf))
         self._pulls = best - observed[:parameters, None]
         self._ratios = (control.counts + _OFFSET) / (np.maximum(control.fitted, 0) + _OFFSET)
-        self._evaluator = Evaluator(*self.sums, control.backgrounds)
+        self._in_control = Evaluator(control.backgrounds)
 
     def __call__(self, values: Floats) -> tuple[Floats, Mask]:
         parameters, counts = np.vsplit(values, [len(self.centre)])
-        yields, *_, predicted = self._evaluated(parameters + self._pulls)
+        parameters = parameters + self._pulls
+        yields, predicted = self.at(parameters), self._in_control(parameters)
         changes = np.log((counts.T + _OFFSET) / (predicted + _OFFSET) / self._ratios)
         # Not a matrix product, whose rounding depends on the number of threads.
         yields *= np.exp(np.einsum("kc,cy->ky", changes, self._transfer))
