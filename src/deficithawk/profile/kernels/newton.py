@@ -42,6 +42,8 @@ TOLERANCE = 1e-8
 MANY_STEPS, LATE_TOLERANCE = 30, 1e-4
 # After this many it has failed.
 MAX_STEPS = 300
+# Over several steps, a value falls by at most this much in each, in its logarithm.
+LOG_FASTEST_FALL = 3.0
 # The relative error of a value.
 ROUNDING = 1e-13
 # The most points in a line search, and conjugate gradients in a step.
@@ -290,6 +292,10 @@ def descend(
         values[row] = math.nan if steps or here[1] else here[0]
         for taken in range(MAX_STEPS if steps else 0):
             value, unexplained = here
+            left = steps - taken if taken < steps else 0
+            # Where variations multiply, another start can have absurd yields.
+            if value > 1 + to_beat[row] and math.log(value - to_beat[row]) > left * LOG_FASTEST_FALL:
+                break
             blocked = _bounded_step(p, at, s, x, lower, upper)
             # From M's step: conjugate gradients stop before they have settled the precise terms.
             mean_changes(p, at, s.move if blocked else s.solved, s.change)
@@ -299,7 +305,7 @@ def descend(
             descent = -dot(at.gradient, s.move, size)
             # Only a step that ends within the bounds, at possible yields, tells the pace.
             pace = math.inf if blocked or unexplained else abs(descent)
-            if value > to_beat[row] + (pace * (steps - taken) if taken < steps else 0.0):
+            if value > to_beat[row] + (pace * left if left else 0.0):
                 break
             tolerance = TOLERANCE if taken < MANY_STEPS else LATE_TOLERANCE
             tolerance += 10 * ROUNDING * abs(value)
