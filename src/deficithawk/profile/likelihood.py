@@ -20,7 +20,7 @@ from deficithawk.profile.problem import reduce, typical_parameters
 SOLVERS: dict[str, Solver] = {"auto": newton, "minuit": migrad_then_newton}
 FITTERS = tuple(SOLVERS)
 # Part of the digest: raise it with any change to the toys' values.
-TOY_VERSION = 6
+TOY_VERSION = 7
 NUMBERS_PER_BATCH, _REMEMBERED_FITS = 100_000, 64
 # From this |t| on, the fit with the POI held gets a second start.
 FAR = 3.0

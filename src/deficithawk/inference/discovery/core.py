@@ -88,6 +88,10 @@ class Core(Level, ABC):
     def curve_strengths(self, reach: float) -> list[float]:
         """Where to sample `alpha_lower` to draw it from 0 to about `reach`."""
 
+    def planned_seconds(self, data: Data) -> float:
+        """The estimated cost of its toys, if they are what an interval waits for; or else 0."""
+        return 0.0
+
     @abstractmethod
     def verdict(self, data: Data) -> Verdict: ...
 

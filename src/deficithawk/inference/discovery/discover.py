@@ -20,11 +20,24 @@ from deficithawk.results.parts import Estimate
 from deficithawk.results.types import Discovery
 from deficithawk.statistic.hawk import Hawk
 
+# alpha_LL is drawn up to this many times the highest limit.
+_CURVE_REACH = 1.25
+# A limit is `saturated` if the core leaves under this share of alpha just below it. An exact one
+# lies within its precision of such a tooth, and one from toys within this share of itself.
+_SATURATED_SHARE, _TOOTH_WIDTH = 0.1, 2e-3
+
 
 def discover(
     hawk: Hawk, core: Core, core_region: RegionSet, data: Data, run: Run, pictures: bool = True
 ) -> Discovery:
     """`hawk` tests the core and its extensions."""
+    with run.toys.engine.progress.whole("discover", core.planned_seconds(data)):
+        return _interval(hawk, core, core_region, data, run, pictures)
+
+
+def _interval(
+    hawk: Hawk, core: Core, core_region: RegionSet, data: Data, run: Run, pictures: bool
+) -> Discovery:
     verdict, per_poi = core.verdict(data), hawk.events_per_poi
     observed = Datasets.observed(data, hawk.yields.space, hawk.regions.scanned)
     cells = core_region.share(Place(0, 0)) > 0
@@ -38,12 +51,12 @@ def discover(
 
     limit = upper_limit(hawk, data, core, run, pictures)
     upper = limit.upper_limit * per_poi
-    reach = 1.25 * max(upper, lower, verdict.upper or 0, 1)
+    reach = _CURVE_REACH * max(upper, lower, verdict.upper or 0, 1)
     drawn = {s: core.alpha_lower(s, rough=True) for s in core.curve_strengths(reach) if pictures}
     curve = [Estimate(poi=s / per_poi, value=v, error=error) for s, (v, error) in drawn.items()]
-    # An exact limit lies within its precision of the tooth that holds it up; toys', within 2e-3.
-    inside = just_below(upper) * (1 - (2 * EXACT_PRECISION if core.exact else 2e-3))
-    saturated = bool(upper) and not limit.power_constrained and core.at(inside) < run.alpha / 10
+    inside = just_below(upper) * (1 - (2 * EXACT_PRECISION if core.exact else _TOOTH_WIDTH))
+    held_up = bool(upper) and not limit.power_constrained
+    saturated = held_up and core.at(inside) < _SATURATED_SHARE * run.alpha
     if saturated:
         run.warn(
             "The upper limit is held up by a POI at which the core's lower limit spends nearly "

@@ -1,5 +1,6 @@
 """A core that uses its likelihood ratio, in a unified construction."""
 
+import bisect
 import copy
 import functools
 import math
@@ -11,6 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from deficithawk import ceilings
 from deficithawk.calibration.budget import grown
+from deficithawk.calibration.protocol import Calibration
 from deficithawk.inference.discovery.core import Core, CoreOptions, Significance, Verdict
 from deficithawk.inference.discovery.critical import (
     NEGLIGIBLE_SIGNAL,
@@ -26,6 +28,7 @@ from deficithawk.inference.inversion import (
     first_accepted,
     lattice_above,
     lattice_step,
+    tested,
 )
 from deficithawk.inference.level import Level
 from deficithawk.inference.run import Run
@@ -47,13 +50,18 @@ _CELL_SIGMAS = 0.1
 _SETTLED_SHARE = 0.85
 # Until a limit calls for more, the toys at a strength may take about this many seconds.
 _FIRST_SECONDS = 0.05
-# A drawn curve has nodes this many octaves apart if toys are slow, from half the resolution up.
-_DRAWN_OCTAVES = 1.0
+# Nodes are this many octaves apart where alpha_LL has settled, and in a curve from slow toys.
+_COARSE_OCTAVES = 1.0
 # The core's own upper limit is only for comparison, and gets at most so many times those toys. Its
 # error is noted from this many times the precision on.
 _OWN_LIMIT_EFFORT, _NOTABLE_MISS = 2, 2
+# A search's start is looked for within this factor in strength, and tried with toys so many times.
+_START_RANGE, _START_TRIES = 16, 3
 # No critical value is below both this and half of the asymptotic one.
 _LOWEST_CRITICAL = 0.5
+# For the time left: an interval takes the first toys of about so many nodes, and an excess adds so
+# many rounds of the most that one may have.
+_USUAL_NODES, _FULL_ROUNDS = 24, 3
 # An asymptotic curve has this many points, and others one in each such part of an octave.
 _CURVE_POINTS, _CURVE_OCTAVES = 101, 0.125
 
@@ -85,6 +93,7 @@ class ProfileCore(Core):
         self._first_count = run.toy_count or min(
             affordable(usual, fits.seconds_per_toy, _FIRST_SECONDS), usual // 2
         )
+        self._slow = self._first_count * fits.seconds_per_toy > _FIRST_SECONDS / 2
 
     def alpha_lower(self, strength: float, rough: bool = False) -> tuple[float, float]:
         """From toys, with a margin for their error. Where t is smooth it is interpolated. Where t
@@ -143,12 +152,20 @@ class ProfileCore(Core):
             strengths.append(lattice_above(strengths[-1], _CURVE_OCTAVES))
         return [0.0, *strengths]
 
+    def planned_seconds(self, data: Data) -> float:
+        if self.options.asymptotic or not self._slow:
+            return 0.0
+        seconds = self.fits.seconds_per_toy
+        # A lower limit, and its significance, mostly take all the toys that they may.
+        rounds = _FULL_ROUNDS if self.evidence(data) > -ndtri(self.options.alpha) else 0
+        return seconds * (_USUAL_NODES * self._first_count + rounds * self.run.budget.most(seconds))
+
     def verdict(self, data: Data) -> Verdict:
         root = functools.cache(lambda strength: self.fits.root(strength, data))
         significance = self.criticals.significance(root(0.0))
         lower, lower_error, upper = 0.0, 0.0, None
         if significance.value >= self.options.min_significance and self._excludes(0.0, root(0.0)):
-            lower, lower_error = self._lower_limit(root)
+            lower, lower_error = self._lower_limit(root, self.best_fit(data))
         if not self.options.one_sided:
             upper = self._upper_limit(root)
         return Verdict(lower, lower_error, upper, significance)
@@ -160,7 +177,7 @@ class ProfileCore(Core):
         top = first_reaching(lambda s: -root(s), surely_rejected(self.options), start)
         if calibration.at(top).p_value(root(top)) > self.options.alpha:
             return None
-        span = top, FEWEST_EVENTS
+        span = self._start(root, calibration, top, top / _START_RANGE) or top, FEWEST_EVENTS
         limit, error, _ = one_limit(root, calibration, self._own_level, span, self.run.precision)
         if error > _NOTABLE_MISS * self.run.precision * limit > 0 and not self.run.toy_count:
             self.run.note(
@@ -227,11 +244,12 @@ class ProfileCore(Core):
         """Where t is smooth: the strengths whose toys stand for this one, and the part of each."""
         if self.options.asymptotic:
             return [(strength, 1.0)]
+        if strength >= self._settled:
+            return _between_nodes(strength, _COARSE_OCTAVES, self._settled)
         # Far below the resolution, toys hardly differ from those without signal.
         nodes = _between_nodes(strength, SMOOTH_OCTAVES, self.fits.resolution * NEGLIGIBLE_SIGNAL)
-        slow = self._first_count * self.fits.seconds_per_toy > _FIRST_SECONDS / 2
-        if rough and slow and any(node not in self._measured for node, _ in nodes):
-            return _between_nodes(strength, _DRAWN_OCTAVES, self.fits.resolution / 2)
+        if rough and self._slow and any(node not in self._measured for node, _ in nodes):
+            return _between_nodes(strength, _COARSE_OCTAVES, self.fits.resolution / 2)
         return nodes
 
     def _at_node(self, strength: float) -> tuple[float, float]:
@@ -253,12 +271,36 @@ class ProfileCore(Core):
             claims &= roots_at_zero > self.criticals.claim_root
         return claims
 
-    def _lower_limit(self, root: Callable[[float], float]) -> tuple[float, float]:
+    def _lower_limit(self, root: Callable[[float], float], best: float) -> tuple[float, float]:
         """With its error, from as many toys as the precision needs."""
+
+        def statistic(strength: float) -> float:
+            return -root(strength)
+
+        def span() -> tuple[float, float]:
+            start = self._start(statistic, calibration, best / _START_RANGE, best)
+            return start or FEWEST_EVENTS, ceilings.EXPECTED_EVENTS
+
         # No number of toys gives a limit that barely clears zero to a share of itself.
-        scale, span = self.fits.resolution / 2, (FEWEST_EVENTS, ceilings.EXPECTED_EVENTS)
-        given = copy.copy(self.criticals), self._own_level, lambda: span, self.run
-        return precise_limit(lambda s: -root(s), *given, "lower limit", scale)[:2]
+        calibration, scale = copy.copy(self.criticals), self.fits.resolution / 2
+        given = calibration, self._own_level, span, self.run
+        return precise_limit(statistic, *given, "lower limit", scale)[:2]
+
+    def _start(
+        self, statistic: Callable[[float], float], toys: Calibration, outer: float, inner: float
+    ) -> float | None:
+        """Where p has no teeth, a search may start at any strength that is clearly excluded. This
+        looks for one next to the asymptotic limit, between an `outer` and an `inner` strength."""
+        if not toys.monotonic or not 0 < outer < math.inf:
+            return None
+        formula, alpha = AsymptoticCriticals(self.fits, self.options), self.options.alpha
+        first, last = (round(math.log2(end) / SMOOTH_OCTAVES) for end in (outer, inner))
+        nodes = [2 ** (k * SMOOTH_OCTAVES) for k in range(first, last, 1 if first < last else -1)]
+        inside = bisect.bisect(nodes, alpha, key=lambda s: formula.at(s).p_value(statistic(s)))
+        for strength in reversed(nodes[:inside][-_START_TRIES:]):
+            if not tested(toys, strength, np.array([statistic(strength)]), alpha).accepted.any():
+                return strength
+        return None
 
     def _cell(self, strength: float) -> tuple[float, float, float]:
         """The lattice cell around a strength, and how many resolutions it spans."""

@@ -27,8 +27,6 @@ _FEWEST_GROUPS = 32
 _LARGEST_SHARE = 0.03
 # A higher t is judged as this one, which keeps the weights within the range of a double.
 _HIGHEST_ROOT = 30.0
-# A p-value this many errors above one half is a significance of 0, and needs no more toys.
-_CLEAR_SIGMAS = 3
 
 
 class FarToys(Protocol):
@@ -72,8 +70,6 @@ def significance(fits: FarToys, root: float, run: Run) -> Significance:
             # One toy of each group was drawn without any tilt.
             return Significance(significance_of(1 / (toys.groups + 1)), None, True)
         p = toys.mean(beyond)
-        if p - _CLEAR_SIGMAS * toys.error(beyond) > 0.5:
-            return Significance(0.0, None, False)
         value = significance_of(p)
         error = toys.error(beyond) / NormalDist().pdf(value)
         share = toys.weights[beyond].max() / (p * toys.groups)

@@ -294,7 +294,10 @@ def descend(
             value, unexplained = here
             left = steps - taken if taken < steps else 0
             # Where variations multiply, another start can have absurd yields.
-            if value > 1 + to_beat[row] and math.log(value - to_beat[row]) > left * LOG_FASTEST_FALL:
+            if (
+                value > 1 + to_beat[row]
+                and math.log(value - to_beat[row]) > left * LOG_FASTEST_FALL
+            ):
                 break
             blocked = _bounded_step(p, at, s, x, lower, upper)
             # From M's step: conjugate gradients stop before they have settled the precise terms.

@@ -61,7 +61,10 @@ def statistic_of(core: Core, model: Model, data: Data) -> Statistic:
     if isinstance(core, CountingCore):
         return _Count(core, model, data)
     assert isinstance(core, ProfileCore)
-    fits = CoreFits(model, core.fits.columns, "auto", core.fits.events_per_poi, data)
+    fits = core.fits
+    if fits.likelihood.fitter != "auto":
+        # Minuit would take hours for the toys of many signals.
+        fits = CoreFits(model, fits.columns, "auto", fits.events_per_poi, data)
     return Statistic(fits, data)
 
 
