@@ -57,16 +57,25 @@ class Curves(NamedTuple):
 
 
 def tabulate(m: Tables) -> Curves:
-    numbers = m.normsys_table.reshape(-1, 8, WIDTH).transpose(0, 2, 1).reshape(-1, 8)
-    low, high = np.exp(-numbers[:, 7]), np.exp(numbers[:, 6])
-    with np.errstate(over="ignore"):
-        normsys = normsys_values(GRID[:, None], low, high, numbers[:, :6], m.polynomial_reach)
-    normsys = np.minimum(normsys.T, 1e40)
-    values = np.vstack([histosys_even(GRID, HISTOSYS_CODES[m.histosys_code]), normsys])
+    blocks = m.normsys_table.reshape(-1, 8, WIDTH)
+    values, smallest = np.empty((1 + len(blocks) * WIDTH, POINTS)), np.empty(len(blocks) * WIDTH)
+    values[0], largest = histosys_even(GRID, HISTOSYS_CODES[m.histosys_code]), smallest.copy()
+    # Lane by lane, or a large model's intermediate arrays would take 100 MB.
+    for lane in range(WIDTH):
+        numbers = blocks[:, :, lane]
+        low, high = np.exp(-numbers[:, 7]), np.exp(numbers[:, 6])
+        with np.errstate(over="ignore"):
+            normsys = normsys_values(GRID[:, None], low, high, numbers[:, :6], m.polynomial_reach)
+        values[1 + lane :: WIDTH] = normsys = np.minimum(normsys.T, 1e40)
+        largest[lane::WIDTH] = _largest_curvatures(normsys)
+        smallest[lane::WIDTH] = normsys[:, np.abs(GRID) < _LIKELY].min(axis=1)
+    sharpness = largest / np.maximum(smallest, 1e-100)
+    return Curves(values, sharpness, float(_largest_curvatures(values[:1])[0]))
+
+
+def _largest_curvatures(values: Floats) -> Floats:
     second = np.diff(np.diff(values) / np.diff(GRID)) * 2 / (GRID[2:] - GRID[:-2])
-    largest = np.abs(second[:, np.abs(GRID[1:-1]) < _CURVED]).max(axis=1)
-    smallest = np.maximum(normsys[:, np.abs(GRID) < _LIKELY].min(axis=1), 1e-100)
-    return Curves(np.ascontiguousarray(values), largest[1:] / smallest, float(largest[0]))
+    return np.abs(second[:, np.abs(GRID[1:-1]) < _CURVED]).max(axis=1)
 
 
 @lean

@@ -8,9 +8,9 @@ from deficithawk.model.histfactory import POLYNOMIAL_REACH, HistFactory, Terms, 
 from deficithawk.profile.kernels.yields import HISTOSYS_CODES, Tables
 
 
-def pack(model: HistFactory, output: Ints, sums: int, place: Ints) -> Tables:
+def pack(model: HistFactory, output: Ints, sums: int, place: Ints, width: int = WIDTH) -> Tables:
     """`output` names the sum that each entry goes into, or is -1 for none. `place` says where each
-    parameter is in the kernels' vector."""
+    parameter is in the kernels' vector. A block has room for `width` terms."""
     output = output.ravel()
     entries = np.flatnonzero(model.live.ravel() & (output >= 0))
     entries = entries[np.argsort(output[entries], kind="stable")]
@@ -42,8 +42,8 @@ def pack(model: HistFactory, output: Ints, sums: int, place: Ints) -> Tables:
         _starts(output[entries], sums),
         model.nominal.ravel()[entries].astype(float),
         group,
-        *_blocks(histosys, np.column_stack([odd, even]), len(entries)),
-        *_blocks(normsys, curves, len(first)),
+        *_blocks(histosys, np.column_stack([odd, even]), len(entries), width),
+        *_blocks(normsys, curves, len(first), width),
         _starts(factors.entry, len(entries)),
         factors.parameter,
     )
@@ -65,15 +65,15 @@ def _signatures(normsys: Terms, size: int) -> np.ndarray:
     return signatures
 
 
-def _blocks(terms: Terms, numbers: Floats, owners: int) -> tuple[Ints, Ints, Floats]:
+def _blocks(terms: Terms, numbers: Floats, owners: int, width: int) -> tuple[Ints, Ints, Floats]:
     """Each owner's run of blocks, their first parameters, and `numbers` with zeros between."""
     entry, parameter = terms.entry, terms.parameter
     opens = np.ones(len(entry), dtype=bool)
     # A parameter that acts twice on an entry gets a second block.
     opens[1:] = (
-        (np.diff(entry) != 0) | (np.diff(parameter // WIDTH) != 0) | (np.diff(parameter) == 0)
+        (np.diff(entry) != 0) | (np.diff(parameter // width) != 0) | (np.diff(parameter) == 0)
     )
-    shape = int(opens.sum()), numbers.shape[1], WIDTH
-    (table,) = aligned_zeros(int(np.prod(shape)))
-    table.reshape(shape)[np.cumsum(opens) - 1, :, parameter % WIDTH] = numbers
-    return _starts(entry[opens], owners), parameter[opens] // WIDTH * WIDTH, table
+    shape = int(opens.sum()), numbers.shape[1], width
+    table = aligned_zeros(size := int(np.prod(shape)))[0][:size]
+    table.reshape(shape)[np.cumsum(opens) - 1, :, parameter % width] = numbers
+    return _starts(entry[opens], owners), parameter[opens] // width * width, table
