@@ -6,7 +6,7 @@ when it looks for the lower limit and t for the upper one, and accepts any that 
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import optimize
@@ -54,7 +54,7 @@ class ToyCriticals(SampledCalibration):
     def at(self, strength: float, count: int | None = None) -> Distribution:
         if self.fits.smooth and strength < self.fits.resolution * NEGLIGIBLE_SIGNAL:
             strength = 0.0
-        return self._distribution(strength, count or self.count)
+        return _ScoreToys(self, strength, count or self.count)
 
     def sigmas(self, low: float, high: float) -> float:
         return self.fits.separation(high) * (1 - low / high)
@@ -119,8 +119,8 @@ class ToyCriticals(SampledCalibration):
         return found
 
     @cached_method(8)
-    def _distribution(self, strength: float, count: int) -> Distribution:
-        return _ScoreToys(self, strength, count)
+    def distribution(self, strength: float, count: int) -> ToyDistribution:
+        return ToyDistribution(self.scores(strength, count), partial(np.full_like, fill_value=TIE))
 
     def _toys(self, strength: float, count: int, at_zero: bool = False) -> Sample:
         sampler = self.fits.sampler(strength, self._sigmas, at_zero)
@@ -144,10 +144,9 @@ class _ScoreToys(Distribution):
         self._criticals, self._strength, self._count = criticals, strength, count
         self._lowest = -surely_rejected(criticals.options)
 
-    @cached_property
+    @property
     def _toys(self) -> ToyDistribution:
-        scores = self._criticals.scores(self._strength, self._count)
-        return ToyDistribution(scores, lambda values: np.full_like(values, TIE))
+        return self._criticals.distribution(self._strength, self._count)
 
     def p_values(self, values: Floats) -> Floats:
         p_values = np.where(values <= self._lowest, 0.0, 1.0)
