@@ -18,10 +18,10 @@ from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.variations import WeightedTable
 from deficithawk.statistic.hawk import NEARLY_ZERO, Hawk
 
-# CLs gets toys until those without signal below a deficit are worth this many over alpha. Plain
-# toys with the signal would then put this many there, at the limit. Weighted ones put far more,
-# and still resolve a deficit with the second number.
-_ENOUGH_IN_TAIL, _FEWEST_IN_TAIL = 10, 2.5
+# CLs resolves a deficit if the toys without signal below it are worth this many over alpha: plain
+# toys with the signal would then put this many there, at the limit. Weighted ones put far more, and
+# need only the second number. Toys are added until they have twice what they need.
+_PLAIN_IN_TAIL, _WEIGHTED_IN_TAIL, _TAIL_MARGIN = 10, 2.5, 2
 # The toys that are aimed at deficits lie this many sigmas apart, so that every deficit is within
 # one sigma of some. Past ten sigma the known background is plainly wrong.
 _TILT_SIGMAS, _MOST_TILTS = 2.0, 5
@@ -103,7 +103,7 @@ class ClsDistribution(ToyDistribution):
         self._table = np.minimum(sample.p_values / self._chances, 1)
         self._worths = sums**2 / np.maximum(tail_sums(ranked**2), 1e-300)
         # A deficit must be far likelier than such a failure, or it could never be excluded.
-        rarest = min(_ENOUGH_IN_TAIL / alpha * sample.mean(sample.failed), 0.5)
+        rarest = min(_PLAIN_IN_TAIL / alpha * sample.mean(sample.failed), 0.5)
         resolved = (self._worths >= min(needed, sample.groups / 2)) & (self._chances >= rarest)
         resolved[-1] = True
         self._deepest = int(super()._below(sample.ranked[np.argmax(resolved) - 1]))
@@ -195,6 +195,7 @@ class ClsCalibration(ToyCalibration):
     ) -> None:
         super().__init__(MixtureSampler(hawk), toys, budget, alpha, events, effort)
         self._few = budget.too_few(alpha)
+        self._needed = (_PLAIN_IN_TAIL if self._few else _WEIGHTED_IN_TAIL) / alpha
         # Below this much background, even an empty dataset is a deficit of under two sigma.
         self._tilts = int(not self._few and 2 * hawk.toy_background.sum() > _TILT_SIGMAS**2)
 
@@ -208,7 +209,7 @@ class ClsCalibration(ToyCalibration):
                 break
             self._tilts += 1
             self._distributions, changed = Cache(_REMEMBERED_TOYS, _toys_in), True
-        enough = _ENOUGH_IN_TAIL / self.alpha
+        enough = _TAIL_MARGIN * self._needed
         while all(
             self.at(strength, n).worth(value) < min(enough, n / 2) for n in self.stages(first)
         ):
@@ -237,8 +238,7 @@ class ClsCalibration(ToyCalibration):
         if self._few:
             own = np.tile([1.0, 0.0], (count, 1))
             sample, without = Sample(toys[..., 0], own, data_weight=1), 1 - own
-        needed = (_ENOUGH_IN_TAIL if self._few else _FEWEST_IN_TAIL) / self.alpha
-        return ClsDistribution(sample, without, self.hawk.tie_tolerance, self.alpha, needed)
+        return ClsDistribution(sample, without, self.hawk.tie_tolerance, self.alpha, self._needed)
 
     @cached_method(4)
     def _sampler(self, strength: float, count: int, at_threshold: bool) -> MixtureSampler:
