@@ -227,7 +227,8 @@ class _Walk:
         doubtful = self._open & self.calibration.may_exceed(
             step[:2], values, outer.distribution, outer.levels
         )
-        far = step.octaves <= FAR_OCTAVES and replace(outer, values=values.max(axis=0)).far_below
+        far = doubtful.any() and step.octaves <= FAR_OCTAVES
+        far = far and replace(outer, values=values.max(axis=0)).far_below
         short = step.octaves <= SMOOTH_OCTAVES and step.sigmas <= _SMOOTH_SIGMAS
         short = step.finest or (short and (not self._exact or step.bend <= step.tolerance))
         if doubtful.any() and not (short or far):
@@ -266,7 +267,7 @@ class _Walk:
             return False
         if not any((self._open & end.accepted).any() for end in ends):
             return True
-        if not self._decisive >= {step.outer, step.inner}:
+        if len(self.calibration.stages(1)) > 1 and not self._decisive >= {step.outer, step.inner}:
             self._decisive |= {step.outer, step.inner}
             return self._interpolates(step, doubtful)
         self._record(step, ends, jump)
