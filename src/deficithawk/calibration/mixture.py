@@ -31,11 +31,12 @@ _LOWEST_TILT = -5.0
 class _Likelihoods(NamedTuple):
     """What the kernel needs to compare a toy's likelihoods with that under the lowest signal.
 
-    `signals` has a row for each, from the highest. `extra` is by how much each of those but the
-    lowest, and then each tilt, changes the expected count in each `column`.
+    The toys have these falling `shares` of the tested `signal`. `extra` has a row for that signal
+    and then for each tilt: what it adds to the expected count in each `column`.
     """
 
-    signals: Floats
+    shares: Floats
+    signal: Floats
     background: Floats
     tilts: Floats
     column: Ints
@@ -47,7 +48,7 @@ class MixtureSampler(HawkSampler):
     """H of toys with the tested signal, with lower ones, and with tilted backgrounds.
 
     Each of the rising `sigmas` adds a toy whose signal is lower by so many statistical errors, or
-    absent. Each row of `tilts` adds one with the lowest signal, and the background times exp(tilt)
+    absent. If the last has none, each row of `tilts` adds a toy with the background times exp(tilt)
     in each cell. After its H, a toy has its weights for the tested and for the lowest signal.
     The groups may also take their nuisance parameters from an `aimed` table.
     """
@@ -61,7 +62,7 @@ class MixtureSampler(HawkSampler):
     def digest(self) -> str:
         tilted = digest(self.tilts) if len(self.tilts) else ""
         aimed = "" if self.aimed is None else self.aimed.digest
-        return f"{self.hawk.digest} mixture {np.round(self.sigmas, 6).tolist()}{tilted}{aimed}"
+        return f"{self.hawk.digest} mixture of {np.round(self.sigmas, 6).tolist()}{tilted}{aimed}"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -102,31 +103,29 @@ class MixtureSampler(HawkSampler):
         return toys
 
     def _plan(self, strength: float) -> tuple[list[Drawer], _Likelihoods]:
-        hawk, background = self.hawk, self.hawk.toy_background
-        error = statistical_error(hawk, strength) if self.sigmas[0] < math.inf else 1.0
-        rates = [hawk.rates_at(max(strength - sigmas * error, 0.0)) for sigmas in (0, *self.sigmas)]
-        signals, variations = np.array([each.signal for each in rates]), rates[0].variations
-        tilts = self.tilts.reshape(-1, len(background))
-        rates += [rates[-1]._replace(background=background * np.exp(tilt)) for tilt in tilts]
+        hawk, tested = self.hawk, self.hawk.rates_at(strength)
+        signal, background, _, variations = tested
         if self.aimed is not None and variations is not None:
             # A `Drawer` asks a table only for its blocks.
-            moved = replace(variations, draws=cast(Draws, self.aimed))
-            rates = [each._replace(variations=moved) for each in rates]
+            tested = tested._replace(variations=replace(variations, draws=cast(Draws, self.aimed)))
+        distance = max(statistical_sigmas(hawk, strength), 1e-300)
+        shares = np.array([max(1 - sigmas / distance, 0.0) for sigmas in (0, *self.sigmas)])
+        tilts = self.tilts.reshape(-1, len(background))
+        rates = [tested._replace(signal=share * signal) for share in shares]
+        rates += [rates[-1]._replace(background=background * np.exp(tilt)) for tilt in tilts]
         drawers = [Drawer(each, hawk.regions, hawk.yields.space) for each in rates]
 
         # Without variations, one column of ones serves every cell.
         column = np.zeros(len(background), np.int64) if variations is None else variations.column
-        changes = [*(signals[:-1] - signals[-1]), *(background * np.expm1(tilts))]
-        drawn = hawk.regions.order
+        changes, drawn = [signal, *(background * np.expm1(tilts))], hawk.regions.order
         extra = np.array([np.bincount(column[drawn], each[drawn]) for each in changes], float)
-        return drawers, _Likelihoods(signals, background, tilts, column, extra)
+        return drawers, _Likelihoods(shares, signal, background, tilts, column, extra)
 
 
-def statistical_error(hawk: Hawk, strength: float) -> float:
-    """Of the strength, from all the regions' cells and without systematic uncertainties."""
-    shape = hawk.shape * hawk.regions.cells
-    rate = np.maximum(strength * shape + hawk.toy_background, 1e-300)
-    return 1 / math.sqrt(max(np.sum(shape**2 / rate), 1e-300))
+def statistical_sigmas(hawk: Hawk, strength: float) -> float:
+    """How far a strength is from zero, in its errors without the systematic uncertainties."""
+    signal = hawk.signal_at(strength) * hawk.regions.cells
+    return math.sqrt(np.sum(signal**2 / np.maximum(signal + hawk.toy_background, 1e-300)))
 
 
 def deficit_tilt(background: Floats, weights: Floats, sigmas: float) -> Floats:
@@ -151,21 +150,21 @@ def _log_ratios(
     """Fill in each proposal's likelihood over that under the lowest signal, as a logarithm. The
     toys are this `member` of the groups from `first` on."""
     offsets, cells, counts, _ = batch
-    signals, background, tilts, column, extra = likelihoods
-    lowest = len(signals) - 1
+    shares, signal, background, tilts, column, extra = likelihoods
+    lowest = len(shares) - 1
     for toy in range(len(offsets) - 1):
         on_signal, on_background = factors.signal[toy], factors.background[toy]
+        expected = 0.0
+        for place in range(extra.shape[1]):
+            expected += extra[0, place] * on_signal[place]
         for k in range(lowest):
-            log_ratio, product = 0.0, 1.0
-            for place in range(extra.shape[1]):
-                log_ratio -= extra[k, place] * on_signal[place]
+            log_ratio, product = (shares[lowest] - shares[k]) * expected, 1.0
             for i in range(offsets[toy], offsets[toy + 1]):
                 cell, place = cells[i], column[cells[i]]
                 # An event that only a higher signal can give then has a finite ratio.
                 known = background[cell] * on_background[place] + 1e-100
-                ratio = (signals[k, cell] * on_signal[place] + known) / (
-                    signals[lowest, cell] * on_signal[place] + known
-                )
+                tested = signal[cell] * on_signal[place]
+                ratio = (shares[k] * tested + known) / (shares[lowest] * tested + known)
                 # One logarithm of a product serves many single events.
                 if counts[i] == 1:
                     product *= ratio
@@ -177,7 +176,7 @@ def _log_ratios(
         for k in range(len(tilts)):
             log_ratio = 0.0
             for place in range(extra.shape[1]):
-                log_ratio -= extra[lowest + k, place] * on_background[place]
+                log_ratio -= extra[1 + k, place] * on_background[place]
             for i in range(offsets[toy], offsets[toy + 1]):
                 log_ratio += counts[i] * tilts[k, cells[i]]
             ratios[lowest + 1 + k, first + toy, member] = log_ratio

@@ -9,7 +9,7 @@ import numpy as np
 
 from deficithawk import ceilings
 from deficithawk.calibration.budget import Budget, grown
-from deficithawk.calibration.mixture import MixtureSampler, deficit_tilt, statistical_error
+from deficithawk.calibration.mixture import MixtureSampler, deficit_tilt, statistical_sigmas
 from deficithawk.calibration.protocol import Calibration, Distribution, sigmas_of
 from deficithawk.calibration.sample import Sample, binomial_error, mean_error, tail_sums
 from deficithawk.calibration.toys import HawkSampler, Toys
@@ -229,7 +229,7 @@ class ClsCalibration(ToyCalibration):
         # The best tilts change slowly, so those of one strength serve two octaves.
         octave = 2 * math.floor(math.log2(max(strength, NEARLY_ZERO)) / 2) + 1
         # The threshold needs a toy of its own if it lies well above those without signal.
-        above = strength / statistical_error(self.hawk, strength) + sigmas_of(self.alpha)
+        above = statistical_sigmas(self.hawk, strength) + sigmas_of(self.alpha)
         sampler = self._sampler(
             min(2.0**octave, ceilings.EXPECTED_EVENTS), self._tilts, above > 1 and not self._few
         )

@@ -21,6 +21,7 @@ from deficithawk.statistic.hawk import Hawk
 _RAREST_COUNTED = 0.005
 # Failed fits that add this share of alpha to a p-value are worth a warning.
 _NOTABLE_FAILURES = 0.1
+FEWER_FAILURES = "Try the other `fitter`, or `fix` the parameters that the data hardly determine."
 
 
 def complement(cl: float) -> float:
@@ -127,10 +128,7 @@ class Run:
         failed = self.toys.failed_fits
         message = f"{failed:,} toy fits failed. Each was counted so as to weaken the result."
         if self.toys.failed_share > _NOTABLE_FAILURES * self.alpha:
-            self.warn(
-                f"{message} Try the other `fitter`, or `fix` the parameters that the data hardly "
-                "determine."
-            )
+            self.warn(f"{message} {FEWER_FAILURES}")
         elif failed:
             self.note(message)
         return failed

@@ -86,7 +86,8 @@ class Remote:
             if libraries[name] != ours:
                 self.warn(
                     f"A worker has {name} {libraries[name]}, and the {ours} recorded here is this "
-                    "machine's. A rerun may differ within the Monte Carlo error."
+                    "machine's. A rerun may differ within the Monte Carlo error. For the same "
+                    "numbers, install the same versions on all machines."
                 )
 
     @contextlib.contextmanager

@@ -32,7 +32,10 @@ class ToyStore:
         try:
             return read_entry(_entry(self.folder, key))
         except ValueError:
-            self.warn("The toy store had damaged entries; they were recomputed.")
+            self.warn(
+                f"The toy store in {self.folder} had damaged entries. They were recomputed, so the "
+                "result is sound. If this recurs, check that disk, or name another `cache` folder."
+            )
         except OSError:
             pass
         return np.empty(0)
@@ -45,7 +48,10 @@ class ToyStore:
             write_atomically(path, _content(key, values))
         except OSError as error:
             self._writable = False
-            self.warn(f"New toys are not being stored in {self.folder}: {error.strerror}.")
+            self.warn(
+                f"New toys are not being stored in {self.folder}: {error.strerror}. Name a `cache` "
+                "folder that is writable, or turn the store off (`--no-cache`, `cache=False`)."
+            )
 
 
 def merge_stores(sources: Iterable[Path], target: Path) -> tuple[int, int]:

@@ -32,7 +32,8 @@ def sensitivity(
     if control is not None and any((extra * control).any() for extra in unknown.values()):
         run.warn(
             "An `unknown` background reaches into the control channels, which must have none. The "
-            "expected limits leave that part out; `coverage` shows the harm that it does."
+            "expected limits leave that part out. Run `coverage` to see the harm that it does, or "
+            "test those channels instead."
         )
     limits, per_poi = upper.limits, hawk.events_per_poi
     from_thresholds = shift_error(upper.weaker.mean(), upper.stronger.mean())

@@ -21,7 +21,7 @@ from deficithawk.inference.discovery.discover import extension_significance
 from deficithawk.inference.inversion import tested
 from deficithawk.inference.level import Level
 from deficithawk.inference.limit import power_floor
-from deficithawk.inference.run import Run
+from deficithawk.inference.run import FEWER_FAILURES, Run
 from deficithawk.inference.studies.coverage import fraction_error
 from deficithawk.inference.trials import trial_limits
 from deficithawk.model.arrays import Floats, Ints
@@ -107,7 +107,10 @@ def repeated_coverage(
         engine.advance(len(tasks[number].args[-1]), "trials", count * len(pois))
     outcomes = [each for number in sorted(finished) for each in finished[number]]
     if failed := sum(each.failed_fits for each in outcomes):
-        run.warn(f"{failed:,} fits failed. Each was counted so as to weaken its trial's result.")
+        run.warn(
+            f"{failed:,} fits failed. Each was counted so as to weaken its trial's result. "
+            + FEWER_FAILURES
+        )
     points = [_point(poi, outcomes[k * count :][:count], run) for k, poi in enumerate(pois)]
     calibration = settings.calibration(hawk, max(max(pois) * hawk.events_per_poi, 1))
     return Coverage(
@@ -136,7 +139,8 @@ def _point(poi: float, outcomes: list[_Outcome], run: Run) -> CoveragePoint:
     if refusals:
         run.warn(
             f"At POI {poi:g}, {len(refusals):,} of {len(outcomes):,} trials gave no "
-            f"result, and are left out of the coverage. The first: {refusals[0]}"
+            f"result, and are left out of the coverage. Quote their number with it, or "
+            f"remove the cause. The first: {refusals[0]}"
         )
     fraction = sum(each.covered for each in outcomes) / answered
     error = fraction_error(fraction, answered)
