@@ -104,7 +104,7 @@ class MixtureSampler(HawkSampler):
 
     def _plan(self, strength: float) -> tuple[list[Drawer], _Likelihoods]:
         hawk, tested = self.hawk, self.hawk.rates_at(strength)
-        signal, background, _, variations = tested
+        signal, background, variations = tested.signal, hawk.toy_background, tested.variations
         if self.aimed is not None and variations is not None:
             # A `Drawer` asks a table only for its blocks.
             tested = tested._replace(variations=replace(variations, draws=cast(Draws, self.aimed)))

@@ -1,6 +1,5 @@
 """The distribution of H from toys: plain ones, or weighted ones for small p-values and CLs."""
 
-import bisect
 import math
 from collections.abc import Callable
 from typing import cast
@@ -262,7 +261,7 @@ class ClsCalibration(ToyCalibration):
         if variations is None:
             return None
         # About the limit for such a deficit.
-        strength = _strength_at(_TILT_SIGMAS, hawk) / tilts
+        strength = _usual_limit(hawk) / tilts
         weights = hawk.at(strength).weight * hawk.regions.cells
         signal, background = hawk.signal_at(strength), hawk.toy_background
         systematic = variations.spread(signal, background).variance(weights)
@@ -283,15 +282,18 @@ class ClsCalibration(ToyCalibration):
         )
 
 
-def _strength_at(sigmas: float, hawk: Hawk) -> float:
-    """The first power of two that is this many errors from zero, or else the highest allowed."""
-
-    def is_far(octave: int) -> bool:
-        return 2.0**octave * hawk.sharpness(2.0**octave) >= sigmas
-
-    return 2.0 ** bisect.bisect_left(
-        range(int(math.log2(ceilings.EXPECTED_EVENTS))), True, key=is_far
-    )
+def _usual_limit(hawk: Hawk) -> float:
+    """The first power of two that is one tilt from zero in its errors. With large systematic ones
+    there may be none, so this stops where the counting errors hardly matter."""
+    strength = 1.0
+    while 2 * strength < ceilings.EXPECTED_EVENTS:
+        counted = statistical_sigmas(hawk, strength) / _TILT_SIGMAS
+        if counted > _MOST_TILTS:
+            break
+        if counted > 1 and strength * hawk.sharpness(strength) > _TILT_SIGMAS:
+            break
+        strength *= 2
+    return strength
 
 
 def _toys_in(distribution: ToyDistribution) -> int:
