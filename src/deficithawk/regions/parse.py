@@ -31,6 +31,8 @@ _WORDS: dict[str, Choice] = {
     # Its priced cuts start from the whole range.
     "auto": Cuts(((-math.inf, math.inf),)),
 }
+# Every pair of quantiles is a listed cut.
+_MOST_QUANTILES = 400
 _CHOICE_KEYS = ("below", "above", "max_events", "quantiles", "around", "symmetric")
 PRODUCT_KEYS = ("where", "min_signal_fraction", "name")
 
@@ -181,7 +183,7 @@ def _keyed_choice(value: Mapping[Any, Any], label: str) -> Choice:
         return Sweep(max_events=_whole(value["max_events"], 0, f"{label}.max_events"))
     if keys == {"quantiles"}:
         count = _whole(value["quantiles"], 1, f"{label}.quantiles")
-        ceilings.enforce(count, 400, f"{label}.quantiles", "Use `all`.")
+        ceilings.enforce(count, _MOST_QUANTILES, f"{label}.quantiles", "Use `all`.")
         return Quantiles(count)
     if keys - {"symmetric"} == {"around"}:
         around = _number(value["around"], f"{label}.around")

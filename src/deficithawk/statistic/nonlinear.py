@@ -23,6 +23,8 @@ from deficithawk.statistic.method import Constraint
 _FLAT = 3e-5
 # The coarse scan covers signals of so many events, at strengths within this factor of 1.
 _FEWEST_EVENTS, _MOST_EVENTS, _FARTHEST = 1e-3, 1e15, 1e30
+# Signals that differ by less than this share, or so many events, have one shape.
+_SAME_SHAPE, _NO_EVENTS = 1e-7, 1e-9
 _NUMBERS_AT_ONCE = 1_000_000
 
 
@@ -40,7 +42,7 @@ class Likelihood:
         itself then reaches the same best fits, as the kernels do."""
         signals, shape = np.array(list(map(self._signal, self.grid))), self.yields.signal
         totals = signals.sum(axis=1, keepdims=True)
-        alike = np.isclose(signals, totals * shape / shape.sum(), rtol=1e-7, atol=1e-9)
+        alike = np.isclose(signals, totals * shape / shape.sum(), rtol=_SAME_SHAPE, atol=_NO_EVENTS)
         return self.constraint is None and totals[-1, 0] >= _MOST_EVENTS and alike[:-1].all()
 
     def roots(self, strength: float, counts: Floats, masks: Mask) -> Floats:

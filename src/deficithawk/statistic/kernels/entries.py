@@ -35,9 +35,10 @@ class Entries(NamedTuple):
     def sized(cls, tables: IntervalTables, longest: int) -> "Entries":
         """Room for a dataset of up to so many entries."""
         room = longest + len(tables.block_edges) + 2
-        rows = np.zeros((8, room))
+        rows, blocks = np.empty((8, room)), np.empty((2, room), dtype=np.int64)
+        rows[:, 0] = blocks[0, 0] = 0
         signal_ends = rows[6:] if len(tables.signal) else rows[4:6]
-        return cls(*rows[:6], *signal_ends, *np.zeros((2, room), dtype=np.int64))
+        return cls(*rows[:6], *signal_ends, *blocks)
 
 
 @inlined

@@ -28,6 +28,11 @@ from deficithawk.statistic.kernels.records import Scoring
 RELIABLE = 1e-7
 # Stands in for 1 - f * w = 0 in sums that must stay finite. An event then costs 690.
 LEAST_RATIO = 1e-300
+# A region is skipped only if its bound falls short by more than this, which rounding cannot reach.
+SLACK = 1e-7
+# A fit takes its last step once that adds under this share of t**2, or of 100 if that is less. The
+# error that is left is far smaller. After so many steps it has failed.
+_TOLERANCE, _MOST_STEPS = 1e-9, 200
 
 
 @inner
@@ -39,7 +44,7 @@ def fitted_root(
     f, low, high = 0.0, -math.inf, 1.0
     tried_bound = False
     rough = 0.0
-    for iteration in range(200):
+    for iteration in range(_MOST_STEPS):
         rate = 0.0
         curvature = penalty
         for i in range(len(weights)):
@@ -54,7 +59,7 @@ def fitted_root(
         left = slope * slope / curvature
         if iteration == 0:
             rough = min(left, 2 * abs(slope))
-        if left <= 1e-9 * min(rough, 1e2) + 1e-24 and f + slope / curvature <= 1:
+        if left <= _TOLERANCE * min(rough, 100) + 1e-24 and f + slope / curvature <= 1:
             twice = 2 * _gain_at(f, target, penalty, weights, counts) + left
             return -math.copysign(math.sqrt(max(twice, 0.0)), f + slope / curvature)
         if slope > 0:
@@ -116,7 +121,7 @@ def deficit_bound(deficit: float, m2: float, noise: float) -> float:
 @inlined
 def bound_needed(threshold: float) -> float:
     """What a region's `deficit_bound` must exceed for its t to be below `threshold`."""
-    eased = threshold + 1e-9 * (1 + abs(threshold))
+    eased = threshold + SLACK * (1 + abs(threshold))
     return -eased * abs(eased)
 
 
@@ -135,10 +140,10 @@ def may_beat(
         return True
     weight = min(m2 / m1, 1.0)
     if variance == 0 or m1 >= signal:
-        return uniform_root(m1 / weight, signal, weight) < threshold + 1e-8 * (1 + abs(threshold))
+        return uniform_root(m1 / weight, signal, weight) < threshold + SLACK * (1 + abs(threshold))
     f = min(_step(signal, m1, weight, variance), 1.0)
     twice = f * (2 * signal - variance * f) + 2 * m1 / weight * math.log1p(-f * weight)
-    return not twice < threshold * threshold * (1 - 1e-7) - 1e-12 * signal
+    return not twice < bound_needed(threshold) - 1e-12 * signal
 
 
 @inner

@@ -27,13 +27,12 @@ from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.datasets import Datasets
 from deficithawk.statistic.kernels.boxes import to_summed_area
 from deficithawk.statistic.kernels.fit import LEAST_RATIO
-from deficithawk.statistic.kernels.records import (
-    BoxTables,
-    holds,
-)
+from deficithawk.statistic.kernels.records import BoxTables, holds
 
 # Up to this f * w, a series in all lanes is quicker than a logarithm in each.
 _SERIES_REACH = 0.5
+# As a share of the largest gain, more than rounding can move a sum in the summed-area table.
+_TABLE_ROUNDING = 1e-13
 _ODD_INVERSES, _ONE = 1 / np.arange(1, 32, 2), np.ones(1)
 
 
@@ -149,7 +148,7 @@ def _box_gains(
                     gain += signs[corner] * load(table, corners[corner, box] * WIDTH)
                 store(estimates, box * WIDTH, gain)
                 needed = maximum(needed, gain)
-            needed = needed - 1e-13 * most * f
+            needed = needed - _TABLE_ROUNDING * most * f
 
         for box in range(len(expected)):
             if shared and not exceeds(load(estimates, box * WIDTH), needed):

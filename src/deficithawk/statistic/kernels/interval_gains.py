@@ -129,6 +129,7 @@ def _search_trees(
     variances, pairs, leaves = tables.variance[number], work.pairs, 1 << _depth(size)
     # Unless each bin is a block, an interval's ends follow the events within their blocks.
     follows = not len(tables.step) or len(variances) < len(tables.block)
+    capped = tables.max_events < math.inf
     waiting, pairs[0, 0], pairs[0, 1], pairs[0, 2] = 1, 1, 1, _depth(size)
     while waiting:
         waiting -= 1
@@ -140,7 +141,7 @@ def _search_trees(
         first, right = (a << height) - leaves, (b << height) - leaves
         left, last = min(first + (1 << height) - 1, size), min(right + (1 << height) - 1, size)
         signal = entries.signal_end[last] - entries.signal_start[first]
-        too_full = entries.events[right] - entries.events[left] > tables.max_events
+        too_full = capped and entries.events[right] - entries.events[left] > tables.max_events
         if too_full or signal <= 0 or signal < tables.least_signal:
             continue
         narrowest = entries.end[right] - entries.start[left]

@@ -7,16 +7,14 @@ import numpy as np
 from deficithawk.jit import inner, lean
 from deficithawk.model.arrays import Floats
 from deficithawk.model.datasets import Datasets
-from deficithawk.statistic.kernels.entries import (
-    Entries,
-    allowed_ends,
-    load_slice,
-    record_ends,
-)
+from deficithawk.statistic.kernels.entries import Entries, allowed_ends, load_slice, record_ends
 from deficithawk.statistic.kernels.fit import RELIABLE, bound_needed
 from deficithawk.statistic.kernels.intervals import SEARCH, Slice, search_pairs, variance_of
 from deficithawk.statistic.kernels.records import IntervalTables, Scoring
 from deficithawk.statistic.kernels.tree import Tree, search_tree
+
+# With up to so many allowed starts or ends, trying every interval is quicker than the tree.
+_FEW_ENDS = 5
 
 
 def scan_intervals(
@@ -29,9 +27,10 @@ def scan_intervals(
     """Lower each dataset's record in `best` with these intervals."""
     entries = Entries.sized(tables, (datasets.offsets[1:] - datasets.offsets[:-1]).max())
     room = len(entries.position)
+    # If the tree's pairs outgrow this room, every interval is tried instead.
     pairs = np.empty((4, (128 if len(tables.block) else 32) * room + 4096), dtype=np.uint32)
     tree = Tree(np.empty(4 * room), np.empty(4 * room), pairs)
-    moments, search = np.zeros((2, room)), np.zeros(1, SEARCH)
+    moments, search = np.empty((2, room)), np.zeros(1, SEARCH)
     _scan(scoring, tables, datasets, positions, best, entries, moments, search, tree)
 
 
@@ -48,6 +47,7 @@ def _scan(
     tree: Tree,
 ) -> None:
     search, m1, m2 = searches[0], moments[0], moments[1]
+    m1[0] = m2[0] = 0.0
     search.max_events, search.least_signal = tables.max_events, tables.least_signal
 
     # An observable transformed to one flat cell: all events weigh alike, in every dataset.
@@ -72,7 +72,7 @@ def _scan(
             search.needed, search.noise = bound_needed(result.threshold), RELIABLE * m2[size]
 
             data = Slice(entries, m1, m2, tables.variance[number])
-            many = min(search.lefts, size + 1 - search.first_right) > 5
+            many = min(search.lefts, size + 1 - search.first_right) > _FEW_ENDS
             capped = search.max_events < math.inf
             if capped or not many or not search_tree(scoring, data, search, tree):
                 search_pairs(scoring, data, search)

@@ -14,11 +14,9 @@ import numpy as np
 from deficithawk.jit import inlined, inner
 from deficithawk.model.arrays import Floats
 from deficithawk.statistic.kernels.counting import YELLIN, tabulated_cn, uniform_root
+from deficithawk.statistic.kernels.fit import SLACK
 from deficithawk.statistic.kernels.intervals import Slice, consider, interval_bound, variance_of
 from deficithawk.statistic.kernels.records import LEAST_LINEAR, Record, Scoring
-
-# More than rounding in the running sums can move a bound on C_n.
-_ROUNDING = 1e-8
 
 
 class Tree(NamedTuple):
@@ -150,7 +148,9 @@ def _prune(
     Returns their number, and the most promising one or -1.
     """
     entries, width, kept, likeliest, top = data.entries, 1 << height, 0, -1, 0.0
-    twice_gain, skew = max(search.needed, 0.0), 0.1 + 0.5 * scoring.least_weight
+    twice_gain = max(search.needed, 0.0)
+    # A pair's promise is a rough t**2, with this allowance for few events. It only sets the order.
+    skew = 0.1 + 0.5 * scoring.least_weight
     for pair in range(len(firsts)):
         a, b = int(firsts[pair]), int(seconds[pair])
         deficit = tree.ends[b] - tree.starts[a]
@@ -187,4 +187,4 @@ def _least_cn(scoring: Scoring, deficit: float, widest: float, fewest: float, mo
         # More events make a given deficit milder, and a given excess too.
         n = fewest if deficit > 1 else most
         root = uniform_root(n + 1, max(n + deficit, 1e-300), 1.0)
-    return tabulated_cn(scoring.table, fewest, scoring.total / widest, root) - _ROUNDING
+    return tabulated_cn(scoring.table, fewest, scoring.total / widest, root) - SLACK

@@ -15,6 +15,8 @@ from deficithawk.model.arrays import Floats
 
 # As a share of the signal. Without any background, a weight would jump from 1 to 0.
 _LEAST_BACKGROUND = 1e-3
+# The fit ends when this share is left to gain, or after so many steps. Any weights keep coverage.
+_TOLERANCE, _MOST_STEPS = 1e-20, 60
 
 
 @inner
@@ -47,7 +49,7 @@ def region_weights(signal: Floats, background: Floats, own: Floats, shared: Floa
     for i in range(cells):
         soft[i] = max(own[i], _LEAST_BACKGROUND * signal[i] - background[i])
     _fill_weights(left, background, soft, weights, slopes)
-    for _ in range(60):
+    for _ in range(_MOST_STEPS):
         for a in range(rank):
             step[a] = _long_dot(weights, shared[a]) - pulls[a]
             for i in range(cells):
@@ -55,14 +57,14 @@ def region_weights(signal: Floats, background: Floats, own: Floats, shared: Floa
             for b in range(a + 1):
                 hessian[a, b] = (a == b) + _long_dot(scaled, shared[b])
         decrement = _solve(hessian, step)
-        if not decrement > 1e-20 * _long_dot(weights, signal):
+        if not decrement > _TOLERANCE * _long_dot(weights, signal):
             break
         moves[:] = 0.0
         for a in range(rank):
             add_scaled(pointer(moves, 0), step[a], pointer(shared[a], 0), cells)
         # The objective is convex along the step: look for where its slope has nearly vanished.
         low, high, share = 0.0, 1.0, 1.0
-        for _ in range(50):
+        for _ in range(_MOST_STEPS):
             for i in range(cells):
                 tried[i] = left[i] - share * moves[i]
             _fill_weights(tried, background, soft, weights, slopes)
