@@ -152,3 +152,9 @@ def test_a_cut_finds_an_edge_that_passed_through_single_precision():
     # Far from zero, that much slack would be a tenth of a bin.
     with pytest.raises(dh.InputError, match="not on a bin edge"):
         spans({"x": [1e6, 1e6 + 1.05]}, model(1e6, 1e6 + 1, 1e6 + 2))
+
+
+def test_a_quantile_halfway_between_edges_takes_the_lower_in_any_unit():
+    for unit in np.geomspace(1e-45, 1e6, 40):
+        hawk = make_hawk(grid_model(np.full(7, unit), np.zeros(7)), {"x": {"quantiles": 2}})
+        assert hawk.regions.families[0].edges[0].tolist() == [0, 3, 7]
