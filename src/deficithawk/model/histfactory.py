@@ -180,8 +180,10 @@ class HistFactory:
     def by_sample(self, parameters: Floats) -> Floats:
         """Expected yields, a row per sample. They can be negative."""
         yields = self.nominal.flatten()
-        np.add.at(yields, self.histosys.entry, self.histosys_effects(parameters))
-        np.multiply.at(yields, self.normsys.entry, self.normsys_effects(parameters))
+        if len(self.histosys.entry):
+            np.add.at(yields, self.histosys.entry, self.histosys_effects(parameters))
+        if len(self.normsys.entry):
+            np.multiply.at(yields, self.normsys.entry, self.normsys_effects(parameters))
         np.multiply.at(yields, self.factors.entry, parameters[self.factors.parameter])
         return yields.reshape(self.nominal.shape)
 

@@ -39,11 +39,13 @@ def lopsided_parameters(samples: HistFactory, control: Mask | None = None) -> Ma
     A monotone normsys that curves downward can be drawn as it is, except in the `control` cells:
     less background there means more elsewhere.
     """
+    lopsided = np.zeros(len(samples.inits), bool)
+    histosys, normsys = samples.histosys, samples.normsys
+    if not len(histosys.entry) and not len(normsys.entry):
+        return lopsided
     is_signal, size = samples.signal_entries, samples.size
     nominal = np.abs(samples.nominal)
     totals = np.where(is_signal, *((nominal * own).sum(axis=0) for own in (is_signal, ~is_signal)))
-    lopsided = np.zeros(len(samples.inits), bool)
-    histosys, normsys = samples.histosys, samples.normsys
     scaled = nominal.flat[normsys.entry]
     for terms, low, high in (
         (histosys, histosys.low, histosys.high),
