@@ -6,11 +6,12 @@ import numpy as np
 
 from deficithawk.adapters.binned.histogram import Histogram
 from deficithawk.adapters.datacard.card import POI, Card, McStatistics, Nuisance
-from deficithawk.adapters.datacard.samples import Parameter, Parameters, Sample
+from deficithawk.adapters.datacard.samples import Sample
 from deficithawk.adapters.datacard.table import FROM_HISTOGRAM, Column
 from deficithawk.adapters.datacard.templates import Templates
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.model.arrays import Floats
+from deficithawk.model.builder import Parameter, Parameters
 
 # Combine's rules: how far a rate may be from its histogram's integral or from a gmN's estimate,
 # and the change of an integral below which a shape line leaves the normalisation alone.

@@ -11,13 +11,14 @@ import numpy as np
 
 from deficithawk import ceilings
 from deficithawk.adapters.datacard.card import Card, Formula, Variable
-from deficithawk.adapters.datacard.samples import UNIT_GAUSSIAN, Parameter, Parameters, Sample
+from deficithawk.adapters.datacard.samples import UNIT_GAUSSIAN, Sample
 from deficithawk.adapters.datacard.table import Column, Line
 from deficithawk.adapters.expressions.expression import Expression
 from deficithawk.adapters.expressions.functions import OPERATORS
 from deficithawk.adapters.expressions.syntax import Call, Tree
 from deficithawk.adapters.expressions.values import Value
 from deficithawk.errors import suggest
+from deficithawk.model.builder import Parameter, Parameters
 
 # Each power is a term of the model, so a slip must not ask for millions.
 _HIGHEST_POWER = 8

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from deficithawk.adapters.datacard.card import McStatistics
-from deficithawk.adapters.datacard.samples import UNIT_GAUSSIAN, Parameter, Parameters, Sample
+from deficithawk.adapters.datacard.samples import UNIT_GAUSSIAN, Sample
 from deficithawk.model.arrays import Floats, Mask
+from deficithawk.model.builder import Parameter, Parameters
 
 # Combine takes a yield below this share of its error for less than one simulated event.
 _ONE_EVENT = 0.999

@@ -10,12 +10,13 @@ from deficithawk.adapters.datacard.card import POI, Card
 from deficithawk.adapters.datacard.columns import add_flat, column_sample, split_by_flat
 from deficithawk.adapters.datacard.formulas import RateFactors
 from deficithawk.adapters.datacard.mc_statistics import add_mc_statistics
-from deficithawk.adapters.datacard.samples import UNIT_GAUSSIAN, Parameter, Sample, assemble
+from deficithawk.adapters.datacard.samples import UNIT_GAUSSIAN, Sample, assemble
 from deficithawk.adapters.datacard.table import FROM_HISTOGRAM
 from deficithawk.adapters.datacard.templates import DATA, Templates
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.workspace.convert import Converted
 from deficithawk.model.arrays import Floats
+from deficithawk.model.builder import Parameter
 from deficithawk.model.data import Data
 
 # Combine's rule for how far an observation may be from its histogram's integral.

@@ -1,31 +1,15 @@
 """A card's columns as samples with named modifiers, and those as the arrays of a model."""
 
-import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from deficithawk.adapters.datacard.card import POI
-from deficithawk.adapters.workspace.convert import terms_of
 from deficithawk.model.arrays import Floats, Mask
+from deficithawk.model.builder import Parameter, Parameters, SampleBuilder
 from deficithawk.model.histfactory import HistFactory
 
-
-class Parameter(NamedTuple):
-    """A constraint has a `datum`, and a Gaussian's `width` or a Poisson's `rate`."""
-
-    start: float
-    bounds: tuple[float, float] = (0.0, math.inf)
-    datum: float = 0.0
-    width: float = 0.0
-    rate: float = 0.0
-    fixed: bool = False
-
-
 UNIT_GAUSSIAN = Parameter(0.0, (-7.0, 7.0), width=1.0)
-# By name: a single parameter, or one for each bin of a channel.
-Parameters = dict[str, list[Parameter]]
 
 
 @dataclass
@@ -78,50 +62,18 @@ class Sample:
 def assemble(samples: list[Sample], sizes: dict[str, int], parameters: Parameters) -> HistFactory:
     """`sizes` has the number of bins in each channel, in the order of their cells."""
     first_cells = dict(zip(sizes, np.cumsum([0, *sizes.values()]).tolist(), strict=False))
-    rows = {name: row for row, name in enumerate(sorted({sample.name for sample in samples}))}
-    nominal = np.zeros((len(rows), sum(sizes.values())))
-    groups: dict[str, slice] = {}
-    listed: list[Parameter] = []
-    for name in sorted(parameters):
-        groups[name] = slice(len(listed), len(listed) + len(parameters[name]))
-        listed += parameters[name]
-
-    # Each has columns of entry, parameter, low and high.
-    histosys, normsys, factors = ([np.zeros((4, 0))] for _ in range(3))
+    names = sorted({sample.name for sample in samples})
+    nominal = np.zeros((len(names), sum(sizes.values())))
+    builder = SampleBuilder(names, nominal, dict(sorted(parameters.items())))
     for sample in samples:
-        bins, ones = np.arange(len(sample.yields)), np.ones(len(sample.yields))
-        entries = rows[sample.name] * nominal.shape[1] + first_cells[sample.channel] + bins
-        nominal.flat[entries] = sample.yields
-        for terms, modifiers, neutral in (
-            (histosys, sample.histosys, 0),
-            (normsys, sample.normsys, 1),
-        ):
-            for name, sides in modifiers.items():
-                acts = (sides != neutral).any(axis=0)
-                terms.append(np.vstack([entries, groups[name].start * ones, sides])[:, acts])
+        row, bins = names.index(sample.name), np.arange(len(sample.yields))
+        cells = first_cells[sample.channel] + bins
+        builder.nominal[row, cells] = sample.yields
+        for kind, own in (("histosys", sample.histosys), ("normsys", sample.normsys)):
+            sides = np.reshape(list(own.values()), (len(own), 2, len(bins)))
+            builder.add_variations(kind, row, cells, own, (sides[:, 0], sides[:, 1]))
         for name in sample.factors:
-            factors.append(np.vstack([entries, groups[name].start * ones, -ones, ones]))
+            builder.add_factors(row, cells, builder.groups[name].start)
         for name, acts in sample.bin_factors.items():
-            factors.append(np.vstack([entries, groups[name].start + bins, -ones, ones])[:, acts])
-
-    starts, bounds, data, widths, rates, fixed = map(np.array, zip(*listed, strict=True))
-    constrained = np.flatnonzero(widths + rates)
-    return HistFactory(
-        samples=tuple(rows),
-        nominal=nominal,
-        histosys=terms_of(np.hstack(histosys).T),
-        normsys=terms_of(np.hstack(normsys).T),
-        factors=terms_of(np.hstack(factors).T),
-        histosys_code="code4p",
-        normsys_code="combine",
-        groups=groups,
-        inits=starts,
-        bounds=bounds,
-        fixed=fixed,
-        poi=groups[POI].start,
-        constrained=constrained,
-        widths=widths[constrained],
-        rates=rates[constrained],
-        auxdata=data[constrained],
-        true_parameters=starts,
-    )
+            builder.add_factors(row, cells[acts], builder.groups[name].start + bins[acts])
+    return builder.build(POI, normsys_code="combine")

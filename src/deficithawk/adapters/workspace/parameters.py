@@ -1,5 +1,8 @@
 """pyhf's parameters for a workspace, without the cost of building its model."""
 
+import math
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +10,7 @@ import numpy as np
 from deficithawk.adapters.workspace.samples import Sample
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats, Mask
+from deficithawk.model.builder import Parameter
 
 # pyhf divides by the square of a shapesys error, which for one in a far tail is zero.
 _LEAST_ERROR = 1e-150
@@ -81,7 +85,7 @@ def parameter_sets(
         elif kind == "shapesys":
             (own,) = errors[name].errors
             given = given[0], own * (np.abs(own) > _LEAST_ERROR)
-        # Values that NumPy would warn of here are refused by `convert`.
+        # Values that NumPy would warn of here are refused by `listed_parameters`.
         with np.errstate(all="ignore"):
             defaults = getattr(pyhf.modifiers, kind).required_parset(*given)
         required.setdefault(name, []).append(defaults)
@@ -100,6 +104,50 @@ def parameter_sets(
         return {k: getattr(pyhf.parameters, v["paramset_type"])(**v) for k, v in reduced.items()}
     except Exception as error:
         raise _refusal(label, str(error).strip()[:400].rstrip(".")) from error
+
+
+def listed_parameters(own: Any, label: str, auxdata: Iterator[float] | None) -> list[Parameter]:
+    """Those of a pyhf `paramset`. One that its bounds or its constraint pin down is fixed.
+
+    The next of the `auxdata`, if any are given, take the place of its own.
+    """
+    zeros, kind = [0.0] * own.n_parameters, getattr(own, "pdf_type", None)
+    data = own.auxdata if own.constrained else zeros
+    if own.constrained and auxdata is not None:
+        data = list(islice(auxdata, own.n_parameters))
+    widths = own.width() if kind == "normal" else zeros
+    rates = own.factors if kind == "poisson" else zeros
+    columns = own.suggested_init, own.suggested_bounds, data, widths, rates, own.suggested_fixed
+    if set(map(len, columns)) != {own.n_parameters} or any(
+        len(pair) != 2 or not pair[0] <= pair[1] for pair in own.suggested_bounds
+    ):
+        raise InputError(
+            f"{label}: each parameter needs one of `inits`, of `auxdata` if it is constrained, "
+            "and one [low, high] pair of `bounds`. Correct the measurement."
+        )
+    parameters = []
+    for start, (low, high), datum, width, rate, fixed in zip(*columns, strict=True):
+        finite = all(map(math.isfinite, (start, datum, width, rate)))
+        if not finite or width < 0 or (rate > 0 and datum < 0):
+            raise InputError(
+                f"{label}: a parameter's `inits`, `auxdata` or uncertainty is not finite, or an "
+                "uncertainty is negative. Correct the workspace."
+            )
+        fixed = fixed or low == high or (own.constrained and width == rate == 0)
+        parameters.append(Parameter(start, (low, high), datum, width, rate, fixed, own.constrained))
+    return parameters
+
+
+def with_negative_yields(parameters: list[Parameter], errors: BinErrors) -> list[Parameter]:
+    """pyhf drops the staterror or shapesys of a negative yield. This puts it back."""
+    restored, relative = list(parameters), errors.relative()
+    for k in np.flatnonzero(relative < 0):
+        own = parameters[k]._replace(fixed=parameters[k].bounds[0] == parameters[k].bounds[1])
+        if errors.kind == "shapesys":
+            restored[k] = own._replace(datum=relative[k] ** -2, rate=relative[k] ** -2)
+        else:
+            restored[k] = own._replace(width=-relative[k])
+    return restored
 
 
 def _refusal(label: str, reason: str) -> InputError:
