@@ -125,6 +125,12 @@ def test_a_negative_sample_with_a_free_factor_takes_its_upper_bound():
     )
 
 
+def test_without_that_bound_it_leaves_no_background():
+    unbounded = [{"name": "k", "bounds": [[0, np.inf]]}]
+    spec = one_bin(sample("a", [1e9]), sample("b", [-1e-6], FREE), parameters=unbounded)
+    assert load(spec).yields.background == [0]
+
+
 def test_fixed_parameters_keep_their_value():
     background = sample("b", [100], FREE, normsys("x", 0.9, 1.2))
     held = [{"name": "k", "inits": [0.5], "fixed": True}, {"name": "x", "fixed": True}]
@@ -200,6 +206,17 @@ def test_a_poi_inside_an_interpolation_grows_as_in_pyhf():
     with pytest.raises(InputError, match="bin 1, sample 'b'"):
         load(tilted)
     assert_allclose(load(tilted, clip=True).yields.signal_at(2), [4, 0])
+
+
+@pytest.mark.parametrize(("uncertain", "worst"), [("line", 0.1), ("curve", 5.0)])
+def test_a_signal_that_is_not_linear_is_lowered_as_at_its_worst_poi(uncertain, worst):
+    """One of its two parts has a 50% error. The curve's share of it grows with the POI."""
+    parts = {"line": histosys("c", [0], [20]), "curve": normsys("c", 0.5, 2)}
+    error = {name: [normsys("e", 0.5, 2)] * (name == uncertain) for name in parts}
+    spec = workspace({"SR": [sample(k, [10], v, *error[k]) for k, v in parts.items()]}, poi="c")
+    added = {"line": 10 * worst, "curve": 10 * (2**worst - 1)}
+    kept = 1 - 0.5 * added[uncertain] / sum(added.values())
+    assert_allclose(load(spec).yields.signal_at(1), 20 * kept, rtol=0.005)
 
 
 def controlled(*in_control, extra=(), count=100):

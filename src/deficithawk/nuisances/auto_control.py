@@ -13,6 +13,7 @@ import numpy as np
 
 from deficithawk.model.arrays import Floats, Mask
 from deficithawk.model.model import Model
+from deficithawk.nuisances.bias import LIMIT_SIGMAS, scale_of_limit
 from deficithawk.nuisances.control import undetermined
 
 # Each trusted channel is an assumption, so it must lower the predicted limit by this share.
@@ -26,11 +27,9 @@ CONTAMINATIONS = 0.1, 0.25
 _CORE_ALLOWANCE = 0.25
 # The ranking stops at this many more channels than there are free factors.
 _SPARE_CHANNELS = 8
-# The predicted limit lies this many standard deviations above the background.
-_SIGMAS = 2.0
-# The error before any measurement, relative to a free factor's nominal value: wide enough to rank
-# channels by, and so wide that it plays no part.
-_RANKING_PRIOR, _FLAT_PRIOR = 1.0, 1e4
+# The error of a free factor before any measurement, relative to its nominal value: so wide that it
+# plays no part in a predicted limit.
+_FLAT_PRIOR = 1e4
 
 
 def automatic_control(
@@ -67,9 +66,8 @@ def automatic_control(
     # Dirtier channels must pay the price once more.
     if every != clean and cost(other := cheapest(every)) < cost(best, CHANNEL_PRICE * bool(best)):
         best = other
-    if (own := cheapest([k for k in every if k in core])) and cost(own, _CORE_ALLOWANCE) < cost(
-        best
-    ):
+    own = cheapest([name for name in every if name in core])
+    if own and cost(own, _CORE_ALLOWANCE) < cost(best):
         best = own
     return [name for name in names if name in best]
 
@@ -93,7 +91,7 @@ class _Linearised:
         self.signal, background = (
             np.maximum(each.sum(axis=0), 0) for each in (signal, self.yields)
         )
-        self.signal *= _signal_at_limit(self.signal, background)
+        self.signal *= scale_of_limit(self.signal, background)
         self.unusable = (
             np.zeros(space.size, bool) if model.clipped is None else model.clipped.copy()
         )
@@ -140,9 +138,11 @@ class _Linearised:
         return known
 
     def ranked(self, names: list[str]) -> Iterator[str]:
-        """Each in turn adds most information on the free factors to the channels before it."""
+        """Each in turn adds most information on the free factors to the channels before it.
+
+        Before any, a factor's error is taken to be its nominal value.
+        """
         scaled = self.slopes / np.sqrt(self.noise[:, None])
-        scaled[:, : self.free_count] *= _RANKING_PRIOR
         # The information on the free factors is that on all parameters, less that on the others.
         every, others = scaled, scaled[:, self.free_count :]
         left = list(names)
@@ -168,20 +168,11 @@ class _Linearised:
         tested, noise = slopes[~control], self.noise[~control]
         leak = tested @ (slopes[control].T @ (self.signal[control] / errors**2))
         signal = np.maximum(self.signal[~control] - np.maximum(leak, 0), 0)
-        weights = signal / (noise + (tested**2).sum(axis=1) + (bias / _SIGMAS) ** 2)
+        weights = signal / (noise + (tested**2).sum(axis=1) + (bias / LIMIT_SIGMAS) ** 2)
         if not weights @ signal > 0:
             return math.inf
         variance = weights**2 @ noise + ((weights @ tested) ** 2).sum()
-        return float((_SIGMAS * math.sqrt(variance) + weights @ bias) / (weights @ signal))
-
-
-def _signal_at_limit(signal: Floats, background: Floats) -> float:
-    """The POI that stands out by `_SIGMAS`, if the backgrounds are known exactly."""
-    poi = _SIGMAS**2 / signal.sum()
-    for _ in range(30):
-        expected = poi * signal
-        poi *= _SIGMAS / math.sqrt((expected**2 / np.maximum(background + expected, 1e-100)).sum())
-    return float(poi)
+        return float((LIMIT_SIGMAS * math.sqrt(variance) + weights @ bias) / (weights @ signal))
 
 
 def _information(slopes: Floats) -> float:

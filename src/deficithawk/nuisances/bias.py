@@ -21,8 +21,8 @@ from deficithawk.nuisances.distributions import Distributions
 # In sigmas of the test: a bias this small is left, and one twice as large is taken off whole. It
 # turns 10% of false exclusions into 12% at most, and the draws' own skew makes up for that.
 _TOLERATED_BIAS = 0.1
-# A limit lies about this many sigmas above the background. It is found to within this factor.
-_LIMIT_SIGMAS, _LIMIT_STEP = 2.0, 1.5
+# A limit lies about this many sigmas above the background.
+LIMIT_SIGMAS = 2.0
 # These give the bias at the corners to well within what is tolerated.
 _CORNER_DRAWS = 256
 
@@ -72,10 +72,15 @@ def unbiased_background(
 
 
 def scale_of_limit(signal: Floats, background: Floats) -> float:
-    """About the POI that `_LIMIT_SIGMAS` of statistical noise could hide."""
-    has_signal, total = signal > 0, float(signal.sum())
-    shape, background = signal[has_signal] / total, background[has_signal]
-    events, needed = _LIMIT_SIGMAS**2, _LIMIT_SIGMAS**2 - 1e-9
-    while len(shape) and ((events * shape) ** 2 / (events * shape + background)).sum() < needed:
-        events *= _LIMIT_STEP
-    return events / total if total else 0.0
+    """The POI that stands out by `LIMIT_SIGMAS` of statistical noise; 0 without a signal."""
+    if not (total := float(signal.sum())):
+        return 0.0
+    shape = signal / total
+    shape, background = shape[shape > 0], background[shape > 0]
+    # That is the answer without background. Each step then at least halves the logarithm's error.
+    events, rise = LIMIT_SIGMAS**2, math.inf
+    while rise > 1 + 1e-3:
+        expected = events * shape
+        rise = LIMIT_SIGMAS / math.sqrt((expected**2 / (expected + background)).sum())
+        events *= rise
+    return events / total

@@ -12,6 +12,13 @@ from deficithawk.nuisances.estimate import Estimate
 
 # A right model is warned of in about 3 fits of 1,000: at 3 sigma, or for one pull among hundreds.
 POOR_FIT, _LARGE_PULL = 0.003, 4.0
+# In a poor fit, a pull of this many sigmas is named.
+_NAMED_PULL = 2
+# The shares of the signal whose loss to the control fit gets a note, and a warning.
+_NOTED_LOSS, _WARNED_LOSS = 1e-3, 0.1
+# Uncertainties that the toys leave out get a warning once they move the threshold by this many
+# sigmas: about 1% more false exclusions.
+_WARNED_SHIFT = 0.05
 
 
 def about_control(estimate: Estimate, gross: Floats, net: Floats) -> tuple[list[str], list[str]]:
@@ -30,13 +37,15 @@ def about_control(estimate: Estimate, gross: Floats, net: Floats) -> tuple[list[
             "scales counts as unknown (zero). Add a control channel, or use `fix`."
         )
     lost = 1 - net[~inside].sum() / gross[~inside].sum() if gross[~inside].any() else 0.0
-    if lost > 1e-3:
+    if lost > _NOTED_LOSS:
         notes.append(
             "Signal in the control channels would be mistaken for background, so "
             f"{100 * lost:.3g}% of the signal elsewhere is taken off."
         )
-    if lost > 0.1:
-        warnings.append(f"{notes[-1]} Cleaner control channels would give a stronger limit.")
+    if lost > _WARNED_LOSS:
+        warnings.append(
+            f"{notes[-1]} For a stronger limit, choose `control` channels with less signal."
+        )
     return notes, warnings
 
 
@@ -48,7 +57,7 @@ def about_control_fit(estimate: Estimate) -> list[str]:
     if p > POOR_FIT and pulls.max(initial=0) < _LARGE_PULL:
         return []
     finding = f"the fit has p = {p:.1g}"
-    if pulls.max(initial=0) > 2:
+    if pulls.max(initial=0) > _NAMED_PULL:
         name = samples.name_of(int(samples.constrained[np.argmax(pulls)]))
         finding += f", and pulls {name} by {pulls.max():.1f} sigma"
     return [
@@ -70,7 +79,7 @@ def about_frozen(yields: Yields, mode: str, sigmas: float, alpha: float, cells: 
     ratio = math.sqrt(max(together, (spread.variances / rate).max()))
     # Choosing among regions moves the threshold out by about a sigma.
     threshold = 1 - NormalDist().inv_cdf(min(alpha, 0.5))
-    if (threshold + sigmas * ratio) / math.hypot(1, ratio) > threshold - 0.05:
+    if (threshold + sigmas * ratio) / math.hypot(1, ratio) > threshold - _WARNED_SHIFT:
         return []
     return [
         f"Systematic uncertainties reach {ratio:.2g} times the statistical ones, so `nuisances: "

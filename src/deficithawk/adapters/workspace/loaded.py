@@ -74,7 +74,10 @@ def load(
     if trusted:
         if counts is None:
             counts = np.maximum(samples.split(truth)[1].sum(axis=0), 0)
-            ledger.warn("There is no data, so the `control` channels hold their expected counts.")
+            ledger.warn(
+                "There is no data, so the `control` channels hold their expected counts. Give "
+                "`data` to fit the observed ones."
+            )
         places = [trusted.index(k) if k in trusted else -1 for k in converted.channels]
         channel = np.repeat(places, list(converted.channels.values()))[order]
         control = Control(trusted, channel, counts * in_control[order])
@@ -139,7 +142,8 @@ def _warn_of_constrained_poi(model: HistFactory, ledger: Ledger) -> None:
     if model.poi in model.constrained:
         ledger.warn(
             f"The POI {model.name_of(model.poi)!r} has a constraint term, which the hawk leaves "
-            "out. Its yields at POI = 0 count as background."
+            "out. Its yields at POI = 0 count as background. If it is a nuisance parameter, set "
+            "`poi` to the signal strength."
         )
 
 
@@ -186,5 +190,6 @@ def _check_nominal(model: Model, label: str, ledger: Ledger, need_signal: bool) 
         cell = int(np.argmin(background))
         ledger.warn(
             f"The backgrounds sum to {background[cell]:.3g} in {space.describe_cell(cell)}. "
-            "No expectation is negative, so it is taken as zero."
+            "No expectation is negative, so it is taken as zero. Check the negative samples "
+            "there, or merge that bin with its neighbour."
         )

@@ -87,7 +87,8 @@ def checked_counts(
     cell = int(np.argmin(near))
     ledger.warn(
         f"The data has counts that are not whole numbers, such as {counts[cell]:.7g} in "
-        f"{describe(cell)}. They are taken as Asimov data: the result is no observed limit."
+        f"{describe(cell)}. They are taken as Asimov data: the result is no observed limit. For "
+        "one, give the unweighted counts. For an expected limit, use `sensitivity`."
     )
     return np.where(near, whole, counts)
 

@@ -230,7 +230,7 @@ def _from_model(model: Any, options: Options, ledger: Ledger) -> Converted:
     if main.clip_sample_data is not None or main.clip_bin_data is not None:
         ledger.warn(
             "The model's clip_sample_data and clip_bin_data are not used: negative yields are "
-            "netted against the rest of their bin."
+            "netted against the rest of their bin. To clip one, set it to 0 in the model's spec."
         )
     samples = read_samples(model.spec["channels"], "the model")
     return convert(samples, model.spec.get("parameters", []), poi, "the model", model)

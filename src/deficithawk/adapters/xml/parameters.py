@@ -153,7 +153,8 @@ class Parameters:
             self._ledger.warn(
                 f"{element.label}: the {term.string('Type')} <ConstraintTerm> on "
                 f"{', '.join(term.words)} has no form in a pyhf workspace. The constraint stays "
-                "Gaussian, so this measurement differs from ROOT's."
+                "Gaussian, so this measurement differs from ROOT's. Remove the term to "
+                "compare like with like."
             )
         parameters = [{"name": self._names[name], **config} for name, config in configs.items()]
         if self._scales_by_lumi:

@@ -107,7 +107,10 @@ class ChannelReader:
             )
         values = self._values(data)
         if flow := self._histograms[data.reference()].flow:
-            self._ledger.warn(f"{data.label}: {flow:g} event(s) in flow bins are left out.")
+            self._ledger.warn(
+                f"{data.label}: {flow:g} event(s) in flow bins are left out. To use them, add "
+                "those bins to the end ones in every histogram."
+            )
         return {"name": self.name, "data": values.tolist()}
 
     def channel(self) -> dict[str, Any]:
@@ -220,7 +223,8 @@ class ChannelReader:
             self._ledger.warn(
                 f"{label}: ROOT constrains this by a Poisson term. A pyhf workspace cannot share "
                 "one between samples, so it is a Gaussian of the same width here. They differ for "
-                f"large errors, and the largest is {relative.max():.0%}."
+                f"large errors, and the largest is {relative.max():.0%}. To accept that, set "
+                '<StatErrorConfig ConstraintType="Gaussian"/>.'
             )
 
 
