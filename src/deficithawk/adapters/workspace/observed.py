@@ -10,10 +10,9 @@ from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.workspace.convert import Converted
 from deficithawk.errors import InputError, suggest
 from deficithawk.model.arrays import Floats, Mask
-from deficithawk.model.data import Data
+from deficithawk.model.data import WHOLE_TOLERANCE, Data
 
-# Published workspaces hold single-precision counts, and a small number in place of none.
-WHOLE_TOLERANCE = 1e-6
+# Published workspaces hold a small number in place of no events.
 STANDS_FOR_NONE = 0.01
 
 
