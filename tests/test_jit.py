@@ -1,6 +1,5 @@
 """How kernels are compiled and cached, on a small package in a process of its own."""
 
-import gc
 import os
 import subprocess
 import sys
@@ -115,14 +114,13 @@ def test_a_read_only_install_uses_the_users_cache_or_says_that_nothing_is_kept(f
     assert run(folder, AS_A_USER) == (4, SILENT)
 
 
-def test_a_kernel_without_a_source_file_compiles_and_leaves_the_collector_running():
+def test_a_kernel_without_a_source_file_compiles():
     names = {"__name__": "nowhere"}
     exec("def double(x): return 2 * x", names)
     double = jit.lean(names["double"])
     assert double(2) == 4
     assert double.signatures
     assert double.stats.cache_path is None
-    assert gc.isenabled()
 
 
 def test_an_option_that_numba_lacks_is_left_out():

@@ -1,7 +1,6 @@
-"""While kernels compile: tell the user why the run is slow, and pause the garbage collector."""
+"""While kernels compile, tell the user why the run is slow."""
 
 import contextlib
-import gc
 import logging
 import sys
 from collections.abc import Iterator
@@ -21,16 +20,11 @@ class _Listener(event.Listener):
         self.kernels: set[Any] = set()
         self.announcing = 0
         self._logged = self._printed = False
-        self._paused_by: Any = None
 
     def on_start(self, compilation: Any) -> None:
         dispatcher = compilation.data["dispatcher"]
         if dispatcher not in self.kernels:
             return
-        # Compiling makes millions of objects, and sweeping them all the while is wasted.
-        if gc.isenabled():
-            gc.disable()
-            self._paused_by = compilation.data
         message = f"{_COMPILING} {_STORED if dispatcher.stats.cache_path else _NOT_STORED}"
         if not self._logged:
             self._logged = True
@@ -40,9 +34,7 @@ class _Listener(event.Listener):
             print(message, file=sys.stderr, flush=True)
 
     def on_end(self, compilation: Any) -> None:
-        if compilation.data is self._paused_by:
-            self._paused_by = None
-            gc.enable()
+        pass
 
 
 _listener = _Listener()
