@@ -12,7 +12,7 @@ import numpy as np
 from deficithawk import ceilings
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.regions.choices import Product
-from deficithawk.regions.cut_edges import CutAxis
+from deficithawk.regions.cut_edges import CutAxis, sums_by
 
 # Sums are taken over one such range of magnitudes at a time: in the far tail of a steep spectrum,
 # a box would otherwise drown in the rounding of the table's large sums.
@@ -89,8 +89,7 @@ class Boxes:
     def sums(self, values: Floats | Mask, cells: Ints | None = None) -> Floats:
         """The sum in each box of values per cell, or of values that lie in `cells`."""
         slot = self.slot if cells is None else self.slot[cells]
-        inside = slot >= 0
-        left = np.bincount(slot[inside], values[inside], math.prod(self.shape))
+        left = sums_by(slot, values, math.prod(self.shape))
         total = np.zeros(len(self))
         while left.any():
             band = left >= _BAND * left.max()

@@ -20,6 +20,11 @@ _SINGLE_PRECISION, _LARGEST_SLACK = 1e-7, 1e-3
 SAME_SHARE = 1e-12
 
 
+def sums_by(places: Ints, values: Floats | Mask, size: int) -> Floats:
+    """The sum of the values in each of so many places. Those in place -1 are left out."""
+    return np.bincount(places + 1, values, size + 1)[1:].astype(float, copy=False)
+
+
 def step_shares(intervals: Iterable[tuple[float, float]], steps: int) -> Floats:
     """How much of each step between whole positions these separate intervals cover."""
     shares = np.zeros(steps)
@@ -64,10 +69,7 @@ class CutAxis:
 
     def cumulative(self, values: Floats) -> Floats:
         """The sum of per-cell values below each edge."""
-        inside = self.step >= 0
-        return np.concatenate(
-            [[0], np.cumsum(np.bincount(self.step[inside], values[inside], self.steps))]
-        )
+        return np.append(0, np.cumsum(sums_by(self.step, values, self.steps)))
 
     def edge_at(self, value: float) -> int:
         """The number of the edge that a cut value names."""

@@ -10,7 +10,7 @@ from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.datasets import Datasets
 from deficithawk.regions.boxes import Boxes
 from deficithawk.regions.choices import Product
-from deficithawk.regions.cut_edges import SAME_SHARE, CutAxis
+from deficithawk.regions.cut_edges import SAME_SHARE, CutAxis, sums_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +43,9 @@ class Intervals:
 
     def cumulative(self, values: Floats | Mask) -> Floats:
         """For each slice, the sum of per-cell values below each whole position."""
-        inside = self.slices.slot >= 0
-        steps, slots = self.cut_axis.steps, math.prod(self.slices.shape)
-        flat = self.slices.slot[inside] * steps + self.cut_axis.step[inside]
-        table = np.bincount(flat, values[inside], slots * steps).reshape(slots, steps)
+        slot, steps, slots = self.slices.slot, self.cut_axis.steps, math.prod(self.slices.shape)
+        places = np.where(slot < 0, -1, slot * steps + self.cut_axis.step)
+        table = sums_by(places, values, slots * steps).reshape(slots, steps)
         below = np.zeros((len(self.slices), steps + 1))
         below[:, 1:] = np.cumsum(self.slices.table_sums(table), axis=1, dtype=np.longdouble)
         return below

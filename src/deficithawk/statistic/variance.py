@@ -44,10 +44,11 @@ class Uncertain(NamedTuple):
     def best_weights(self, cells: Mask) -> Floats:
         """For the region of these cells; zero outside it."""
         weights, cells = np.zeros(len(cells)), cells & (self.signal > 0)
-        given = np.vstack([self.signal, self.background, self.spread.own, self.spread.shared])
+        rows = [self.signal, self.background, self.spread.own, *self.spread.shared]
         size = int(np.count_nonzero(cells))
-        padded = np.zeros((len(given), whole_blocks(size)))
-        padded[:, :size] = given if size == len(cells) else given[:, cells]
+        padded = np.zeros((len(rows), whole_blocks(size)))
+        for row, values in zip(padded, rows, strict=True):
+            row[:size] = values[cells]
         weights[cells] = region_weights(padded[0], padded[1], padded[2], padded[3:])[:size]
         return weights if weights.any() else self.lone_weights() * cells
 
