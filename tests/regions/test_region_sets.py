@@ -158,3 +158,10 @@ def test_a_quantile_halfway_between_edges_takes_the_lower_in_any_unit():
     for unit in np.geomspace(1e-45, 1e6, 40):
         hawk = make_hawk(grid_model(np.full(7, unit), np.zeros(7)), {"x": {"quantiles": 2}})
         assert hawk.regions.families[0].edges[0].tolist() == [0, 3, 7]
+
+
+def test_a_region_with_exactly_the_least_signal_stays_in_any_unit():
+    for unit in np.geomspace(1e-45, 1e6, 40):
+        regions = {"x": "all", "min_signal_fraction": 0.3}
+        hawk = make_hawk(grid_model(np.full(10, unit), np.zeros(10)), regions)
+        assert len(hawk.regions.families[0]) == sum(range(1, 9))

@@ -170,3 +170,11 @@ def test_a_flooded_bin_does_not_hide_the_lowest_t_of_those_after_it(bins):
         cuts = itertools.starmap(slice, itertools.combinations(range(1, bins + 1), 2))
         lowest = min(region_value(1, counts[cut], signal[cut], background[cut]) for cut in cuts)
         assert hawk_value(hawk, 1.0, counts) == pytest.approx(lowest, abs=1e-6)
+
+
+def test_a_tie_goes_to_the_region_without_priced_cuts():
+    """Without events, f = 1 is the best fit, and the search over cuts finds the same H."""
+    rng = np.random.default_rng(0)
+    hawk = auto_hawk(grid_model(rng.random(7), rng.random(7)))
+    for strength in np.geomspace(0.1, 100, 20):
+        assert hawk.at(strength).winner(dataset_of(hawk, np.zeros(7)))[1] == Place(0, 0)
