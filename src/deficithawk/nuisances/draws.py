@@ -17,6 +17,7 @@ from deficithawk.nuisances.bias import bias_at_corners, relative_bias, scale_of_
 from deficithawk.nuisances.components import leading_components
 from deficithawk.nuisances.control import ControlFit, Leak
 from deficithawk.nuisances.distributions import Distributions
+from deficithawk.nuisances.evaluate import over_centres
 from deficithawk.nuisances.lopsided import Responses
 from deficithawk.nuisances.prediction import LinearPredictor, Predictor
 from deficithawk.nuisances.table import Block, Table
@@ -87,7 +88,7 @@ class YieldDraws(Table):
         design_keys: np.ndarray,
         tested: Mask,
     ) -> None:
-        self.samples, self._control = samples, control
+        self.samples = samples
         self._linked = linked = np.zeros(len(centre), bool) if control is None else control.linked
         varied = (samples.acting | linked) & ~samples.fixed
         varied[samples.poi] = False
@@ -151,7 +152,9 @@ class YieldDraws(Table):
     @property
     def bias(self) -> Floats:
         """The estimate's relative bias per column: a row for each truth at which it is judged."""
-        rows, control = [relative_bias(self._best * self.kept, self.moments.medians)], self._control
+        rows = [relative_bias(self._best * self.kept, self.moments.medians)]
+        # Linear refits have no control fit, and stand in only where corners do not show.
+        control = self._predict.control
         if control is not None and control.linked[self._lopsided].any():
             rows.append(bias_at_corners(self._predicted, self._design, control, self._lopsided))
         return np.array(rows)
@@ -173,11 +176,11 @@ class YieldDraws(Table):
         reach = np.minimum(_CAP_BY_HIGH_TAIL * (high - medians), _CAP_BY_LOW_TAIL * (medians - low))
         caps = medians + reach
         centres = np.maximum(np.minimum(yields, caps).mean(axis=0), medians)
-        together = factors = _over(yields, caps, centres, np.float64)
+        together = factors = over_centres(yields, caps, centres, np.float64)
         # Parameters of single cells are kept apart: they need no row of their own.
         if (local := self._local).any():
             values[np.flatnonzero(local)] = self.distributions.means[: len(local)][local, None]
-            together = _over(self._yields(values)[0][~failed], caps, centres, np.float64)
+            together = over_centres(self._yields(values)[0][~failed], caps, centres, np.float64)
         shared, rest = leading_components(together - together.mean(axis=0))
         return Moments(
             caps, medians, centres, Spread(shared, rest + (factors - together).var(axis=0))
@@ -287,7 +290,7 @@ class YieldDraws(Table):
         """Also whose control fit failed."""
         (yields, failed), (caps, _, centres, _) = self._yields(values, shifted), self.moments
         signal, background = (
-            _over(yields[:, span], caps[span], centres[span], np.float32)
+            over_centres(yields[:, span], caps[span], centres[span], np.float32)
             for span in (slice(self.signals), slice(self.signals, None))
         )
         signal = signal if self._signal_varies else _ones(*background.shape)
@@ -298,11 +301,3 @@ class YieldDraws(Table):
 def _ones(draws: int, columns: int) -> np.ndarray:
     """The blocks of a signal that does not vary share these."""
     return np.ones((draws, columns), np.float32)
-
-
-def _over(yields: Floats, caps: Floats, centres: Floats, precision: type) -> np.ndarray:
-    """The capped yields over their centres; 1 in a column that has none."""
-    factors = np.minimum(yields, caps)
-    factors /= np.where(centres > 0, centres, np.inf)
-    factors[:, centres == 0] = 1
-    return factors.astype(precision, copy=False)
