@@ -71,6 +71,35 @@ def test_a_deficit_beyond_all_aim_takes_few_toys_and_is_judged_as_ten_sigma_or_m
     assert not result.notes
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("error", "cl"), [(0.1, 0.9), (0.03, 0.999)])
+def test_four_events_of_500_take_few_toys_and_give_a_valid_limit(error, cl):
+    """No CLs limit lies below that for no events at all."""
+    known = {"values": [200, 200, 100], "uncertainties": {"rate": error}}
+    spec = {"signal": [1, 2, 3], "backgrounds": {"b": known}, "regions": {"bin": "all"}}
+    result = dh.upper_limit([1, 2, 1], spec, cls=True, cl=cl, workers=1)
+    assert 1 < 6 * result.upper_limit / -math.log(1 - cl) < 5
+    assert result.toys <= max(2048, 20 / (1 - cl))
+
+
+@pytest.mark.slow
+def test_an_uncertain_signal_takes_few_toys_and_its_error_is_the_scatter():
+    """Against an integral. Plain nuisance parameters, or no toy at the threshold, take more."""
+    spec = {**counting(12, 10), "cl": 0.95}
+    spec["signal"]["uncertainties"] = {"rate": {"up": {"values": [1.3]}, "down": {"values": [0.7]}}}
+    factors = np.maximum(stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000, 1, 0.3), 0)
+    expected = optimize.brentq(
+        lambda s: stats.poisson.cdf(12, s * factors + 10).mean() / stats.poisson.cdf(12, 10) - 0.05,
+        0,
+        100,
+    )
+    results = [dh.upper_limit(None, spec, seed=k, workers=1) for k in range(30)]
+    pulls = np.array([(each.upper_limit - expected) / each.upper_limit_error for each in results])
+    assert abs(pulls.mean()) < 0.7
+    assert 0.6 < pulls.std() < 1.3
+    assert np.median([each.toys for each in results]) <= 4096
+
+
 @pytest.mark.parametrize("n", [830, 720])
 def test_nuisance_parameters_are_aimed_at_a_deficit_that_they_explain(n):
     spec = {**counting(n, 1000), "cl": 0.95}

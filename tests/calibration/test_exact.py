@@ -75,9 +75,10 @@ def test_the_limit_is_the_highest_accepted_poi_despite_teeth(signal, observed, d
     assert toys.upper_limit == pytest.approx(limit, abs=3 * toys.upper_limit_error)
 
 
-def test_a_single_point_where_two_regions_tie_does_not_set_the_limit():
+@pytest.mark.parametrize("fitter", ["auto", "minuit"])
+def test_a_single_point_where_two_regions_tie_does_not_set_the_limit(fitter):
     keys = {"signal": [0.9, 0.5, 0.6], "data": [2, 3, 2], "regions": {"bin": "below"}}
-    analysis = dh.Analysis(keys)
+    analysis = dh.Analysis(keys | {"fitter": fitter})
     swap = optimize.brentq(lambda s: plain.t0(2, 0.9 * s) - plain.t0(7, 2 * s), 5, 8, xtol=1e-13)
     assert [analysis.hypotest(swap * f).excluded for f in (0.9999, 1, 1.0001)] == [
         True,

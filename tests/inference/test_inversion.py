@@ -6,10 +6,15 @@ from problems import FLAT
 from scipy import stats
 
 import deficithawk as dh
+from deficithawk.analysis.assembly import plain_subject
 from deficithawk.calibration.budget import Budget
+from deficithawk.calibration.protocol import Calibration, Distribution
 from deficithawk.calibration.sample import Sample
 from deficithawk.calibration.toys import Toys
 from deficithawk.inference import inversion
+from deficithawk.inference.level import Level
+from deficithawk.inference.search import climb, one_limit
+from deficithawk.inference.trials import draw_trials
 
 # Its p-value crosses alpha three times.
 TOOTHED = {"signal": [3, 4, 4], "data": [1, 2, 4], "regions": {"bin": "below"}, "cl": 0.904}
@@ -91,6 +96,51 @@ def test_the_stated_error_is_the_scatter_over_seeds_where_p_has_teeth(cls):
     found = [dh.scan([6, 3, 7], scan=point, seed=k, workers=1, **keys).points[0] for k in range(30)]
     limits, errors = np.array([(each.upper_limit, each.upper_limit_error) for each in found]).T
     assert 0.6 < limits.std(ddof=1) / np.sqrt(np.mean(errors**2)) < 1.3
+
+
+class Normal(Calibration, Distribution):
+    """Of a statistic that is standard normal at every strength, and changes slowly."""
+
+    method, exact, one_region = "exact", True, True
+
+    def at(self, strength, count=None):
+        return self
+
+    def sigmas(self, low, high):
+        return (high - low) / 500
+
+    def p_values(self, values):
+        return stats.norm.cdf(values)
+
+    def threshold(self, alpha):
+        return stats.norm.ppf(alpha), 0.0
+
+
+def test_no_fit_is_asked_for_far_beyond_the_limit():
+    asked = []
+
+    def statistic(strength):
+        asked.append(strength)
+        return (strength - 50) / 5
+
+    lower = one_limit(statistic, Normal(), Level(0.1), (2.0**-14, 1e12), 1e-4)[0]
+    assert lower == pytest.approx(50 + 5 * stats.norm.ppf(0.1), rel=1e-4)
+    assert max(asked) <= 4 * lower
+
+
+def test_with_uncertainties_the_climb_passes_a_dip_of_p_and_stops_where_it_stays_low():
+    known = {"values": [10], "uncertainties": {"rate": 0.1}}
+    spec = {"signal": [1], "backgrounds": {"b": known}, "regions": "full"}
+    with dh.Analysis(spec)._command({"workers": 1}, blind=True) as call:
+        hawk = plain_subject(call.spec, call.inputs, call.run).hawk
+    trials, asked = draw_trials(hawk, hawk.yields.quiet, 1, 0), []
+
+    def statistic(strength):
+        asked.append(strength)
+        return 0.0 if 20 < strength < 30 else -4.0
+
+    assert climb(hawk, Normal(), statistic, Level(0.1), 8, trials) == 32
+    assert max(asked) < 300
 
 
 def test_plain_toys_count_ties_failures_and_the_data():

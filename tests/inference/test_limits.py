@@ -40,6 +40,12 @@ def test_p_counts_ties_and_the_observation_itself():
     assert empty.p_value == pytest.approx(math.exp(-1), abs=4 * empty.p_value_error)
 
 
+def test_a_single_test_gives_p_near_alpha_to_about_a_percent():
+    result = dh.hypotest(6.7, [3], signal=[1], regions="full", method="toys", workers=1)
+    assert result.p_value == pytest.approx(stats.poisson.cdf(3, 6.7), abs=4 * result.p_value_error)
+    assert result.p_value_error < 0.012 * result.p_value
+
+
 def test_a_threshold_is_the_lowest_h_that_is_not_excluded():
     keys = {"signal": [1], "regions": "full"}
     for method in ("exact", "toys"):

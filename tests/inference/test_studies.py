@@ -39,6 +39,16 @@ def test_counting_coverage_against_the_poisson_sum():
         assert point.fraction == pytest.approx(expected, abs=3.5 * point.error)
 
 
+@pytest.mark.slow
+def test_trials_with_few_toys_of_their_own_give_the_poisson_sum():
+    known = {"values": [100], "uncertainties": {"rate": 0.001}}
+    spec = {"signal": [1], "backgrounds": {"b": known}, "regions": "full"}
+    study = dh.coverage([30], spec, trials=600, workers=1)
+    (point,), expected = study.coverage, stats.poisson.sf(stats.poisson.ppf(0.1, 130) - 1, 130)
+    assert point.fraction == pytest.approx(expected, abs=3 * point.error)
+    assert 500 < study.toys <= 4096
+
+
 def test_compare_prefers_the_set_that_suits_the_background():
     result = dh.compare(
         {"inner": {"x": "below"}, "outer": {"x": "above"}, "all of it": "full"},

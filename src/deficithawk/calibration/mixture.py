@@ -50,7 +50,8 @@ class MixtureSampler(HawkSampler):
     Each of the rising `sigmas` adds a toy whose signal is lower by so many statistical errors, or
     absent. If the last has none, each row of `tilts` adds a toy with the background times exp(tilt)
     in each cell. After its H, a toy has its weights for the tested and for the lowest signal.
-    The groups may also take their nuisance parameters from an `aimed` table.
+    The groups may also take their nuisance parameters from an `aimed` table. In a pair without
+    one, the two weights add up to 1, and the second is left out.
     """
 
     sigmas: tuple[float, ...] = (math.inf,)
@@ -62,11 +63,13 @@ class MixtureSampler(HawkSampler):
     def digest(self) -> str:
         tilted = digest(self.tilts) if len(self.tilts) else ""
         aimed = "" if self.aimed is None else self.aimed.digest
-        return f"{self.hawk.digest} mixture of {np.round(self.sigmas, 6).tolist()}{tilted}{aimed}"
+        lower = " ".join(f"less {each:.6g}" if each < math.inf else "inf" for each in self.sigmas)
+        return f"{self.hawk.digest} pairs {lower}{tilted}{aimed}"
 
     @property
     def shape(self) -> tuple[int, int]:
-        return 1 + len(self.sigmas) + len(self.tilts), 3
+        members = 1 + len(self.sigmas) + len(self.tilts)
+        return members, 2 if members == 2 and self.aimed is None else 3
 
     def sample(self, strength: float, seed: int, start: int, stop: int) -> Floats:
         key, tested = stream_key(seed, "calibration"), self.hawk.at(strength)
@@ -97,7 +100,8 @@ class MixtureSampler(HawkSampler):
                     toys[first - start :][: batch.size, number, 0] = tested.values(batch)
                     first += batch.size
         toys[..., 1] = weights * pooled_weights(log_ratios - log_ratios[0])
-        toys[..., 2] = weights * pooled_weights(log_ratios)
+        if self.shape[1] > 2:
+            toys[..., 2] = weights * pooled_weights(log_ratios)
         if table is not None:
             toys[table.failures(key, start, stop), :, 0] = np.nan
         return toys

@@ -17,16 +17,16 @@ from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.variations import WeightedTable
 from deficithawk.statistic.hawk import NEARLY_ZERO, Hawk
 
-# CLs resolves a deficit if the toys without signal below it are worth this many over alpha: plain
-# toys with the signal would then put this many there, at the limit. Weighted ones put far more, and
-# need only the second number. Toys are added until they have twice what they need.
-_PLAIN_IN_TAIL, _WEIGHTED_IN_TAIL, _TAIL_MARGIN = 10, 2.5, 2
+# CLs resolves a deficit if the plain toys without signal below it number this many over alpha: those
+# with the signal then put this many there, at the limit. Weighted toys serve both tails at once, and
+# need only be worth the second number. Toys are added until they have twice what they need.
+_PLAIN_IN_TAIL, _WEIGHTED_IN_TAIL, _TAIL_MARGIN = 10, 50, 2
 # The toys that are aimed at deficits lie this many sigmas apart, so that every deficit is within
 # one sigma of some. Past ten sigma the known background is plainly wrong.
 _TILT_SIGMAS, _MOST_TILTS = 2.0, 5
 # Toys are aimed well enough at a deficit if this share of them lie below it. So many groups of
-# toys show that well enough. Such toys are then worth at least the third share of plain ones.
-_AIMED, _AIMING_GROUPS, _AIMED_WORTH = 0.25, 512, 0.03
+# toys show that well enough.
+_AIMED, _AIMING_GROUPS = 0.25, 512
 # The nuisance parameters are aimed too if they have this share of the variance. With less, plain
 # draws of them cost under twice the toys.
 _NOTABLE_VARIANCE = 0.15
@@ -134,12 +134,21 @@ class ClsDistribution(ToyDistribution):
 
 
 class SampledCalibration(Calibration):
-    """From `count` toys per strength, each of which costs about `seconds`."""
+    """From `count` groups of toys per strength. Each toy costs about `seconds`."""
 
     method = "toys"
 
     def __init__(self, budget: Budget, count: int, seconds: float) -> None:
-        self.budget, self.count, self.most = budget, count, budget.most(seconds, count)
+        self.budget, self.count, self._first, self._seconds = budget, count, count, seconds
+
+    @property
+    def group_size(self) -> int:
+        return 1
+
+    @property
+    def most(self) -> float:
+        """How many groups the budget allows."""
+        return self.budget.most(self._seconds, self._first * self.group_size) / self.group_size
 
     def stages(self, fewest: float) -> list[int]:
         return self.budget.stages(self.count, fewest)
@@ -166,9 +175,13 @@ class ToyCalibration(SampledCalibration):
         self.one_region = self.hawk.regions.single
         # One bin ranks its counts in the same way at every strength.
         self.monotonic = np.count_nonzero(self.hawk.regions.cells) == self.hawk.tested_bins == 1
-        seconds, weighted = sampler.seconds_per_toy(events) * sampler.shape[0], sampler.shape[0] > 1
+        seconds, weighted = sampler.seconds_per_toy(events), sampler.shape[0] > 1
         super().__init__(budget, budget.first(seconds, alpha, effort, weighted), seconds)
         self._distributions: Cache[ToyDistribution] = Cache(_REMEMBERED_TOYS, _toys_in)
+
+    @property
+    def group_size(self) -> int:
+        return self.sampler.shape[0]
 
     def at(self, strength: float, count: int | None = None) -> ToyDistribution:
         key = strength, count or self.count
@@ -194,9 +207,14 @@ class ClsCalibration(ToyCalibration):
     ) -> None:
         super().__init__(MixtureSampler(hawk), toys, budget, alpha, events, effort)
         self._few = budget.too_few(alpha)
-        self._needed = (_PLAIN_IN_TAIL if self._few else _WEIGHTED_IN_TAIL) / alpha
+        self._needed = _PLAIN_IN_TAIL / alpha if self._few else _WEIGHTED_IN_TAIL
         # Below this much background, even an empty dataset is a deficit of under two sigma.
         self._tilts = int(not self._few and 2 * hawk.toy_background.sum() > _TILT_SIGMAS**2)
+
+    @property
+    def group_size(self) -> int:
+        """At most: with the signal, at the threshold, without signal, and one for each tilt."""
+        return 3 + self._tilts
 
     def at(self, strength: float, count: int | None = None) -> ClsDistribution:
         return cast(ClsDistribution, super().at(strength, count))
@@ -213,10 +231,8 @@ class ClsCalibration(ToyCalibration):
             self.at(strength, n).worth(value) < min(enough, n / 2) for n in self.stages(first)
         ):
             wanted = self.count * enough / max(self.at(strength).worth(value), 1e-300)
-            if wanted > self.most:
-                # The deficit is out of reach, but the deepest that toys are aimed at is not.
-                return self.refine(enough / _AIMED_WORTH / self.count) or changed
-            if not self.refine(wanted / self.count):
+            # Toys that would not reach the deficit are not worth drawing.
+            if wanted > self.most or not self.refine(wanted / self.count):
                 break
             changed = True
         return changed
@@ -233,7 +249,7 @@ class ClsCalibration(ToyCalibration):
             min(2.0**octave, ceilings.EXPECTED_EVENTS), self._tilts, above > 1 and not self._few
         )
         toys = self.toys.first(sampler, strength, count)
-        sample, without = Sample.of(toys), toys[..., 2]
+        sample, without = Sample.of(toys), toys[..., 2] if toys.shape[2] > 2 else 1 - toys[..., 1]
         if self._few:
             own = np.tile([1.0, 0.0], (count, 1))
             sample, without = Sample(toys[..., 0], own, data_weight=1), 1 - own

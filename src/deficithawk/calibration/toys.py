@@ -108,7 +108,7 @@ class Toys:
 
     def __init__(self, seed: int, engine: Engine, store: ToyStore | None = None) -> None:
         self.seed, self.engine, self.store = seed, engine, store
-        self._memory: Cache[Floats] = Cache(_REMEMBERED_NUMBERS, np.size)
+        self._memory: Cache[Floats] = Cache(_REMEMBERED_NUMBERS, _room_taken)
         # Aimed draws of the nuisance parameters, which a limit and its band share.
         self.aimed: Cache[WeightedTable] = Cache(1)
         # For each strength's toys: how many fits failed, and of how many.
@@ -166,3 +166,8 @@ class Toys:
             if self.store is not None and unsaved:
                 self.store.save(key, np.concatenate(done).ravel())
         return np.concatenate(done)
+
+
+def _room_taken(toys: Floats) -> int:
+    """A search goes back and forth between three strengths, so that many always fit."""
+    return min(toys.size, _REMEMBERED_NUMBERS // 3)

@@ -39,9 +39,11 @@ def curve(
     def point(strength: float) -> CurvePoint:
         value, expected = hawk.at(strength).values(observed)[0], quantiles(strength)
         run.toys.engine.progress.step()
+        # Near the limit the toys must resolve the data too, or the curve of a deep deficit would
+        # cross alpha well above it.
+        deepest = min(value, expected[0]) if limit / 2 < strength < 2 * limit else expected[0]
         for toys in stages:
-            # Or the curve of a deep deficit would cross alpha well above its limit.
-            if (distribution := calibration.at(strength, toys)).resolves(min(value, expected[0])):
+            if (distribution := calibration.at(strength, toys)).resolves(deepest):
                 break
         alpha = level.roughly(strength)
         threshold = distribution.threshold(alpha)[0] if alpha > SATURATED else -math.inf
