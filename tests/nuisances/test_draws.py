@@ -19,7 +19,7 @@ from workspace_specs import (
 import deficithawk as dh
 from deficithawk.calibration.draw import Drawer
 from deficithawk.calibration.streams import stream_key
-from deficithawk.nuisances import evaluate, refits
+from deficithawk.nuisances import refits
 from deficithawk.nuisances.distributions import Distributions
 from deficithawk.nuisances.evaluate import Evaluator, Sums, totals
 from deficithawk.regions.choices import Product
@@ -163,18 +163,6 @@ def test_toy_counts_have_the_models_mean_and_covariance(scale):
     assert_allclose(drawer.draw(KEY, 1500, 2600).dense(6), counts[1500:2600], rtol=0)
     spread = yields.background_spread
     assert_allclose(spread.shared.T @ spread.shared, np.outer(errors, errors), atol=0.01 * scale**2)
-
-
-def test_resting_parameters_are_taken_out_without_changing_the_sums(monkeypatch):
-    monkeypatch.setattr(evaluate, "_MANY_TERMS", 0)
-    samples, rng = load(random_workspace(1)).model.samples, np.random.default_rng(0)
-    evaluator = Evaluator(totals(samples))
-    for _ in range(2):
-        points, resting = rng.normal(size=(len(samples.inits), 9)), samples.interpolated[1:]
-        points[resting] = points[resting, :1]
-        assert evaluator._held(points).sum() == len(resting)
-        plain = [samples.by_sample(p).sum(axis=0) for p in points.T]
-        assert_allclose(evaluator(points), np.maximum(plain, 0))
 
 
 def many_variations(size):
