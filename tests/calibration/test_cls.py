@@ -59,7 +59,7 @@ def test_toys_are_aimed_at_a_deficit_of_three_or_five_sigma(n, expected):
     result = dh.upper_limit(None, spec, workers=1)
     assert result.upper_limit == pytest.approx(expected, abs=4 * result.upper_limit_error)
     assert result.upper_limit_error < 0.01 * expected
-    assert result.toys <= 32768
+    assert result.toys <= 4096
     assert not result.warnings
 
 

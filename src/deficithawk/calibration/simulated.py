@@ -17,8 +17,8 @@ from deficithawk.model.arrays import Floats, Ints
 from deficithawk.model.variations import WeightedTable
 from deficithawk.statistic.hawk import NEARLY_ZERO, Hawk
 
-# CLs resolves a deficit if the plain toys without signal below it number this many over alpha: those
-# with the signal then put this many there, at the limit. Weighted toys serve both tails at once, and
+# CLs resolves a deficit if this many over alpha plain toys without signal lie below it: those with
+# the signal then put this many there, at the limit. Weighted toys serve both tails at once, and
 # need only be worth the second number. Toys are added until they have twice what they need.
 _PLAIN_IN_TAIL, _WEIGHTED_IN_TAIL, _TAIL_MARGIN = 10, 50, 2
 # The toys that are aimed at deficits lie this many sigmas apart, so that every deficit is within
@@ -27,9 +27,9 @@ _TILT_SIGMAS, _MOST_TILTS = 2.0, 5
 # Toys are aimed well enough at a deficit if this share of them lie below it. So many groups of
 # toys show that well enough.
 _AIMED, _AIMING_GROUPS = 0.25, 512
-# The nuisance parameters are aimed too if they have this share of the variance. With less, plain
-# draws of them cost under twice the toys.
-_NOTABLE_VARIANCE = 0.15
+# The nuisance parameters are aimed too if the deficit would pull them by this many sigmas. With
+# less, plain draws of them cost under twice the toys.
+_NOTABLE_PULL = 0.75
 _REMEMBERED_TOYS = 2**19
 
 
@@ -282,12 +282,12 @@ class ClsCalibration(ToyCalibration):
         signal, background = hawk.signal_at(strength), hawk.toy_background
         systematic = variations.spread(signal, background).variance(weights)
         variance = systematic + weights**2 @ (signal + background)
-        if not systematic > _NOTABLE_VARIANCE * variance:
-            return None
         depths = np.linspace(0, _TILT_SIGMAS * tilts, 2 ** tilts.bit_length())
+        if not depths[-1] ** 2 * systematic > _NOTABLE_PULL**2 * variance:
+            return None
         # Plain draws reach about two sigma, and a scan's signals share their control fits.
-        share = variations.background.variance(weights * background) / variance
-        refit = math.sqrt(share) * depths[-1] > _TILT_SIGMAS
+        of_background = variations.background.variance(weights * background)
+        refit = depths[-1] ** 2 * of_background > _TILT_SIGMAS**2 * variance
         sums = [np.bincount(variations.column, weights * each) for each in (signal, background)]
         return self.toys.aimed.get_or_compute(
             (hawk.digest, tilts),
