@@ -10,6 +10,7 @@ from problems import THREE_BINS
 from workspace_specs import modifier, normsys, sample, signal, workspace
 
 import deficithawk as dh
+from deficithawk.adapters.sources import rows
 from deficithawk.analysis import scan
 from deficithawk.analysis.inputs import Inputs
 from deficithawk.analysis.resources import Resources
@@ -170,3 +171,35 @@ def test_the_toys_of_finished_signals_do_not_pile_up(monkeypatch, tmp_path, keys
     finally:
         gc.enable()
     assert held[0] == held[1]
+
+
+def test_simulated_backgrounds_are_read_once_and_anew_by_the_next_analysis(tmp_path, monkeypatch):
+    opened = []
+
+    def watched(file, *arguments, open_table=rows.open_table):
+        opened.append(file.name)
+        return open_table(file, *arguments)
+
+    monkeypatch.setattr(rows, "open_table", watched)
+    events = tmp_path / "mc.csv"
+    known = {"path": "mc.csv", "weight": "w"}
+    spec = {
+        "observables": {"x": {"edges": [0, 1, 2, 3]}},
+        "data": [3, 1, 9],
+        "backgrounds": {
+            "mc": known | {"uncertainties": {"w": {"up": {"weight": "1.1 * w"}, "down": 0.9}}},
+            "sum": [known | {"where": "x > 2"}, known | {"scale": 0.1}],
+        },
+        "scan": {"signals": SIGNALS},
+        "toys": 200,
+    }
+    for weight in (1, 2):
+        events.write_text(f"x,w\n0.5,{weight}\n1.5,2\n1.6,-0.5\n2.5,3\n7,1\n")
+        opened.clear()
+        found = dh.Analysis(spec, tmp_path).scan(workers=1)
+        assert len(opened) == 4
+        for point in found.points:
+            alone = dh.Analysis(spec, tmp_path).upper_limit(patch=point.name)
+            assert point.upper_limit == alone.upper_limit
+            assert (point.notes, found.inputs) == (alone.notes, alone.inputs)
+            assert any("negative weights" in note for note in point.notes)

@@ -15,7 +15,9 @@ from deficithawk.adapters.sources.expected import expected_yields, fitted_axis, 
 from deficithawk.adapters.sources.observed import observed_data
 from deficithawk.adapters.sources.source import Source
 from deficithawk.adapters.uncertainties import UncertainSource
+from deficithawk.digests import digest
 from deficithawk.errors import InputError
+from deficithawk.memory import Cache
 from deficithawk.model.arrays import Floats
 from deficithawk.model.builder import SampleBuilder
 from deficithawk.model.data import Data
@@ -26,15 +28,26 @@ from deficithawk.model.templates import Template, independent_bins
 
 __all__ = ["NoSignalError", "build_model", "read_axes", "read_data", "read_yields"]
 
+# Binned simulated backgrounds, with what reading them left on record. Up to so many cells in all.
+_backgrounds: Cache[tuple[Contents, Ledger]] = Cache(2e6, lambda kept: kept[0].values.size)
+
 
 class NoSignalError(InputError):
     """The signal was read, and is zero everywhere."""
 
 
 def build_model(
-    spec: Mapping[str, Any], base: Path, ledger: Ledger, signal_base: Path | None = None
+    spec: Mapping[str, Any],
+    base: Path,
+    ledger: Ledger,
+    signal_base: Path | None = None,
+    analysis_id: str | None = None,
 ) -> Model:
-    """The model given by `observables`, `signal` and `backgrounds`; paths start at `base`."""
+    """The model given by `observables`, `signal` and `backgrounds`; paths start at `base`.
+
+    Models with one `analysis_id`, such as the points of a scan, differ only in their signal. A
+    process reads the events of their binned backgrounds once.
+    """
     if spec.get("signal") is None:
         raise InputError(
             "There is no signal. Add `signal`: the events expected at POI = 1. "
@@ -61,6 +74,8 @@ def build_model(
     space = Space.grid(labelled_axes(axes or _implied_axes(sources[0]), sources, bool(axes)))
 
     def read(source: Source, sample: int) -> Contents:
+        if analysis_id and sample and binned and source.is_events_in_files:
+            return _read_once(source, space, observables, analysis_id)
         is_variation = source is not parts[sample].source
         return expected_yields(source, space, observables, sample == 0, is_variation)
 
@@ -100,6 +115,20 @@ def build_model(
                 "with errors. Give those, or remove the key."
             )
     return Model(space, builder.build(), tuple(templates))
+
+
+def _read_once(
+    source: Source, space: Space, observables: Mapping[str, Any], analysis_id: str
+) -> Contents:
+    def read() -> tuple[Contents, Ledger]:
+        own = Ledger(base=source.ledger.base)
+        return expected_yields(source.recording_in(own), space, observables), own
+
+    bins = [(axis.name, digest(axis.edges)) for axis in space.axes]
+    key = analysis_id, source.label, repr(source.spec), *bins
+    contents, own = _backgrounds.get_or_compute(key, read)
+    source.ledger.include(own)
+    return contents
 
 
 def read_yields(

@@ -42,6 +42,17 @@ class Ledger:
         if message not in self.notes:
             self.notes.append(message)
 
+    def include(self, other: "Ledger") -> None:
+        for mine, theirs in (
+            (self.warnings, other.warnings),
+            (self.notes, other.notes),
+            (self.approximations, other.approximations),
+        ):
+            mine += [text for text in theirs if text not in mine]
+        self.inputs |= other.inputs
+        self.outside |= other.outside
+        self.understated |= other.understated
+
     def refuse_understated(self) -> None:
         """Too little background is safe for an upper limit, but fakes a discovery."""
         for label, name in self.understated.items():

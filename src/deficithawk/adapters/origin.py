@@ -1,7 +1,8 @@
 """Where a model comes from: files, a workspace, or several. Nothing above tells them apart."""
 
+import uuid
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -57,6 +58,8 @@ class _Files:
     spec: Mapping[str, Any]
     base: Path
     signal_base: Path | None = None
+    # Copies with other signals keep it, in other processes too.
+    analysis_id: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     missing_data = "This command needs the observed events. Add `data`."
 
@@ -71,7 +74,8 @@ class _Files:
         return self.spec.get("data")
 
     def load(self, ledger: Ledger, need_signal: bool) -> Loaded:
-        return Loaded(build_model(self.spec, self.base, ledger, self.signal_base), None)
+        model = build_model(self.spec, self.base, ledger, self.signal_base, self.analysis_id)
+        return Loaded(model, None)
 
     def with_signal(self, given: Any, base: Path, ledger: Ledger) -> "_Files":
         return replace(self, spec={**self.spec, "signal": given}, signal_base=base)

@@ -49,10 +49,7 @@ def provenance(
         }
     merged = Ledger()
     for ledger in ledgers:
-        merged.inputs |= ledger.inputs
-        merged.outside |= ledger.outside
-        merged.warnings += ledger.warnings
-        merged.notes += ledger.notes
+        merged.include(ledger)
     return {
         "name": spec.get("name"),
         "settings": serial.encode(settings),

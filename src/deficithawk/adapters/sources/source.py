@@ -92,6 +92,16 @@ class Source:
         return self.form in ("path", "events")
 
     @property
+    def is_events_in_files(self) -> bool:
+        """Whether it has nothing else, so that its yields depend on no other source's labels."""
+        is_such = all(part.is_events_in_files for part in self.parts)
+        return self.form in ("path", "sum") and is_such and "response" not in self.spec
+
+    def recording_in(self, ledger: Ledger) -> "Source":
+        parts = tuple(part.recording_in(ledger) for part in self.parts)
+        return replace(self, ledger=ledger, parts=parts)
+
+    @property
     def is_rescaled(self) -> bool:
         return "scale" in self.spec or "total" in self.spec
 
