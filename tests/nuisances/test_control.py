@@ -8,6 +8,7 @@ from deficithawk.nuisances.auto_control import _Linearised, automatic_control
 from deficithawk.nuisances.bias import scale_of_limit
 from deficithawk.nuisances.choice import choose_control
 from deficithawk.nuisances.control import ControlFit
+from deficithawk.nuisances.lopsided import lopsided_parameters
 
 FREE = modifier("normfactor", "k")
 
@@ -78,3 +79,9 @@ def test_the_signal_in_a_control_channel_has_the_low_tail_of_its_uncertainty():
     loaded = load(workspace(channels, {"CR": [100]}), control=["CR"], nuisances="hybrid")
     (draws,) = loaded.yields.control_signal.draws
     assert np.quantile(draws, [0.02275, 0.5]) == pytest.approx([0.25, 1], rel=0.03)
+
+
+@pytest.mark.parametrize(("high", "is_lopsided"), [(1.00001, False), (1.001, True)])
+def test_a_signal_is_not_lopsided_by_its_rounding(high, is_lopsided):
+    spec = workspace({"SR": [signal([1], normsys("e", 1, high)), sample("b", [10])]})
+    assert lopsided_parameters(load(spec).model.samples).any() == is_lopsided
