@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,23 +17,12 @@ from deficithawk.jit.simd import (
     spread,
     store,
 )
-from deficithawk.memory import Cache
+from deficithawk.memory import cached_method
 from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.builder import joined_terms
 from deficithawk.model.histfactory import HistFactory
 from deficithawk.profile.kernels.packing import pack
-from deficithawk.profile.kernels.yields import (
-    HISTOSYS_BLOCK,
-    NORMSYS_BLOCK,
-    Parts,
-    Tables,
-    allocate_parts,
-    interpolate,
-)
-
-# With this many terms and columns, it pays to take the histosys and normsys parameters that are the
-# same in every column out of the model first, if they are most of them.
-_MANY_TERMS, _MANY_COLUMNS = 50_000, 8
+from deficithawk.profile.kernels.yields import Parts, Tables, allocate_parts, interpolate
 
 
 class Sums(NamedTuple):
@@ -67,14 +56,10 @@ class Evaluator:
 
     def __init__(self, *parts: Sums) -> None:
         self._parts = parts
-        self._packed: Cache[tuple[Ints, Tables]] = Cache(2)
 
     def __call__(self, parameters: Floats) -> Floats:
         """A row of sums for each column of `parameters`."""
-        held = self._held(parameters)
-        values = np.where(held, parameters[:, 0], 0.0)
-        key = held.tobytes(), values.tobytes()
-        order, tables = self._packed.get_or_compute(key, self._pack, held, values)
+        order, tables = self._packed()
         sums = np.empty((parameters.shape[1], tables.sums))
         # WIDTH points lie side by side, as if the model had so many times as many parameters.
         wide = tables._replace(front=WIDTH * tables.front, groups=WIDTH * tables.groups)
@@ -82,47 +67,23 @@ class Evaluator:
         _evaluate(tables, batch, order, np.ascontiguousarray(parameters), sums)
         return sums
 
-    def _held(self, parameters: Floats) -> Mask:
-        models, held = [part.samples for part in self._parts], np.zeros(len(parameters), bool)
-        terms = max(len(model.histosys.entry) + len(model.normsys.entry) for model in models)
-        if terms >= _MANY_TERMS and parameters.shape[1] >= _MANY_COLUMNS:
-            interpolated = np.unique(np.concatenate([model.interpolated for model in models]))
-            same = np.ptp(parameters[interpolated], axis=1) == 0
-            held[interpolated] = same & (same.mean() > 0.5)
-        return held
-
-    def _pack(self, held: Mask, values: Floats) -> tuple[Ints, Tables]:
+    @cached_method()
+    def _packed(self) -> tuple[Ints, Tables]:
         """The parameters in the order that the kernel takes them, and its tables."""
-        used, output, count = _joined(self._parts, held, values)
-        others = np.setdiff1d(used.factors.parameter, used.interpolated)
-        # The histosys parameters of one sample then share as few blocks as they can.
-        first = np.full(len(held), used.nominal.size)
-        np.minimum.at(first, used.histosys.parameter, used.histosys.entry)
-        front = used.interpolated[np.argsort(first[used.interpolated], kind="stable")]
-        order, place = np.append(front, others), np.full(len(held), -1)
+        used, output, count = _joined(self._parts)
+        order = np.append(
+            used.interpolated, np.setdiff1d(used.factors.parameter, used.interpolated)
+        )
+        place = np.full(len(used.inits), -1)
         place[order] = np.arange(len(order))
-        return order, _by_term(pack(used, output, count, place))
+        return order, pack(used, output, count, place, width=1)
 
 
-def _by_term(m: Tables) -> Tables:
-    """With each term as a block of its own, and none of the zeros that filled the blocks."""
-    fields: dict[str, Any] = {}
-    for kind, size in (("histosys", HISTOSYS_BLOCK), ("normsys", NORMSYS_BLOCK)):
-        names = f"{kind}_start", f"{kind}_block", f"{kind}_table"
-        starts, firsts, table = (getattr(m, name) for name in names)
-        table = table.reshape(-1, size // WIDTH, WIDTH)
-        block, lane = np.nonzero(table.any(axis=1))
-        terms = np.searchsorted(block, starts), firsts[block] + lane, table[block, :, lane].ravel()
-        fields |= dict(zip(names, terms, strict=True))
-    return m._replace(**fields)
-
-
-def _joined(parts: tuple[Sums, ...], held: Mask, values: Floats) -> Sums:
-    """As one model with a single sample, without the `held` parameters."""
+def _joined(parts: tuple[Sums, ...]) -> Sums:
+    """As one model with a single sample."""
     nominal, terms, outputs, start, count = [], [], [], 0, 0
     for samples, output, own_count in parts:
         own = samples.only(output >= 0)
-        own = own.holding(held, values) if held.any() else own
         nominal.append(own.nominal.ravel())
         terms.append([replace(each, entry=each.entry + start) for each in own.modifiers])
         outputs.append(np.where(output >= 0, output + count, -1).ravel())
@@ -173,7 +134,7 @@ def _multiply_normsys(m: Tables, at: Parts, lanes: Floats) -> None:
     for group in range(m.groups):
         polynomials, exponents = spread(1.0), spread(0.0)
         for term in range(m.normsys_start[group], m.normsys_start[group + 1]):
-            table = pointer(m.normsys_table, term * (NORMSYS_BLOCK // WIDTH))
+            table = pointer(m.normsys_table, 8 * term)
             j = m.normsys_block[term] * WIDTH
             near = load(at.inside, j)
             value = table[5] * near

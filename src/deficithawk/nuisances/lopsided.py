@@ -26,7 +26,7 @@ _ROUNDING = 1e-4
 # its minimum near 0.35.
 KNOTS = np.array([-3, -2, -1, -0.35, 0, 0.35, 1, 2, 3])
 _ZERO = len(KNOTS) // 2
-# So many parameters are tabulated at a time. Yields are quick to evaluate while the others rest.
+# So many parameters are tabulated at a time, which bounds the memory.
 _BATCH = 100
 # The quantile of the draws that is held to a profile's, and its distance in sigmas.
 _LOW_TAIL, _LOW_SIGMAS = 0.1, 1.2816
