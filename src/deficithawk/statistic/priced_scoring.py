@@ -53,8 +53,9 @@ class PricedAt(HawkAt):
         scores, of_cuts, of_unions = self._scores(dataset)
         priced, column = float(_as_roots(scores)[0]), int(scores.argmax())
         value, place = super().winner(dataset, min(priced * _NEARLY, ceiling))
-        if not priced < value:
-            return value, place
+        tie = 0.0 if place is None else self.hawk.tie_tolerance(value)
+        if not priced < value - tie:
+            return min(value, priced), place
         best, places = self._unpriced_winners(dataset, self.fit_values[column])
         losses = self._losses(dataset)
         for cuts, own in of_cuts.items():
