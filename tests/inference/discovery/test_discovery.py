@@ -147,7 +147,9 @@ def test_the_core_is_tested_even_if_it_is_below_the_least_signal_fraction(bins):
     assert result.region.cuts == {"bin": [0, 5]}
 
 
-@pytest.mark.parametrize(("n", "background"), [(300, 0), (3100, 3000), (20_500, 20_000)])
+@pytest.mark.parametrize(
+    ("n", "background"), [(300, 0), (114, 100), (1042, 1000), (3100, 3000), (20_500, 20_000)]
+)
 def test_lower_limits_at_high_counts_against_ranking_every_count(n, background):
     def accepts(signal):
         counts = np.arange(2 * n)
@@ -158,4 +160,20 @@ def test_lower_limits_at_high_counts_against_ranking_every_count(n, background):
 
     lower = unified.lower_end(n, background, 0.1)
     assert accepts(lower + 1e-4)
-    assert not any(map(accepts, lower - np.linspace(1e-4, 3, 60)))
+    assert not any(map(accepts, lower - np.linspace(1e-4, min(3, lower / 2), 60)))
+
+
+@pytest.mark.parametrize("background", [3, 100, 1000, 1e5])
+@pytest.mark.parametrize("alpha", [0.32, 0.1, 0.003])
+def test_no_lower_limit_spends_more_than_alpha(background, alpha):
+    first = int(stats.poisson.isf(alpha, background)) + 1
+    for n in range(first, first + 20):
+        lower = unified.lower_end(n, background, alpha)
+        assert stats.poisson.sf(n - 1, background + lower) <= alpha * (1 + 1e-9) or not lower
+
+
+def test_a_sliver_of_signal_without_background_is_no_notable_shape():
+    keys = {"backgrounds": {"known": [100, 0]}, "regions": "full", "core": "full"}
+    sliver, half = (dh.discover([100, 0], signal=[1, s], **keys) for s in (0.001, 1))
+    assert not any("only counts" in warning for warning in sliver.warnings)
+    assert any("only counts" in warning for warning in half.warnings)

@@ -12,6 +12,7 @@ from scipy import optimize, special
 
 from deficithawk.model.arrays import Floats
 
+# Among more stretches than this, the lower end is first bracketed by bisection.
 _MOST_STRETCHES = 100
 # The upper end is the highest among backgrounds that are raised by up to this much. Past so many
 # events its jumps are too small to matter, and slow to find.
@@ -56,7 +57,8 @@ def lower_end(n: int, background: float, alpha: float) -> float:
         return float(ends[-1] - background)
     k = int(np.argmax(at_start | at_end))
     mean = starts[k] if at_start[k] else _root(excess, starts[k], ends[k], tails[k])
-    return float(mean - background)
+    # Over a large background, the high tail alone can reach alpha before the first stretch.
+    return float(min(mean, special.gammaincinv(n, alpha)) - background)
 
 
 def plain_upper_end(n: int, background: float, alpha: float) -> float:
