@@ -125,3 +125,23 @@ def test_many_template_bins_are_fitted_in_few_columns_at_little_loss(monkeypatch
     assert few < many
     assert root == pytest.approx(best, rel=0.03)
     assert best > 3
+
+
+@pytest.mark.parametrize(("events", "sizes"), [(1000, (7, 10)), (100_000, (19, 20))])
+def test_the_slopes_of_two_templates_with_other_edges_are_no_excess(events, sizes):
+    spec, simulated = analysis(FALLING, "exp(-15 * x)"), evenly(FALLING, 10 * events)
+    spec["data"] = {"events": evenly(FALLING, events)}
+    spec["backgrounds"] = {
+        f"{size} bins": hist.Hist.new.Reg(size, 0, 1, name="x")
+        .Weight()
+        .fill(simulated, weight=0.05)
+        for size in sizes
+    }
+    assert judged(spec)[0] < 0.15
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("weight", [0.1, 0.002], ids=["thin", "thick"])
+def test_a_template_that_ends_under_the_signal_fakes_no_excess(weight):
+    spec = analysis(stats.truncexpon(3, scale=1 / 6), "exp(-6 * x)", weight=weight)
+    assert judged(spec)[0] < 0.15

@@ -10,6 +10,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from deficithawk.inference.discovery.shapes.templates import (
     background_templates,
@@ -26,14 +28,12 @@ from deficithawk.profile.problem import typical_parameters
 HARMLESS_SIGMAS = 0.1
 # Shapes are judged at the signal that would be seen with this significance.
 _JUDGED_SIGMAS = 3.0
-# Evening out the bins of one template can put steps into those of another.
-_MOST_ROUNDS = 6
+# Evening out the bins of one template can put steps into those of another. If that goes on for so
+# many rounds, bins that overlap are evened out together.
+_SEPARATE_ROUNDS = 6
 # With more template bins than this, a fit is slow unless most are one column each. To that end,
 # this share of the squared significance is given up.
 _MANY_BINS, _SPARED_SHARE = 48, 0.03
-# Of two neighbouring bins, the difference counts up to this share of the sum, so that an empty one
-# leaves the slope finite.
-_STEEPEST = 0.95
 # A background counts as at least this share of the signal, which bounds an event's weight.
 _LEAST_BACKGROUND = 1e-3
 
@@ -83,11 +83,13 @@ def with_even_signal(model: Model, samples: HistFactory, cells: Mask) -> tuple[H
     if not stretches:
         return samples, 1.0
     given, background = (part * cells for part in totals(samples))
-    for _ in range(_MOST_ROUNDS):
+    evened = np.arange(samples.size)
+    for number in range(_SEPARATE_ROUNDS + sum(len(each.unevenness) for each in stretches)):
         before = samples
         for each in stretches:
             if (group := _faking(each, totals(samples)[0] * cells, background)) is not None:
-                samples = _evened(samples, group, background)
+                evened = group if number < _SEPARATE_ROUNDS else _joined(evened, group)
+                samples = _evened(samples, evened, background)
         if samples is before:
             break
     if (group := _dispensable(stretches, totals(samples)[0] * cells, background)) is not None:
@@ -132,7 +134,7 @@ def _along(values: Floats, bins: Ints, noise: Floats, edges: Floats) -> tuple[In
     both = np.maximum(level[1:] + level[:-1], 1e-300)
     low, high = level[:-1] / both, level[1:] / both
     real = np.maximum((high - low) ** 2 - 2 * (low**2 * noise[:-1] + high**2 * noise[1:]), 0)
-    logarithm = 2 * np.sign(high - low) * np.arctanh(np.minimum(np.sqrt(real), _STEEPEST))
+    logarithm = 2 * np.sign(high - low) * np.arctanh(np.minimum(np.sqrt(real), 1 - 1e-12))
     slope = np.where(joined, 2 * logarithm / (length[1:] + length[:-1]), np.nan)
     before, after = np.append(np.nan, slope), np.append(slope, np.nan)
     before, after = np.nan_to_num(
@@ -168,6 +170,18 @@ def _faking(stretches: _Stretches, signal: Floats, background: Floats) -> Ints |
     group, evened = np.arange(len(signal)), chosen[stretch] & (known > 0)
     group[template.cells[evened]] = len(signal) + stretch[evened]
     return group
+
+
+def _joined(first: Ints, second: Ints) -> Ints:
+    """Groups that hold those of both. As in them, a cell without one has its own number."""
+    size, cells = len(first), np.arange(len(first))
+    links = (
+        np.tile(cells, 2),
+        np.append(first, np.where(second < size, cells, second + first.max())),
+    )
+    graph = coo_array((np.ones(2 * size), links), shape=(links[1].max() + 1,) * 2)
+    parts = connected_components(graph, directed=False)[1][:size]
+    return np.where(np.maximum(first, second) < size, cells, size + parts)
 
 
 def _dispensable(stretches: list[_Stretches], signal: Floats, background: Floats) -> Ints | None:
