@@ -235,3 +235,23 @@ def test_a_fit_recovers_from_a_start_with_a_negative_yield(fitter):
     _, ratio = lowest(lambda a: (a + 3) ** 2 + deviance(1e4, 1e4 + 1e3 * a), np.linspace(-1, 1, 21))
     parameters = core.conditional(0, counts, auxdata)
     assert 2 * plain_loss(core.model, parameters, counts, auxdata) == pytest.approx(ratio)
+
+
+def test_no_toy_fails_where_published_variations_multiply_to_absurd_yields(public_data):
+    folder = public_data / "workspaces" / "sleptons"
+    loaded = load(str(folder / "bkgonly.json.gz"), patch=str(folder / "invented_signal.json"))
+    core = likelihood(loaded.histfactory())
+    roots = core.signed_roots(1.0, *fluctuated(core, core.true_parameters(1.0), 300))
+    assert not np.isnan(roots).any()
+    assert np.abs(roots).max() < 5
+
+
+def test_a_fit_starts_with_the_variations_off_where_they_multiply_to_absurd_yields():
+    for count, absurd in ((40, True), (2, False)):
+        varied = sample("b", [1], *(normsys(f"p{k}", 25, 25) for k in range(count)))
+        reduced = reduce(
+            likelihood(workspace({"SR": [signal([1]), varied]})).model, np.ones(1, bool)
+        )
+        datasets = reduced.datasets(np.ones((1, 1)), np.ones((1, count)))
+        (start,) = fits.first_starts(reduced, datasets, reduced.starts(datasets))
+        assert_allclose(start[reduced.interpolated], 0 if absurd else 1, atol=0.02)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import special
 from workspace_reference import plain_loss
-from workspace_specs import histosys, load, normsys, sample, signal, workspace
+from workspace_specs import histosys, load, modifier, normsys, sample, signal, workspace
 
 from deficithawk.profile.asymptotic import AsymptoticTest
 from deficithawk.profile.control import fit_backgrounds
@@ -134,3 +134,30 @@ def test_a_toys_search_does_not_depend_on_its_neighbours():
     )
     roots = core.signed_roots(1.0, counts, auxdata)
     assert_array_equal(core.signed_roots(1.0, counts[::-7], auxdata[::-7]), roots[::-7])
+
+
+def with_a_free_factor(generator):
+    """A histosys can take the factor's sample to zero, where the factor runs off."""
+    bins, size = generator.integers(1, 4), 10 ** generator.uniform(-0.5, 2.5)
+
+    def side(*shape):
+        return np.exp(generator.normal(0, 0.5, shape))
+
+    yields, free = size * generator.uniform(0.2, 1, bins), modifier("normfactor", "k")
+    first = signal(generator.uniform(0.1, 1, bins) * size**0.5)
+    shape = histosys("h", yields * side(bins) * generator.choice([0, 1]), yields * side(bins))
+    other = sample("b", yields[::-1], normsys("n", float(side()), float(side())))
+    control = sample("a", [size * generator.uniform(0.05, 1)], free, histosys("h", [0], [size]))
+    return workspace({"SR": [first, sample("a", yields, free, shape), other], "CR": [control]})
+
+
+@pytest.mark.parametrize(
+    ("seed", "counts", "auxdata"),
+    [(9, [0, 5, 7], [0.41, 1.04]), (24, [0, 15, 15], [-1.93, -0.24])],
+    ids=["the factor runs off", "the signal is far from zero"],
+)
+def test_a_toys_free_fit_does_not_lead_its_held_fit_astray(seed, counts, auxdata):
+    core = likelihood(with_a_free_factor(np.random.default_rng(seed)))
+    counts, auxdata = np.array(counts, float), np.array(auxdata)
+    observed = core.signed_root(0, counts, auxdata)
+    assert core.signed_roots(0, counts[None], auxdata[None]) == pytest.approx(observed, abs=1e-3)

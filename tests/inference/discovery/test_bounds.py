@@ -1,11 +1,14 @@
 """The bounds on alpha_LL that let a search pass over strengths, against looking at them all."""
 
+import itertools
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
+import deficithawk as dh
 from deficithawk.inference.discovery import unified
 from deficithawk.inference.level import just_below
 
@@ -23,10 +26,11 @@ def lowest_at_teeth(core, low, counts):
     return min(core.at(just_below(tooth)) for tooth in teeth)
 
 
-@pytest.mark.parametrize("background", [0, 3, 100])
-@pytest.mark.parametrize("low", [20, 150])
+@pytest.mark.parametrize(
+    ("background", "low"), [*itertools.product([0, 3, 100, 1000], [3, 20, 150]), (10_000, 400)]
+)
 def test_a_sample_of_the_teeth_bounds_them_all(background, low):
-    counts = range(background + 500)
+    counts = range(background, background + 500 + background // 10)
     with counting(background) as (core, _):
         bound = core.lowest(low, core.lower_limit(counts[-1]))
         assert bound <= lowest_at_teeth(core, low, counts) + 1e-9
@@ -51,3 +55,58 @@ def test_a_profile_core_leaves_the_level_that_it_promises(background, sigmas):
 def test_lengthening_stops_where_it_no_longer_matters():
     ends = [end(9900, 10_000, 0.1) for end in (unified.upper_end, unified.plain_upper_end)]
     assert ends[0] == pytest.approx(ends[1], rel=0.01)
+
+
+def profiled(backgrounds, error=None, **discovery):
+    known = {"values": backgrounds} | ({"uncertainties": {"rate": error}} if error else {})
+    keys = {"signal": [1] * len(backgrounds), "data": np.round(backgrounds)}
+    discovery = {"core": "full", "method": "profile", **discovery}
+    return opened(keys | {"backgrounds": {"known": known}, "discovery": discovery})
+
+
+@pytest.mark.parametrize(
+    ("backgrounds", "error"), [([3], None), ([3], 0.001), ([3 / 160] * 160, None)]
+)
+def test_a_profile_core_bounds_the_teeth_of_a_count_however_it_is_binned(backgrounds, error):
+    with counting(3) as (exact, _), profiled(backgrounds, error) as (core, _):
+        for tooth in (just_below(exact.lower_limit(n)) for n in (7, 8, 9, 10)):
+            assert core.at(tooth) < exact.at(tooth) + 0.002
+
+
+@pytest.mark.parametrize(
+    ("background", "error", "smooth", "monotonic"),
+    [(100, None, False, False), (1e4, None, True, False), (3, 0.3, True, True)],
+)
+def test_steps_are_told_from_a_smooth_statistic(background, error, smooth, monotonic):
+    with profiled([background], error) as (core, _):
+        assert core.criticals.smooth(2 * core.fits.resolution) == smooth
+        assert core.criticals.monotonic == monotonic
+
+
+@pytest.mark.parametrize("sigmas", [0, 3])
+def test_interpolated_alpha_lower_against_the_gaussian_one(sigmas):
+    with (
+        profiled([1e4], 0.01, min_significance=sigmas) as (core, _),
+        profiled([1e4], 0.01, min_significance=sigmas, asymptotic=True) as (formula, _),
+    ):
+        for strength in 141 * np.array([0.3, 0.9, 1.3, 1.7, 2.5, 5, 11]):
+            bound, error = core.alpha_lower(strength)
+            truth = formula.alpha_lower(strength)[0]
+            assert error < 0.006
+            assert bound - error == pytest.approx(truth, abs=3.5 * error + 1e-4)
+    assert truth == pytest.approx(stats.norm.sf(1.645), abs=1e-4)
+
+
+def test_refinement_brings_the_bound_down_to_the_teeth():
+    with counting(3) as (exact, _), profiled([3]) as (core, _):
+        strength = 0.995 * exact.lower_limit(12)
+        first = exact.at(strength) - core.at(strength)
+        while core.refine(strength):
+            pass
+        assert 0 < exact.at(strength) - core.at(strength) < min(first / 2, 0.003)
+
+
+def test_a_limit_on_a_tooth_that_only_just_holds_states_the_way_to_the_next():
+    keys = {"signal": [1], "backgrounds": {"known": [3]}, "regions": "full", "core": "full"}
+    exact, toys = dh.discover([0], **keys), dh.discover([0], method="profile", **keys)
+    assert 0 <= toys.upper_limit - exact.upper_limit < 3 * toys.upper_limit_error + 0.01

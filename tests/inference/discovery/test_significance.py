@@ -1,3 +1,4 @@
+import itertools
 import sys
 from pathlib import Path
 
@@ -9,9 +10,11 @@ from scipy import special, stats
 import deficithawk as dh
 from deficithawk.analysis.assembly import plain_subject
 from deficithawk.calibration import budget
+from deficithawk.calibration.running.progress import Progress
 from deficithawk.inference.discovery.significance import excesses
 from deficithawk.inference.level import Level
 from deficithawk.inference.limit import upper_limit
+from deficithawk.profile.likelihood import ProfileLikelihood
 
 sys.path.append(str(Path(__file__).parents[3] / "benchmarks" / "validation"))
 
@@ -163,3 +166,44 @@ def test_a_lower_limit_that_misses_its_precision_says_so(monkeypatch):
         verdict = core.verdict(data)
     assert verdict.lower_error > 0.01 * verdict.lower
     assert any("lower limit's Monte Carlo error" in warning for warning in core.run.warnings)
+
+
+@pytest.mark.parametrize(("method", "bound"), [("profile", 30), ("feldman-cousins", 37.05)])
+def test_a_significance_past_the_range_of_a_double_is_a_bound(method, bound):
+    spec = {**COUNT, "data": {"values": [500]}, "discovery": {"core": "full", "method": method}}
+    with opened(spec) as (core, data):
+        found = core.significance(core.evidence(data))
+    assert found.is_bound
+    assert found.value == pytest.approx(bound, abs=0.15)
+
+
+@pytest.mark.parametrize(("count", "error"), [(13, 0.05), (22, 0.02)])
+def test_slow_toys_spare_their_time_only_on_a_weak_excess(count, error):
+    with opened({**COUNT, "data": {"values": [count]}}) as (core, data):
+        core.fits.seconds_per_toy = 1e-3
+        found = core.significance(core.evidence(data))
+    assert error / 2 < found.error < error
+    exact = stats.norm.isf(special.pdtrc(count - 1, 10))
+    assert found.value == pytest.approx(exact, abs=3.5 * found.error)
+
+
+@pytest.mark.parametrize("seconds", [1e-6, 1e-3], ids=["quick", "slow"])
+def test_both_limits_of_a_smooth_core_are_the_gaussian_ones(seconds, monkeypatch):
+    monkeypatch.setattr(ProfileLikelihood, "seconds_per_toy", seconds)
+    spec = significances.many_events(4)[0]
+    formula = spec | {"discovery": spec["discovery"] | {"asymptotic": True}}
+    with opened(spec) as (core, data), opened(formula) as (asymptotic, _):
+        found, truth = core.verdict(data), asymptotic.verdict(data)
+        assert core.criticals.monotonic
+    assert found.lower == pytest.approx(truth.lower, abs=3.5 * found.lower_error)
+    assert found.upper == pytest.approx(truth.upper, rel=0.03)
+
+
+def test_a_slow_core_shows_one_time_left_for_the_whole_command(capsys, monkeypatch):
+    monkeypatch.setattr(ProfileLikelihood, "seconds_per_toy", 1e-3)
+    monkeypatch.setattr(Progress.__init__, "__defaults__", (itertools.count(step=20).__next__,))
+    analysis = dh.Analysis(significances.many_events(1)[0] | {"regions": "full"})
+    analysis.discover(workers=1, progress=True)
+    lines = capsys.readouterr().err.splitlines()
+    assert len(lines) > 20
+    assert all("discover, about " in line for line in lines[1:])

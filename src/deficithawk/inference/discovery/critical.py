@@ -27,10 +27,13 @@ from deficithawk.model.arrays import Floats
 NEGLIGIBLE_SIGNAL = 1 / 32
 # The share of weighted toys that lie beyond a critical value, at the least.
 _WEIGHTED_TAIL = 0.1
-# t is smooth if no stretch of this width holds twice its share of one that is ten times as wide.
-_STEP_WIDTH, _TOYS_FOR_STEPS = 0.03, 4096
+# t is smooth if no stretch of this width holds twice its share of one that is ten times as wide,
+# but for so many toys.
+_STEP_WIDTH, _STEP_NOISE = 0.03, 5
 # That is judged within this distance of the critical value, from more than this many toys there.
 _STEP_WINDOW, _FEWEST_IN_WINDOW = 0.6, 100
+# If this share of the toys tie with another, t lies on a lattice, and p has teeth however small.
+_MOST_TIED = 0.5
 # Toys this near to the critical value show how its error moves alpha_LL.
 _NEAR_CRITICAL = 0.15
 
@@ -48,11 +51,20 @@ class ToyCriticals(SampledCalibration):
         count = run.budget.first(fits.seconds_per_toy, _WEIGHTED_TAIL)
         super().__init__(run.budget, count, fits.seconds_per_toy)
         self.fits, self.options, self.run = fits, options, run
-        self.monotonic = fits.smooth
         self._sigmas = -float(ndtri(options.alpha / (1 if options.one_sided else 2)))
 
+    @cached_property
+    def monotonic(self) -> bool:  # type: ignore[override]
+        """If neither tail has steps, however fine. They are largest for weak signals."""
+        resolution, sigmas = self.fits.resolution, self._sigmas
+        tails = (0.0, sigmas), (resolution, sigmas), (resolution, -sigmas)
+        return all(
+            _is_smeared(offsets) and np.mean(np.diff(offsets) == 0) < _MOST_TIED
+            for offsets in (self.fits.offsets(*tail) for tail in tails)
+        )
+
     def at(self, strength: float, count: int | None = None) -> Distribution:
-        if self.fits.smooth and strength < self.fits.resolution * NEGLIGIBLE_SIGNAL:
+        if 0 < strength < self.fits.resolution * NEGLIGIBLE_SIGNAL and self.monotonic:
             strength = 0.0
         return _ScoreToys(self, strength, count or self.count)
 
@@ -64,11 +76,10 @@ class ToyCriticals(SampledCalibration):
         return super().stages(fewest * min(self.options.alpha / _WEIGHTED_TAIL, 1))
 
     def smooth(self, strength: float) -> bool:
-        """Whether the steps that whole counts give to t are smeared out near this strength."""
-        if self.fits.smooth:
-            return True
+        """Whether the steps that whole counts give to an excess are smeared out near here."""
         lowest = self.fits.resolution * NEGLIGIBLE_SIGNAL
-        return self._smooth_octave(math.floor(math.log2(max(strength, lowest)) + 1e-12))
+        octave = math.floor(math.log2(max(strength, lowest)) + 1e-12)
+        return self.monotonic or self._smooth_octave(octave)
 
     def scores(self, strength: float, count: int) -> Sample:
         """Minus the score of each toy."""
@@ -93,15 +104,21 @@ class ToyCriticals(SampledCalibration):
         allowed = roots > 0
         if self.options.min_significance:
             allowed &= -self._toys(strength, count, at_zero=True).values > self.claim_root
-        excluding = allowed & (roots > critical) | toys.failed
-        part = 0.0
-        if self.smooth(strength) and critical > self._least_critical:
+        excluding, alpha = allowed & (roots > critical) | toys.failed, self.options.alpha
+        part = missed = 0.0
+        if not self.smooth(strength):
+            # With other toys, the critical value might lie a whole step lower.
+            doubt = 2 * toys.error(scores >= critical - 2 * TIE)
+            lower = TIE - self.scores(strength, count).critical(alpha + doubt)
+            missed = toys.mean(allowed & ~excluding & (roots > max(lower, self._least_critical)))
+        elif critical > self._least_critical:
             # The critical value comes from these toys too. From few it is cautious, and leaves
             # unspent some of the alpha that a lower limit will spend; excesses get this part.
             near = np.isclose(scores, critical, rtol=0, atol=_NEAR_CRITICAL)
             part = toys.mean(near & allowed) / max(toys.mean(near), 1e-300)
-        terms, alpha = excluding - part * (scores > critical), self.options.alpha
-        return toys.mean(terms) + part * alpha, math.hypot(toys.error(terms), alpha / roots.size)
+        terms = excluding - part * (scores > critical)
+        error = math.hypot(toys.error(terms), alpha / roots.size, missed / 2)
+        return toys.mean(terms) + part * alpha, error
 
     @cached_property
     def claim_root(self) -> float:
@@ -128,13 +145,17 @@ class ToyCriticals(SampledCalibration):
 
     @cached_method()
     def _smooth_octave(self, octave: int) -> bool:
-        roots = -self._toys(2.0**octave, _TOYS_FOR_STEPS).ranked[::-1]
-        near = roots[np.abs(roots - self._sigmas) < _STEP_WINDOW]
-        narrow, wide = (
-            np.searchsorted(roots, near + width / 2) - np.searchsorted(roots, near - width / 2)
-            for width in (_STEP_WIDTH, 10 * _STEP_WIDTH)
-        )
-        return len(near) > _FEWEST_IN_WINDOW and bool(np.all(narrow < wide / 5 + 5))
+        return _is_smeared(self.fits.offsets(2.0**octave, self._sigmas))
+
+
+def _is_smeared(offsets: Floats) -> bool:
+    """Whether these sorted values of t show no steps near 0."""
+    near = offsets[np.abs(offsets) < _STEP_WINDOW]
+    narrow, wide = (
+        np.searchsorted(offsets, near + width / 2) - np.searchsorted(offsets, near - width / 2)
+        for width in (_STEP_WIDTH, 10 * _STEP_WIDTH)
+    )
+    return len(near) > _FEWEST_IN_WINDOW and bool(np.all(narrow < wide / 5 + _STEP_NOISE))
 
 
 class _ScoreToys(Distribution):

@@ -35,8 +35,8 @@ _NOTABLE_EVEN_PART = 0.3
 _LEAST_LEVEL, _LEVELLED_GROWTH = 0.5, 1.01
 # A smaller fall than this is rounding, and the search for a strength starts at so many events.
 _ROUNDED_FALL, _FIRST_STRENGTH = 0.999, 2.0**-4
-# t counts as smooth if (cells + 5) * (parameters + 2) exceeds this. Smaller cores are checked.
-_SMOOTH_SIZE = 300
+# So many toys show the steps of t. They are drawn in batches, to save memory.
+_TOYS_FOR_STEPS, _BATCHES = 1536, 8
 # For critical values, a group has so many toys without a tilt, and so many in the two tails.
 _PLAIN_TOYS, _AIMED_TOYS = 2, 6
 
@@ -45,8 +45,7 @@ class CoreFits:
     """The fits of a `model` in some `columns`.
 
     Toys are drawn at the conditional best fit to the data `anchor`; without any, at the model's
-    true parameters. t is `smooth` if enough cells and parameters smear out the steps that whole
-    counts give to it.
+    true parameters.
     """
 
     def __init__(
@@ -61,8 +60,6 @@ class CoreFits:
         self.events_per_poi, self.anchor = events_per_poi, anchor
         self.likelihood = ProfileLikelihood(columns.samples, columns.inside, fitter)
         self.seconds_per_toy = self.likelihood.seconds_per_toy
-        size = (len(self.likelihood.cells_in_use) + 5) * (self.likelihood.floating + 2)
-        self.smooth = size > _SMOOTH_SIZE or fitter != "auto"
 
     def arrays(self, data: Data) -> tuple[Floats, Floats]:
         """The counts and auxiliary data, as the likelihood takes them."""
@@ -156,6 +153,19 @@ class CoreFits:
         if failed:
             tested = tested._replace(name="failed", values=_all_failed)
         return self._mixture(truth, tested, _PLAIN_TOYS, _AIMED_TOYS)
+
+    @cached_method()
+    def offsets(self, strength: float, root: float) -> Floats:
+        """How far above or below `root` some toys lie that are aimed there, in rising order.
+
+        That needs no fits: to first order, t^2 / 2 changes with the data as the tilt to there does.
+        """
+        toys = self.sampler(strength, abs(root), False)
+        tilt = toys.statistics[0].tilts[int(root < 0)]
+        aimed, key = toys.distribution.tilted(tilt)[0], stream_key(0, "core steps")
+        batches, mean = np.split(np.arange(_TOYS_FOR_STEPS), _BATCHES), aimed.mean
+        sums = [((aimed.draw(key, batch) - mean) * tilt).sum(axis=1) for batch in batches]
+        return np.sort(np.concatenate(sums) / root)
 
     @cached_method()
     def far_sampler(self, root: int) -> Mixture:

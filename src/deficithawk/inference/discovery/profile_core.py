@@ -30,7 +30,7 @@ from deficithawk.inference.inversion import (
     lattice_step,
     tested,
 )
-from deficithawk.inference.level import Level
+from deficithawk.inference.level import SATURATED, Level
 from deficithawk.inference.run import Run
 from deficithawk.inference.search import one_limit, precise_limit
 from deficithawk.model.arrays import Floats, Ints
@@ -108,7 +108,10 @@ class ProfileCore(Core):
         # Within a cell alpha_LL only drops at teeth, and rises by at most the drift.
         peak = float(ndtr(ndtri(min(start, 1)) + drift))
         bound = max(peak + 2 * start_error, end + 2 * end_error)
-        return min(bound, self.options.alpha), start_error
+        # Refinement shrinks the whole margin, so it all counts as error. A search would not see
+        # that error if the margin left it nothing.
+        bound = min(bound, self.options.alpha, self.alpha - 2 * SATURATED)
+        return bound, max(start_error, (bound - max(start, end)) / 2)
 
     def blur(self, low: float, high: float) -> float:
         if self._smooth(low) or self._cell(low) == self._cell(high):
