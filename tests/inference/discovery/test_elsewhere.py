@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scan_significance import global_significance
 from scipy import special, stats
-from workspace_specs import sample, signal, workspace
+from workspace_specs import modifier, sample, signal, workspace
 
 import deficithawk as dh
 
@@ -322,3 +322,13 @@ def test_one_chosen_point_and_a_blind_scan_have_none(windows):
     blind = windows.scan(blind=True, trials=20, workers=1)
     assert blind.global_significance is None
     assert "significance" not in blind.plot_kinds
+
+
+def test_backgrounds_that_agree_only_at_the_fitted_factor_are_not_the_same():
+    background = sample("b", [1000, 1000], modifier("normfactor", "k"))
+    spec = workspace({"SR": [signal([1, 0]), background]}, {"SR": [1080, 920]})
+    keys = patched(spec, [[1, 0], [0, 1]])
+    assert global_significance(keys).value > 3
+    unscaled = {"op": "remove", "path": "/channels/0/samples/1/modifiers/0"}
+    keys["scan"]["signals"][1]["patch"].append(unscaled)
+    assert "is not that of the others" in global_significance(keys).notes
