@@ -9,7 +9,6 @@ from deficithawk.inference.inversion import (
     lattice_above,
     lattice_below,
     lattice_step,
-    nearby,
 )
 from deficithawk.inference.level import SATURATED, Level
 from deficithawk.inference.run import Run
@@ -57,7 +56,6 @@ def curve(
             expected_p=as_band(distribution.p_values(expected)),
         )
 
-    calibration.deepen(nearby(limit), quantiles(nearby(limit))[0])
     stages = calibration.stages(min(_IN_TAIL / run.alpha, calibration.count / 4))
     reach = 3 / hawk.sharpness(limit)
     low, high = max(limit - 2 * reach, limit / 8, FEWEST_EVENTS), limit + min(reach, limit)

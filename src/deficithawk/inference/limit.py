@@ -103,7 +103,7 @@ def upper_limit(hawk: Hawk, data: Data, level: Level, run: Run, pictures: bool =
         cautions.about_depth(found.calibration, near, value, run)
     if strength and not (run.cls or run.power_constraint):
         cautions.about_luck(searched, found.calibration, level, strength, observed, run)
-    # Before the curve, which may ask for more toys.
+    # Before the curve, whose failed fits do not bear on the limit.
     details |= run.tally(found.calibration)
     calibration = found.calibration if searched is hawk else run.calibration(hawk, shown)
     return Limit(
