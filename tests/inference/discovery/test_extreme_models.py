@@ -56,6 +56,23 @@ def test_an_event_on_a_tiny_background_is_an_answer(kind):
     assert 10 < value < stats.norm.isf(1e-50) + 0.2
 
 
+@pytest.mark.parametrize("signal", [0.1, 1])
+@pytest.mark.parametrize("tiny", [1e-9, 1e-12, 1e-30])
+def test_an_empty_bin_with_a_tiny_background_does_not_raise_a_significance(signal, tiny):
+    spec = two_bins([30, 0, 0], [1, signal, 0.01], [10, tiny, tiny**2], "exact") | {"toys": 2000}
+    value, error = significance(spec)
+    assert value == pytest.approx(stats.norm.isf(stats.poisson.sf(29, 10)), abs=3.5 * error)
+    assert error < 0.05
+
+
+def test_nor_does_it_beside_an_uncertain_background():
+    without, tiny = (
+        significance(two_bins([45, 0], [1, 0.1], [10, b], "rate") | {"toys": 2000})
+        for b in (0, 1e-12)
+    )
+    assert tiny[0] == pytest.approx(without[0], abs=3.5 * np.hypot(tiny[1], without[1]))
+
+
 def test_a_million_events_a_bin_are_asymptotic():
     spec = two_bins([1_004_000, 1_000_000], [1, 0], [1e6, 1e6], "rate") | {"toys": 2000}
     value, error = significance(spec)

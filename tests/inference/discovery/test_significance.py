@@ -207,3 +207,13 @@ def test_a_slow_core_shows_one_time_left_for_the_whole_command(capsys, monkeypat
     lines = capsys.readouterr().err.splitlines()
     assert len(lines) > 20
     assert all("discover, about " in line for line in lines[1:])
+
+
+def test_toys_that_fall_short_of_the_tail_are_aimed_further(monkeypatch):
+    with opened({**COUNT, "data": {"values": [45]}}) as (core, data):
+        aimed = core.fits.far_sampler
+        monkeypatch.setattr(core.fits, "far_sampler", lambda root: aimed(root - 6))
+        found = core.significance(core.evidence(data))
+    exact = stats.norm.isf(special.pdtrc(44, 10))
+    assert found.error < 0.02
+    assert found.value == pytest.approx(exact, abs=3.5 * found.error)

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -16,6 +18,12 @@ _LOWEST_TILT, _HIGHEST_TILT = -4.0, 500.0
 _FARTHEST = 40
 # The most tilts towards a far tail: along the likeliest way, and by added signal alone.
 _MOST_LIKELIEST, _MOST_ADDING = 24, 8
+# A series starts this many sigmas short of the tail. It ends this far beyond, or where its tilts
+# fall this far short of their distance.
+_NEARER, _SLACK = 2, 0.5
+# Events are rare in a bin that is tilted by more than this. Each series that leaves such bins empty
+# adds so many of its last tilts.
+_RARE_TILT, _LAST_TILTS = 4.0, 3
 
 
 def both_tails(truth: Truth, sigmas: float) -> Floats:
@@ -27,17 +35,37 @@ def both_tails(truth: Truth, sigmas: float) -> Floats:
 def far_tail(truth: Truth, root: float) -> Floats:
     """For the chance that t at POI = 0 exceeds about `root`, where the `truth` has no signal.
 
-    Two series of tilts lead there. One only adds signal, which is how a few events in pure bins
-    get there. The other follows the likeliest way, on which auxiliary data and control counts
-    fall while the signal bins rise. Where systematics dominate, only that one arrives.
+    A tilt goes for the bins with the least background. But events are whole, and one there can be
+    far rarer than an excess elsewhere with the same t. So further tilts leave such bins empty.
+    """
+    likeliest, adding = _ways(truth, root)
+    found = tilts = [*islice(likeliest, _MOST_LIKELIEST), *islice(adding, _MOST_ADDING)]
+    while tilts:
+        distribution = truth.distribution
+        raised = np.max(tilts, axis=0) * (distribution.counted & (distribution.means > 0))
+        means = np.where(raised > raised.max() / 2, 0.0, distribution.means)
+        truth = replace(truth, distribution=replace(distribution, means=means))
+        if raised.max() < _RARE_TILT or not truth.signal @ truth.distribution.mean > 0:
+            break
+        tilts = [tilt for way in _ways(truth, root) for tilt in list(way)[-_LAST_TILTS:]]
+        found = found + tilts
+    return np.array(found)
+
+
+def _ways(truth: Truth, root: float) -> tuple[Iterator[Floats], Iterator[Floats]]:
+    """Two series of tilts, a sigma apart, that end where t is beyond `root`.
+
+    One follows the likeliest way, on which auxiliary data and control counts fall while the signal
+    bins rise. Where systematics dominate, only that one arrives. The other only adds signal, which
+    is how a few events in pure bins get there.
     """
     distribution, mean = truth.distribution, truth.distribution.mean
     # No dataset is nearer than its own t.
-    distances = range(max(math.floor(root) - 2, 1), _FARTHEST)
+    distances = range(max(math.floor(root) - _NEARER, 1), _FARTHEST)
 
     def likeliest() -> Iterator[Floats]:
         direction = _towards_signal(truth)
-        for distance in distances[: _MOST_LIKELIEST if truth.likelihood.floating else 0]:
+        for distance in distances if truth.likelihood.floating else []:
             # The slope of t at the last guess points to a better one.
             for _ in range(2):
                 tilt = _along(truth, direction, distance)
@@ -45,20 +73,20 @@ def far_tail(truth: Truth, root: float) -> Floats:
                 direction = (tilt + slope) / 2 if slope.any() else direction
             yield tilt
 
+    def until_there(tilts: Iterator[Floats]) -> Iterator[Floats]:
+        for distance, tilt in zip(distances, tilts, strict=False):
+            yield tilt
+            (reached,) = roots(truth.likelihood, 0.0, distribution.tilted(tilt)[0].mean[None])
+            if reached > root + _SLACK or distribution.distance(tilt) < distance - _SLACK:
+                return
+
     # No tilt reaches a count that is always zero.
     ratio = truth.signal / np.where(mean > 1e-100, mean, np.inf)
     adding = (
         tilt_at(distance, lambda amount: np.log1p(amount * ratio), distribution.distance)
-        for distance in distances[:_MOST_ADDING]
+        for distance in distances
     )
-    tilts = []
-    for series in (likeliest(), adding):
-        for distance, tilt in zip(distances, series, strict=False):
-            tilts.append(tilt)
-            (reached,) = roots(truth.likelihood, 0.0, distribution.tilted(tilt)[0].mean[None])
-            if reached > root + 0.5 or distribution.distance(tilt) < distance - 0.5:
-                break
-    return np.array(tilts)
+    return until_there(likeliest()), until_there(adding)
 
 
 def _along(truth: Truth, direction: Floats, sigmas: float) -> Floats:
