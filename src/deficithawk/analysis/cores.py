@@ -17,6 +17,7 @@ from deficithawk.statistic.hawk import Hawk
 
 # A guess about the background is only noted if it moves a significance by less than this.
 _NOTABLE_SIGMAS = 0.2
+# Evening out a signal is worth a warning if it leaves under this share of the significance.
 _NOTABLE_SHARE = 0.85
 
 

@@ -11,6 +11,7 @@ import deficithawk as dh
 from deficithawk.analysis.assembly import plain_subject
 from deficithawk.calibration import budget
 from deficithawk.calibration.running.progress import Progress
+from deficithawk.inference.discovery.critical import _WEIGHTED_TAIL
 from deficithawk.inference.discovery.significance import excesses
 from deficithawk.inference.level import Level
 from deficithawk.inference.limit import upper_limit
@@ -217,3 +218,11 @@ def test_toys_that_fall_short_of_the_tail_are_aimed_further(monkeypatch):
     exact = stats.norm.isf(special.pdtrc(44, 10))
     assert found.error < 0.02
     assert found.value == pytest.approx(exact, abs=3.5 * found.error)
+
+
+@pytest.mark.parametrize("cl", [0.68, 0.9, 0.9973])
+def test_a_tenth_of_the_toys_lie_past_a_critical_value_at_any_confidence_level(cl):
+    with opened(significances.many_events(0)[0] | {"cl": cl}) as (core, _):
+        for strength in (0.0, core.fits.reaching(5)):
+            scores = -core.criticals.scores(strength, 2048).values
+            assert np.mean(scores > core.criticals.critical(strength, 2048)) > _WEIGHTED_TAIL

@@ -34,6 +34,8 @@ _STEP_WIDTH, _STEP_NOISE = 0.03, 5
 _STEP_WINDOW, _FEWEST_IN_WINDOW = 0.6, 100
 # If this share of the toys tie with another, t lies on a lattice, and p has teeth however small.
 _MOST_TIED = 0.5
+# Where t has steps, alpha_LL is raised by this many of its errors.
+STEPPED_SIGMAS = 2
 # Toys this near to the critical value show how its error moves alpha_LL.
 _NEAR_CRITICAL = 0.15
 
@@ -108,7 +110,7 @@ class ToyCriticals(SampledCalibration):
         part = missed = 0.0
         if not self.smooth(strength):
             # With other toys, the critical value might lie a whole step lower.
-            doubt = 2 * toys.error(scores >= critical - 2 * TIE)
+            doubt = STEPPED_SIGMAS * toys.error(scores >= critical - 2 * TIE)
             lower = TIE - self.scores(strength, count).critical(alpha + doubt)
             missed = toys.mean(allowed & ~excluding & (roots > max(lower, self._least_critical)))
         elif critical > self._least_critical:
@@ -117,7 +119,7 @@ class ToyCriticals(SampledCalibration):
             near = np.isclose(scores, critical, rtol=0, atol=_NEAR_CRITICAL)
             part = toys.mean(near & allowed) / max(toys.mean(near), 1e-300)
         terms = excluding - part * (scores > critical)
-        error = math.hypot(toys.error(terms), alpha / roots.size, missed / 2)
+        error = math.hypot(toys.error(terms), alpha / roots.size, missed / STEPPED_SIGMAS)
         return toys.mean(terms) + part * alpha, error
 
     @cached_property

@@ -16,6 +16,7 @@ from deficithawk.calibration.protocol import Calibration
 from deficithawk.inference.discovery.core import Core, CoreOptions, Significance, Verdict
 from deficithawk.inference.discovery.critical import (
     NEGLIGIBLE_SIGNAL,
+    STEPPED_SIGMAS,
     AsymptoticCriticals,
     ToyCriticals,
     surely_rejected,
@@ -62,8 +63,9 @@ _LOWEST_CRITICAL = 0.5
 # For the time left: an interval takes the first toys of about so many nodes, and an excess adds so
 # many rounds of the most that one may have.
 _USUAL_NODES, _FULL_ROUNDS = 24, 3
-# An asymptotic curve has this many points, and others one in each such part of an octave.
-_CURVE_POINTS, _CURVE_OCTAVES = 101, 0.125
+# An asymptotic curve has this many points. Others have one in each such part of an octave, across
+# this factor in strength.
+_CURVE_POINTS, _CURVE_OCTAVES, _CURVE_RANGE = 101, 0.125, 16
 
 
 class ProfileCore(Core):
@@ -107,11 +109,11 @@ class ProfileCore(Core):
         end, end_error = self.criticals.alpha_lower(low if rough else high, self._count(strength))
         # Within a cell alpha_LL only drops at teeth, and rises by at most the drift.
         peak = float(ndtr(ndtri(min(start, 1)) + drift))
-        bound = max(peak + 2 * start_error, end + 2 * end_error)
+        bound = max(peak + STEPPED_SIGMAS * start_error, end + STEPPED_SIGMAS * end_error)
         # Refinement shrinks the whole margin, so it all counts as error. A search would not see
         # that error if the margin left it nothing.
         bound = min(bound, self.options.alpha, self.alpha - 2 * SATURATED)
-        return bound, max(start_error, (bound - max(start, end)) / 2)
+        return bound, max(start_error, (bound - max(start, end)) / STEPPED_SIGMAS)
 
     def blur(self, low: float, high: float) -> float:
         if self._smooth(low) or self._cell(low) == self._cell(high):
@@ -150,7 +152,7 @@ class ProfileCore(Core):
     def curve_strengths(self, reach: float) -> list[float]:
         if self.options.asymptotic:
             return np.linspace(0, reach, _CURVE_POINTS).tolist()
-        strengths = [lattice_above(reach / 16, _CURVE_OCTAVES)]
+        strengths = [lattice_above(reach / _CURVE_RANGE, _CURVE_OCTAVES)]
         while strengths[-1] < reach:
             strengths.append(lattice_above(strengths[-1], _CURVE_OCTAVES))
         return [0.0, *strengths]

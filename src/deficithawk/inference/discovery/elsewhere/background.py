@@ -20,7 +20,11 @@ from deficithawk.inference.discovery.elsewhere.statistics import (
 )
 from deficithawk.inference.discovery.fits import CoreFits
 from deficithawk.inference.discovery.shapes.columns import Columns
-from deficithawk.inference.discovery.shapes.slopes import HARMLESS_SIGMAS, missed_background
+from deficithawk.inference.discovery.shapes.slopes import (
+    HARMLESS_SIGMAS,
+    LEAST_BACKGROUND,
+    missed_background,
+)
 from deficithawk.inference.discovery.shapes.stated_errors import with_simulated_counts
 from deficithawk.inference.discovery.shapes.templates import datum_of, with_template_statistics
 from deficithawk.inference.discovery.toys.distribution import DataDistribution
@@ -232,8 +236,9 @@ def _agrees(
     own_values = np.where(match >= 0, parameters[match], _shifted(own, own.inits))
     expected = _expected(own, np.where(own.fixed, own.inits, own_values))
     drawn = np.bincount(column + 1, in_bins, own.size + 1)[1:]
-    weights = np.log1p(signal / (expected + 1e-3 * signal + 1e-300))
-    spread = np.sqrt(weights**2 @ (expected + 1e-3 * signal))
+    least = expected + LEAST_BACKGROUND * signal
+    weights = np.log1p(signal / (least + 1e-300))
+    spread = np.sqrt(weights**2 @ least)
     return bool(abs(weights @ (drawn - expected)) <= HARMLESS_SIGMAS * spread)
 
 

@@ -16,6 +16,7 @@ from deficithawk.profile.problem import typical_parameters
 
 # No experiment sees an event where fewer than this are expected. Fits resolve yields to 1e-40.
 NEGLIGIBLE = 1e-30
+# Cells are told apart by at most so many shapes. Without nuisance parameters, as many bins stay.
 _MOST_SHAPES = 200
 # Joining cells whose signal over background differs by this much loses 0.1% of a significance.
 # Without nuisance parameters fits are cheap, and the second step moves t by only about 0.02.

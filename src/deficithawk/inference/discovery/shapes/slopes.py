@@ -35,7 +35,7 @@ _SEPARATE_ROUNDS = 6
 # this share of the squared significance is given up.
 _MANY_BINS, _SPARED_SHARE = 48, 0.03
 # A background counts as at least this share of the signal, which bounds an event's weight.
-_LEAST_BACKGROUND = 1e-3
+LEAST_BACKGROUND = 1e-3
 
 
 class _Stretches(NamedTuple):
@@ -256,4 +256,4 @@ def expected_sigmas(signal: Floats, background: Floats) -> float:
 
 
 def _ratios(signal: Floats, background: Floats) -> Floats:
-    return signal / np.maximum(background, _LEAST_BACKGROUND * signal + 1e-300)
+    return signal / np.maximum(background, LEAST_BACKGROUND * signal + 1e-300)
