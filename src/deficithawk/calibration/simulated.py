@@ -107,6 +107,11 @@ class ClsDistribution(ToyDistribution):
         resolved[-1] = True
         self._deepest = int(super()._below(sample.ranked[np.argmax(resolved) - 1]))
 
+    @property
+    def reach(self) -> float:
+        """The chance, without signal, of the deepest deficit that is resolved."""
+        return float(self._chances[self._deepest])
+
     def tails(self, value: float) -> tuple[float, float]:
         below = self._below(value)
         return float(self.sample.p_values[below]), float(self._chances[below])
@@ -230,9 +235,13 @@ class ClsCalibration(ToyCalibration):
         while all(
             self.at(strength, n).worth(value) < min(enough, n / 2) for n in self.stages(first)
         ):
-            wanted = self.count * enough / max(self.at(strength).worth(value), 1e-300)
-            # Toys that would not reach the deficit are not worth drawing.
-            if wanted > self.most or not self.refine(wanted / self.count):
+            distribution = self.at(strength)
+            factor = enough / max(distribution.worth(value), 1e-300)
+            # More toys are in vain if these already reach further than plain ones could. They do
+            # not if the aim is poor, as for a deficit in one of many separate regions.
+            if self.count * factor > self.most and distribution.reach * self.most < self._needed:
+                break
+            if not self.refine(factor):
                 break
             changed = True
         return changed
