@@ -23,8 +23,8 @@ ADAPTERS = [
 # The constants of those layers that change no result, by the reason and then by file.
 NO_RESULT = {
     "speed or memory": """
-        adapters/densities/quadrature.py _BATCH_POINTS
-        adapters/sources/binning.py _FEWEST_FOR_LOOKUP
+        adapters/densities/integrals.py _BATCH_POINTS
+        adapters/sources/contents.py _SLOTS
         adapters/sources/rows.py _BLOCK_ROWS
         calibration/draw.py _BATCH_ENTRIES
         calibration/running/cluster.py CONNECT_SECONDS SILENT_SECONDS _REMINDER_SECONDS
@@ -32,36 +32,40 @@ NO_RESULT = {
         calibration/running/remote.py _SECONDS_BETWEEN_LOOKS
         calibration/simulated.py _REMEMBERED_TOYS
         calibration/toys.py _TASK_SECONDS _REMEMBERED_NUMBERS
+        inference/discovery/fits.py _BATCHES
         inference/discovery/toys/mixture.py _NUMBERS_PER_BATCH
         inference/studies/repeated.py _TRIALS_PER_TASK
-        nuisances/aimed.py _CACHED_BYTES
-        nuisances/draws.py _CACHED_BYTES
-        nuisances/evaluate.py _MANY_TERMS _MANY_COLUMNS
         nuisances/lopsided.py _BATCH
         nuisances/refits.py _CACHED_BYTES
+        nuisances/table.py _CACHED_BYTES
+        profile/fits.py PERFECT_FIT
         profile/likelihood.py NUMBERS_PER_BATCH _REMEMBERED_FITS
-        statistic/kernels/combination_search.py _FIRST_SLACK
+        statistic/kernels/chords.py _SHARES
+        statistic/kernels/interval_scan.py _FEW_ENDS
+        statistic/nonlinear.py _NUMBERS_AT_ONCE
     """,
     "warnings, wording or pictures": """
         adapters/densities/fine_grid.py _COARSE_CELLS
         adapters/sources/source.py _NOTABLE_CHANGE _NEARLY_ALL
-        inference/bins.py _MOST_NAMED _KEY_SHARE _ALIKE _CLEAR_EXCESS
         inference/cautions.py _FAR_BELOW _NOTABLE_VARIANCE
         inference/curve.py _IN_TAIL _TRIALS _HIGHEST_CLS _MOST_POINTS
         inference/cuts.py _DIGITS _MOST_LABELS _MOST_INTERVALS
         inference/describe.py _TINY_SIGNAL_FRACTION _FEW_SIMULATED_EVENTS
-        inference/discovery/cautions.py _NOTABLE_SIGMAS _MOST_SUSPECTS _NEARLY_ALL
-        inference/discovery/cautions.py _NOTABLE_GAIN
-        inference/discovery/profile_core.py _NOTABLE_MISS _DRAWN_OCTAVES _CURVE_POINTS
-        inference/discovery/profile_core.py _CURVE_OCTAVES
+        inference/discovery/cautions.py _NOTABLE_SIGMAS _MOST_SUSPECTS _NEARLY_ALL _NOTABLE_GAIN
+        inference/discovery/discover.py _CURVE_REACH _SATURATED_SHARE _TOOTH_WIDTH
+        inference/discovery/profile_core.py _NOTABLE_MISS _CURVE_POINTS _CURVE_OCTAVES _CURVE_RANGE
+        inference/discovery/profile_core.py _USUAL_NODES _FULL_ROUNDS
         inference/impacts.py _MOST_LISTED _MOST_NAMED _LEAST_NAMED
         inference/inspection.py _MOST_REGIONS
         inference/limit.py _MOST_REGIONS_IN_A_TEST _MOST_REGIONS_IN_A_LIMIT
         inference/projections.py _MOST_CHANNELS _MOST_POINTS _MOST_EVENTS
-        inference/residuals.py _LISTED_SIGMAS _MOST_LISTED _MOST_STRETCHES
+        inference/residuals.py _MOST_LISTED _MOST_STRETCHES _ALIKE _CLEAR_EXCESS _KEY_SHARE
+        inference/residuals.py _MOST_NAMED
         inference/run.py _NOTABLE_FAILURES
-        inference/search.py _NOTABLE_MISS
-        nuisances/cautions.py POOR_FIT _LARGE_PULL
+        inference/search.py _NOTABLE_MISS _USUAL_EXACT_STEPS _USUAL_ROUNDS
+        inference/trials.py _USUAL_ROUNDS
+        nuisances/cautions.py POOR_FIT _LARGE_PULL _NAMED_PULL _NOTED_LOSS _WARNED_LOSS
+        nuisances/cautions.py _WARNED_SHIFT
         nuisances/review.py _MOST_CORRELATED
         profile/likelihood.py PYHF_ZERO BOUND_TOLERANCE
     """,
@@ -70,11 +74,12 @@ NO_RESULT = {
         adapters/datacard/formulas.py _HIGHEST_POWER
         adapters/datacard/model.py _DATA_TOLERANCE
         adapters/densities/integrals.py _DOUBTFUL_SHARE
+        adapters/detector/detector.py _NEGLIGIBLE_ESCAPE
         adapters/detector/response.py _LARGEST_SUM
         adapters/rounding/allowance.py _TOLERATED_DOUBT
-        adapters/sources/expected.py _NEGLIGIBLE_ESCAPE
         profile/asymptotic.py _MOST_DOUBLINGS
         regions/auto.py _MOST_FIXED_CUTS
+        regions/parse.py _MOST_QUANTILES
     """,
     "which random numbers are drawn": """
         calibration/mixture.py _UNVARIED_BLOCK
@@ -84,19 +89,18 @@ NO_RESULT = {
     "versions, markers and layouts": """
         adapters/binned/pieces.py OUTSIDE
         adapters/datacard/table.py FROM_HISTOGRAM
-        adapters/sources/binning.py _NEAR_AN_EDGE
         calibration/draw.py _UNVARIED
         calibration/running/store.py FORMAT_VERSION
         calibration/tabulated.py FORMAT
         calibration/toys.py TOY_RECIPE
         inference/discovery/toys/mixture.py _RECIPE
+        model/histfactory.py _POLYNOMIALS_FROM_ENDS _POWERS
         nuisances/draws.py _RECIPE
         nuisances/lopsided.py _ZERO
         profile/kernels/yields.py HISTOSYS_BLOCK NORMSYS_BLOCK
         profile/likelihood.py TOY_VERSION
         regions/parse.py _WORDS
-        statistic/minuit.py _GOLDEN
-        statistic/scoring.py _NOTHING _NO_TABLE
+        statistic/kernels/gains.py _ODD_INVERSES _ONE
         statistic/yellin.py CN_VERSION
     """,
 }
