@@ -134,14 +134,19 @@ def test_aimed_draws_stand_for_the_plain_ones():
         assert below.mean() > 0.4
 
 
-def test_a_deficit_in_one_of_many_regions_gets_more_toys_since_the_aim_is_poor():
+def test_a_deficit_in_one_of_many_regions_is_resolved_despite_a_poor_aim():
     """Alike and independent bins, so H follows the lowest count."""
     keys = {"signal": np.ones(20), "backgrounds": {"b": np.full(20, 400)}, "cls": True, "cl": 0.95}
     keys["regions"] = {"bin": [[k, k + 1] for k in range(20)]}
-    result = dh.hypotest(5, [332] + [400] * 19, method="toys", precision=0.05, workers=1, **keys)
+    near, deep = (
+        dh.hypotest(5, [n] + [400] * 19, method="toys", precision=0.05, workers=1, **keys)
+        for n in (332, 310)
+    )
     loud, quiet = 1 - stats.poisson.sf(332, [405, 400]) ** 20
-    assert result.cls == pytest.approx(loud / quiet, abs=4 * result.cls_error)
-    assert not result.warnings
+    assert near.cls == pytest.approx(loud / quiet, abs=4 * near.cls_error)
+    assert not near.warnings
+    # Too deep to resolve, but judged as no shallower than the other.
+    assert deep.p_background < quiet
 
 
 def test_a_fixed_number_of_toys_is_aimed_too():

@@ -25,7 +25,8 @@ from deficithawk.model.arrays import Floats
 from deficithawk.statistic.hawk import Hawk
 
 # The thresholds' errors should not outweigh the scatter of the trials. So many trials get the usual
-# number of toys, and others get theirs in proportion, between these factors.
+# number of toys, and others get theirs in proportion, between these factors. CLs starts
+# without a generous number, and never gets fewer.
 _USUAL_TRIALS, _LEAST_EFFORT, _MOST_EFFORT = 2000, 0.5, 4
 
 
@@ -50,7 +51,7 @@ def intervals(
         hawk, hawk.yields.repeated_at(poi)._replace(steady=extra), count, run.toys.seed
     )
     truth = poi * hawk.events_per_poi
-    effort = min(max(count / _USUAL_TRIALS, _LEAST_EFFORT), _MOST_EFFORT)
+    effort = min(max(count / _USUAL_TRIALS, 1 if run.cls else _LEAST_EFFORT), _MOST_EFFORT)
     calibration = run.calibration(hawk, max(rough_limit(hawk, trials), truth), effort)
     bounded = with_control_bound(hawk, level, poi)
     if not only_truth:
