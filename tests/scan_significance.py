@@ -3,8 +3,9 @@
 from types import SimpleNamespace
 
 import deficithawk as dh
+from deficithawk.analysis.points import list_hypotheses
 from deficithawk.analysis.resources import Resources
-from deficithawk.analysis.scan import list_hypotheses, significance_over
+from deficithawk.analysis.scan import significance_over
 
 
 def global_significance(keys, **options):

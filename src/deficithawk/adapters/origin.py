@@ -54,7 +54,7 @@ class Origin(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Files:
+class Files:
     spec: Mapping[str, Any]
     base: Path
     signal_base: Path | None = None
@@ -77,7 +77,7 @@ class _Files:
         model = build_model(self.spec, self.base, ledger, self.signal_base, self.analysis_id)
         return Loaded(model, None)
 
-    def with_signal(self, given: Any, base: Path, ledger: Ledger) -> "_Files":
+    def with_signal(self, given: Any, base: Path, ledger: Ledger) -> "Files":
         return replace(self, spec={**self.spec, "signal": given}, signal_base=base)
 
     def declared_space(self, ledger: Ledger) -> Space | None:
@@ -91,7 +91,7 @@ class _Files:
 
 
 @dataclass(frozen=True)
-class _Workspace:
+class Workspace:
     """`flat_data` is an array in pyhf's order, which may carry auxiliary data."""
 
     source: WorkspaceSource
@@ -108,7 +108,7 @@ class _Workspace:
     def load(self, ledger: Ledger, need_signal: bool) -> Loaded:
         return self.source.build(ledger, self.flat_data, need_signal)
 
-    def with_signal(self, given: Any, base: Path, ledger: Ledger) -> "_Workspace":
+    def with_signal(self, given: Any, base: Path, ledger: Ledger) -> "Workspace":
         patched = replace(self.source, base=base).with_patch(given, ledger)
         return replace(self, source=replace(patched, base=self.source.base))
 
@@ -118,18 +118,18 @@ class _Workspace:
 
 # A reader `load`s the model. Its `data_source` has the observed events, where they do not come
 # with the model. It pickles, so that the points of a scan can be built on other machines.
-Reader = _Files | _Workspace
+Reader = Files | Workspace
 
 
 def open_origin(spec: Mapping[str, Any], base: Path, ledger: Ledger) -> Reader:
     if "workspace" not in spec:
-        return _Files({key: spec[key] for key in INPUT_KEYS | {"is_part"} if key in spec}, base)
+        return Files({key: spec[key] for key in INPUT_KEYS | {"is_part"} if key in spec}, base)
     block = dict(spec["workspace"])
     if "observables" in spec:
         block.setdefault("observables", spec["observables"])
     source, data = open_workspace(block, base, ledger), spec.get("data")
     if isinstance(data, Mapping) and set(data) == {"values"} and data["values"] is not None:
-        return _Workspace(source, flat_data=data["values"])
+        return Workspace(source, flat_data=data["values"])
     if isinstance(data, Mapping) or hasattr(data, "axes") or is_source_list(data):
-        return _Workspace(source, data_source=data)
-    return _Workspace(source, flat_data=data)
+        return Workspace(source, data_source=data)
+    return Workspace(source, flat_data=data)

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from deficithawk.adapters.combine.joining import joined
-from deficithawk.adapters.combine.parts import check_cut_names, regions_by_part
+from deficithawk.adapters.combine.parts import check_cut_names, regions_by_part, treatment_keys
 from deficithawk.adapters.densities.fine_grid import finest_edges
 from deficithawk.adapters.expressions.expression import Expression
 from deficithawk.adapters.origin import INPUT_KEYS
 from deficithawk.adapters.rounding.allowance import in_whole_steps, refuse_false_excess
-from deficithawk.adapters.workspace.options import TREATMENT_KEYS
 from deficithawk.analysis.combination_inputs import CombinedInputs
 from deficithawk.analysis.control import with_control
 from deficithawk.analysis.cores import CoreRecipe, core_method
@@ -30,10 +29,9 @@ from deficithawk.nuisances.cautions import about_frozen
 from deficithawk.nuisances.treatment import Treatment, assumed_yields
 from deficithawk.regions.auto import as_all_intervals, with_priced_cuts
 from deficithawk.regions.choices import Product, Sweep
-from deficithawk.regions.core import extensions, single_region
 from deficithawk.regions.joint_sets import in_part, joint_core, resolve_parts
 from deficithawk.regions.parse import parse_regions
-from deficithawk.regions.resolve import aligned, resolve, without_quantiles
+from deficithawk.regions.resolve import aligned, resolve, single_region, without_quantiles
 from deficithawk.regions.sets import Place, RegionSet
 from deficithawk.statistic.hawk import Hawk
 from deficithawk.statistic.method import Constraint, Method
@@ -69,23 +67,18 @@ class Procedure:
         if self._counts_every_event and yields.overstated_cells is not None:
             within &= ~yields.overstated_cells
         products, cores = (
-            _within(p, within, model.space) for p in (self.products, self.core_products)
+            [_within(product, within, model.space) for product in group]
+            for group in (self.products, self.core_products)
         )
+        one, every = (joint_core, resolve_parts) if model.space.parts else (single_region, resolve)
         if self.core is None:
-            regions = (resolve_parts if model.space.parts else resolve)(yields, products)
-            hawk = Hawk(yields, with_priced_cuts(regions, yields), self.method)
+            hawk = Hawk(yields, with_priced_cuts(every(yields, products), yields), self.method)
             return Subject(hawk, Level(run.alpha), None, model, self)
-        single = joint_core if model.space.parts else single_region
-        whole, tested = (single(yields, p) for p in (self.core_products, cores))
-        if model.space.parts:
-            regions = resolve_parts(yields, products, cores)
-        else:
-            regions = extensions(resolve(yields, products), tested)
-        regions = with_priced_cuts(regions, yields, tested.share(Place(0, 0)) > 0)
-        hawk = Hawk(yields, regions, self.method)
-        return Subject(
-            hawk, self.core.build(hawk, model, whole, tested, data, run), whole, model, self
-        )
+        whole, tested = one(yields, self.core_products), one(yields, cores)
+        regions, cells = every(yields, products, tested), tested.share(Place(0, 0)) > 0
+        hawk = Hawk(yields, with_priced_cuts(regions, yields, cells), self.method)
+        core = self.core.build(hawk, model, whole, tested, data, run)
+        return Subject(hawk, core, whole, model, self)
 
     def rebuild(self, model: Model, data: Data, run: Run) -> tuple[Hawk, Level]:
         """For a trial's own model and data."""
@@ -100,17 +93,20 @@ class Procedure:
         return capped or self.method.statistic != "t"
 
 
-def _within(products: Sequence[Product], cells: Mask, space: Space) -> list[Product]:
-    spans = {None: slice(None)} | {part.name: part.cells for part in space.parts}
-    masks = {name: None if cells[span].all() else cells[span] for name, span in spans.items()}
-    return [replace(product, within=masks[product.part]) for product in products]
+def _own_cells(product: Product, space: Space) -> tuple[Space, slice]:
+    """The space that a product is in terms of, and the place of its cells in the whole."""
+    parts = ((part.space, part.cells) for part in space.parts if part.name == product.part)
+    return next(parts, (space, slice(None)))
+
+
+def _within(product: Product, cells: Mask, space: Space) -> Product:
+    return replace(product, within=cells[_own_cells(product, space)[1]])
 
 
 def settings_of(spec: Mapping[str, Any]) -> dict[str, Any]:
     """The keys that say how to treat a model, without those that give it."""
-    in_block = {k: v for k, v in spec.get("workspace", {}).items() if k in TREATMENT_KEYS}
     left_out = (INPUT_KEYS | {"scan"}) - {"poi"}
-    return in_block | {k: v for k, v in spec.items() if k not in left_out}
+    return treatment_keys(spec) | {k: v for k, v in spec.items() if k not in left_out}
 
 
 def read_method(spec: Mapping[str, Any]) -> Method:
@@ -178,12 +174,16 @@ def _subject(
     if isinstance(inputs, CombinedInputs):
         cut = _cut_parts(inputs, regions, in_core, profiled, run)
     else:
-        cut = _cut(inputs.model, inputs, regions, in_core, profiled, run)
+        cut = _cut(inputs, regions, in_core, profiled, run)
+    model, products, cores = cut
     if (reason := method.not_a_sum) is not None:
-        cut = _without_auto(cut, method, reason)
-    model, yields = cut.model, assumed_yields(cut.model, treatment)
-    cores, others = (_without_quantiles(group, yields) for group in (cut.cores, cut.products))
-    procedure = Procedure(treatment, method, others, cores, core)
+        # Prices need a statistic that is a sum over events. Others get every interval.
+        if len(model.space.parts) > 1:
+            method.require_separable()
+        products = [as_all_intervals(p, _own_cells(p, model.space)[0], reason) for p in products]
+    yields = assumed_yields(model, treatment)
+    in_cores, others = (tuple(_without_quantiles(p, yields) for p in g) for g in (cores, products))
+    procedure = Procedure(treatment, method, others, in_cores, core)
     subject = procedure.subject(model, yields, data, run)
     cells = subject.hawk.regions.cells
     for warning in (
@@ -202,8 +202,8 @@ class _Cut(NamedTuple):
     cores: list[Product]
 
 
-def _cut(model: Model, inputs: Inputs, regions: Any, core: Any, profiled: bool, run: Run) -> _Cut:
-    space = model.space
+def _cut(inputs: Inputs, regions: Any, core: Any, profiled: bool, run: Run) -> _Cut:
+    model, space = inputs.model, inputs.model.space
     condition = functools.partial(Expression, variables=space.observables)
     in_core = [] if core is None else parse_regions(core, space, condition, "discovery.core")
     in_core = [in_whole_steps(item, inputs.stepped(space), run.warn) for item in in_core]
@@ -240,8 +240,8 @@ def _cut_parts(inputs: CombinedInputs, regions: Any, core: Any, profiled: bool, 
         own = given.get(name, inputs.keys[name].spec.get("regions"))
         with in_part(name):
             for label, cuts in (("regions", own), ("discovery.core", in_core.get(name))):
-                check_cut_names(cuts, inputs.models[name].space.observables, inputs.keys, label)
-            cut = _cut(inputs.models[name], part, own, in_core.get(name), profiled, run)
+                check_cut_names(cuts, part.model.space.observables, inputs.keys, label)
+            cut = _cut(part, own, in_core.get(name), profiled, run)
         models[name] = cut.model
         products += [replace(product, part=name) for product in cut.products]
         cores += [replace(product, part=name) for product in cut.cores]
@@ -250,18 +250,6 @@ def _cut_parts(inputs: CombinedInputs, regions: Any, core: Any, profiled: bool, 
     return _Cut(joined(models), products, cores)
 
 
-def _without_auto(cut: _Cut, method: Method, reason: str) -> _Cut:
-    """Prices need a statistic that is a sum over events. Others get every interval."""
-    space = cut.model.space
-    if len(space.parts) > 1:
-        method.require_separable()
-    own = space.parts[0].space if space.parts else space
-    return cut._replace(products=[as_all_intervals(item, own, reason) for item in cut.products])
-
-
-def _without_quantiles(products: list[Product], yields: Yields) -> tuple[Product, ...]:
-    own = {None: (yields.space, yields.signal)}
-    by_name = own | {
-        part.name: (part.space, yields.signal[part.cells]) for part in yields.space.parts
-    }
-    return tuple(without_quantiles([product], *by_name[product.part])[0] for product in products)
+def _without_quantiles(product: Product, yields: Yields) -> Product:
+    space, cells = _own_cells(product, yields.space)
+    return without_quantiles([product], space, yields.signal[cells])[0]

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from deficithawk.adapters.build import NoSignalError
-from deficithawk.adapters.combine.joining import enforce_size, joined, with_signal_times
+from deficithawk.adapters.combine.joining import enforce_size, joined
 from deficithawk.adapters.combine.merge_settings import agreed_poi_name, completed, signal_factors
 from deficithawk.adapters.combine.overlap import Seen, Source, refuse_overlap
 from deficithawk.adapters.combine.parts import OwnSource, PartKeys, by_part
@@ -44,7 +44,7 @@ class CombinedInputs(Inputs):
         self._sources: dict[str, Source] = {}
 
     def __copy__(self) -> "CombinedInputs":
-        return self._with({name: (copy.copy(each), f) for name, (each, f) in self._parts.items()})
+        return self._with(_each(self._parts, copy.copy))
 
     @cached_property
     def keys(self) -> dict[str, PartKeys]:
@@ -59,41 +59,37 @@ class CombinedInputs(Inputs):
     ) -> Mapping[str, Any]:
         whole = completed(spec, self.keys, removed, ledger)
         if "name" not in whole.get("poi", {}):
-            workspaces = {k: v for k, v in self._inputs.items() if "workspace" in self.keys[k].spec}
+            workspaces = {k: v for k, v in self._parts.items() if "workspace" in self.keys[k].spec}
             agreed_poi_name(_each(workspaces, lambda part: part.origin.poi_name))
         return whole
 
     @cached_property
-    def models(self) -> dict[str, Model]:
-        """Those of the parts that have a signal, at the whole's POI."""
-        found = {}
-        for name, (inputs, factor) in self._parts.items():
+    def parts(self) -> dict[str, Inputs]:
+        """Those that have a signal."""
+        models = {}
+        for name, inputs in self._parts.items():
             try:
                 with in_part(name):
-                    found[name] = with_signal_times(inputs.model, factor)
-                enforce_size(found)
+                    models[name] = inputs.model
+                enforce_size(models)
             except NoSignalError:
-                if not found and name == list(self._parts)[-1]:
+                if not models and name == list(self._parts)[-1]:
                     raise
                 self._ledger.note(f"{name} has no signal in its range, and is left out.")
-        return found
-
-    @property
-    def parts(self) -> dict[str, Inputs]:
-        return {name: self._parts[name][0] for name in self.models}
+        return {name: self._parts[name] for name in models}
 
     @cached_property
     def model(self) -> Model:
-        return joined(self.models)
+        return joined({name: part.model for name, part in self.parts.items()})
 
     @cached_property
     def data(self) -> Data:
         found = _each(self.parts, lambda part: part.data)
-        refuse_overlap({k: Seen(self.models[k], v, self._source(k)) for k, v in found.items()})
+        refuse_overlap({k: Seen(self.parts[k].model, v, self._source(k)) for k, v in found.items()})
         return Data.combining(list(found.values()))
 
     def _source(self, name: str) -> Source:
-        part, spec = self._inputs[name], self.keys[name].spec
+        part, spec = self._parts[name], self.keys[name].spec
         # By place and not by digest: two runs without any event can have equal files.
         files = frozenset(os.path.realpath(part.base / file) for file in part.data_ledger.inputs)
         if (known := self._sources.get(name)) is not None:
@@ -109,39 +105,37 @@ class CombinedInputs(Inputs):
 
     @property
     def origin(self) -> Origin:
-        return Origin.combining(_each(self._inputs, lambda part: part.origin).values())
+        return Origin.combining(_each(self._parts, lambda part: part.origin).values())
 
     @property
     def steps(self) -> dict[str, Steps]:  # type: ignore[override]
-        every = self._inputs.items()
+        every = self._parts.items()
         return {f"{k} of {name}": v for name, part in every for k, v in part.steps.items()}
 
     @property
     def ledger(self) -> Ledger:  # type: ignore[override]
         for name, keys in self.keys.items():
             _gather(self._ledger, keys.ledger, name, self.base)
-        for name, part in self._inputs.items():
+        for name, part in self._parts.items():
             _gather(self._ledger, part.ledger, name, part.base)
         return self._ledger
 
     @property
     def data_ledger(self) -> Ledger:  # type: ignore[override]
         ledger = Ledger(base=self.base)
-        for name, part in self._inputs.items():
+        for name, part in self._parts.items():
             _gather(ledger, part.data_ledger, name, part.base)
         return ledger
 
     @cached_property
     def unblinded(self) -> Inputs:
-        seen = _each(self._inputs, lambda part: part.unblinded)
-        if seen == self._inputs:
-            return self
-        return self._with({name: (seen[name], f) for name, (_, f) in self._parts.items()})
+        seen = _each(self._parts, lambda part: part.unblinded)
+        return self if seen == self._parts else self._with(seen)
 
     @property
     def common_data(self) -> Data | None:
         """With an empty part for each whose data cannot be read without a signal."""
-        found = _each(self._inputs, lambda part: part.common_data or Data())
+        found = _each(self._parts, lambda part: part.common_data or Data())
         return Data(parts=tuple(found.values()))
 
     def with_signal(self, given: Any, data: Data | None, base: Path | None = None) -> Inputs:
@@ -149,9 +143,8 @@ class CombinedInputs(Inputs):
 
     def distrusting(self, channel: str) -> Inputs:
         parts = dict(self._parts)
-        for name, (part, factor) in self._parts.items():
-            if channel.startswith(f"{name}/"):
-                parts[name] = part.distrusting(channel.removeprefix(f"{name}/")), factor
+        name, _, own = channel.partition("/")
+        parts[name] = parts[name].distrusting(own)
         return self._with(parts)
 
     def _speculated(
@@ -161,7 +154,7 @@ class CombinedInputs(Inputs):
         for part in space.parts:
             if (given := sources.get(part.name)) is None:
                 continue
-            inputs = self._inputs[part.name]
+            inputs = self._parts[part.name]
             given, start = (
                 (given.given, inputs.base) if isinstance(given, OwnSource) else (given, base)
             )
@@ -173,8 +166,7 @@ class CombinedInputs(Inputs):
         return total
 
     @cached_property
-    def _parts(self) -> dict[str, tuple[Inputs, float]]:
-        """Each with the factor on its signal."""
+    def _parts(self) -> dict[str, Inputs]:
         factors, parts = signal_factors(self._spec.get("poi", {}), self.keys), {}
         splits: dict[int, str] = {}
         for name, keys in self.keys.items():
@@ -191,23 +183,17 @@ class CombinedInputs(Inputs):
                     f"combine: {other} and {name} have the same `split.seed`, so they would set "
                     "the same rows aside and not be independent. Give each its own."
                 )
-            parts[name] = inputs, factors[name]
+            inputs.signal_factor, parts[name] = factors[name], inputs
         return self._given(parts, self._spec["signal"], False) if "signal" in self._spec else parts
 
-    @property
-    def _inputs(self) -> dict[str, Inputs]:
-        return {name: inputs for name, (inputs, _) in self._parts.items()}
-
-    def _given(
-        self, parts: Mapping[str, tuple[Inputs, float]], given: Any, with_data: bool
-    ) -> dict[str, tuple[Inputs, float]]:
+    def _given(self, parts: Mapping[str, Inputs], given: Any, with_data: bool) -> dict[str, Inputs]:
         """The parts with these signals: by part, or the name of a patch that they have."""
         if isinstance(given, str):
-            known = _each({name: part for name, (part, _) in parts.items()}, lambda p: p.origin)
+            known = _each(parts, lambda part: part.origin)
             if all(origin.named_signals for origin in known.values()):
                 given = {k: given if given in v.named_signals else None for k, v in known.items()}
         signals, found = by_part(given, self.keys, "signal"), {}
-        for name, (inputs, factor) in parts.items():
+        for name, inputs in parts.items():
             if name not in signals:
                 raise InputError(
                     f"signal: there is none for the part {name!r}. Give it one, or null to leave "
@@ -215,19 +201,20 @@ class CombinedInputs(Inputs):
                 )
             if (signal := signals[name]) is None:
                 continue
-            base = self.base
+            base, factor = self.base, inputs.signal_factor
             if isinstance(signal, OwnSource):
                 signal, base, factor = signal.given, inputs.base, signal.factor or factor
             elif inputs.origin.signal_key == "signal":
                 validate_analysis({"version": 1, "signal": signal}, f"combine.{name}")
             with in_part(name):
                 data = inputs.common_data if with_data else None
-                found[name] = inputs.with_signal(signal, data, base), factor
+                found[name] = inputs.with_signal(signal, data, base)
+            found[name].signal_factor = factor
         if not found:
             raise InputError("signal: no part has this signal. Give it for at least one.")
         return found
 
-    def _with(self, parts: dict[str, tuple[Inputs, float]]) -> "CombinedInputs":
+    def _with(self, parts: dict[str, Inputs]) -> "CombinedInputs":
         """Only the parts' regions are kept of their keys, so that a scan's tasks stay small."""
         other = CombinedInputs({}, self.base, self.need_signal)
         other._parts, other._ledger = parts, copy.deepcopy(self._ledger)
@@ -251,12 +238,14 @@ def _each(parts: Mapping[str, Inputs], ask: Callable[[Inputs], Found]) -> dict[s
 
 def _gather(whole: Ledger, own: Ledger, part: str, base: Path) -> None:
     """Files are named from the whole's folder, so that those of two parts cannot be confused."""
-    for message in own.warnings:
-        whole.warn(f"{part}: {message}")
-    for message in own.notes:
-        whole.note(f"{part}: {message}")
-    whole.outside |= {f"{part}/{source}": count for source, count in own.outside.items()}
-    whole.understated |= {f"{part}: {source}": name for source, name in own.understated.items()}
+    named = Ledger(
+        warnings=[f"{part}: {text}" for text in own.warnings],
+        notes=[f"{part}: {text}" for text in own.notes],
+        approximations=[f"{part}: {text}" for text in own.approximations],
+        outside={f"{part}/{source}": count for source, count in own.outside.items()},
+        understated={f"{part}: {source}": name for source, name in own.understated.items()},
+    )
+    whole.include(named)
     for name, digest in own.inputs.items():
         is_local = not os.path.isabs(name) and os.path.exists(base / name)  # noqa: PTH110, PTH117
         shown = Path(os.path.relpath(base / name, whole.base)).as_posix() if is_local else name

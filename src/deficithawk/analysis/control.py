@@ -14,8 +14,7 @@ from deficithawk.model.yields import Yields
 from deficithawk.nuisances.auto_control import automatic_control
 from deficithawk.nuisances.choice import choose_control
 from deficithawk.regions.choices import Product
-from deficithawk.regions.core import single_region
-from deficithawk.regions.resolve import without_quantiles
+from deficithawk.regions.resolve import single_region, without_quantiles
 from deficithawk.regions.sets import Place
 
 
@@ -76,10 +75,6 @@ def _without(control: Control, name: str | None) -> Control | None:
 
 def _trusting(model: Model, chosen: Mapping[str, Mask], inputs: Inputs) -> Model:
     cells = np.logical_or.reduce(list(chosen.values()))
-    if inputs.has_data:
-        counts = inputs.data.cell_counts(model.space)
-    else:
-        truth = model.assigned(model.samples.implied(model.samples.auxdata))
-        counts = np.maximum(model.samples.split(truth)[1].sum(axis=0), 0)
     channel = np.where(cells, np.argmax(list(chosen.values()), axis=0), -1)
-    return replace(model, control=Control(tuple(chosen), channel, counts * cells, automatic=True))
+    counts = inputs.counts(model) * cells
+    return replace(model, control=Control(tuple(chosen), channel, counts, automatic=True))

@@ -12,12 +12,12 @@ from deficithawk.adapters.export.document import Export, file_names, write_files
 from deficithawk.adapters.export.patchset import identifiers, patchset_of
 from deficithawk.adapters.export.workspace import Json, workspace_of
 from deficithawk.adapters.workspace.validation import check_schema
-from deficithawk.analysis import scan
 from deficithawk.analysis.assembly import settings_of
 from deficithawk.analysis.call import Call, issue_warnings, naming, overridden
 from deficithawk.analysis.combination_inputs import open_inputs
 from deficithawk.analysis.cores import core_method
 from deficithawk.analysis.inputs import Inputs
+from deficithawk.analysis.points import list_hypotheses
 from deficithawk.analysis.provenance import refuse_overwriting
 from deficithawk.errors import InputError
 from deficithawk.model.model import Model
@@ -70,13 +70,9 @@ def _is_scan(call: Call) -> bool:
 
 def _with_patchset(call: Call) -> tuple[Inputs, Json, Json]:
     """The inputs of the first signal, the background-only workspace, and the patchset."""
-    hypotheses = scan.list_hypotheses(call.spec, call.inputs)[0]
+    hypotheses = list_hypotheses(call.spec, call.inputs)[0]
     data = call.inputs.common_data
-
-    def inputs_of(number: int) -> Inputs:
-        return hypotheses[number].inputs(call.inputs, data)
-
-    first = inputs_of(0)
+    first = hypotheses[0].inputs(call.inputs, data)
     with naming(f"the signal {hypotheses[0].name!r}"):
         outside = _outside_the_space(first.model)
     base = _workspace(call, _unpatched(call) or first, outside, with_signal=False)
@@ -84,7 +80,7 @@ def _with_patchset(call: Call) -> tuple[Inputs, Json, Json]:
     def workspaces() -> Iterator[Json]:
         for number, hypothesis in enumerate(hypotheses):
             with naming(f"the signal {hypothesis.name!r}"):
-                inputs = inputs_of(number) if number else first
+                inputs = hypothesis.inputs(call.inputs, data) if number else first
                 workspace = _workspace(call, inputs, outside)
             call.ledgers += [inputs.ledger, inputs.data_ledger]
             call.run.toys.engine.advance(1, "signals", len(hypotheses))
@@ -114,11 +110,8 @@ def _workspace(
             "A pyhf workspace is binned, and this analysis is not. Give each observable `edges`, "
             "or `bins` with its `range`."
         )
-    if inputs.has_data:
-        counts = model.all_counts(inputs.data)
-    else:
-        central = model.assigned(samples.implied(samples.auxdata))
-        counts = np.maximum(samples.split(central)[1].sum(axis=0), 0)
+    counts = inputs.counts(model)
+    if not inputs.has_data:
         call.run.warn("There is no data, so the workspace's observations are its known background.")
     sizes = {_name(channel): channel.size for channel in model.space.channels} | dict(outside)
     stops = np.cumsum(list(sizes.values())).tolist()

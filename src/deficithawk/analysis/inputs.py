@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from deficithawk.adapters.build import read_data, read_yields
+from deficithawk.adapters.combine.joining import with_signal_times
 from deficithawk.adapters.ledger import Ledger
-from deficithawk.adapters.origin import Origin, Reader, open_origin
+from deficithawk.adapters.origin import Files, Origin, Reader, open_origin
 from deficithawk.adapters.rounding.allowance import steps_of, with_steps
 from deficithawk.adapters.rounding.observed import unrounded
 from deficithawk.adapters.rounding.steps import Steps
@@ -30,6 +31,8 @@ class Inputs:
 
     # A channel that is tested and not trusted, whatever `control` says.
     distrusted: str | None = None
+    # What turns a part's signal at its own POI = 1 into that at its combination's.
+    signal_factor = 1.0
 
     def __init__(self, spec: Mapping[str, Any], base: Path, need_signal: bool = True) -> None:
         self.base, self.need_signal, self._spec = base, need_signal, spec
@@ -71,14 +74,21 @@ class Inputs:
         model = self._loaded.model
         if self.split is not None:
             model = with_exposure(model, self.exposure)
-        if model.control is None:
-            return model
-        counts, size = model.control.counts.copy(), model.space.size
-        if self.split is not None:
-            counts[size:] = self.split.thin(counts[size:], "control")
-        if self.has_data and model.control.cells[:size].any():
-            counts[:size] = self.data.cell_counts(model.space)
-        return model.measured(model.samples.auxdata, counts)
+        if model.control is not None:
+            counts, size = model.control.counts.copy(), model.space.size
+            if self.split is not None:
+                counts[size:] = self.split.thin(counts[size:], "control")
+            if self.has_data and model.control.cells[:size].any():
+                counts[:size] = self.data.cell_counts(model.space)
+            model = model.measured(model.samples.auxdata, counts)
+        return with_signal_times(model, self.signal_factor)
+
+    def counts(self, model: Model) -> Floats:
+        """In every cell of the samples. Without data, the known background stands in for them."""
+        if self.has_data:
+            return model.all_counts(self.data)
+        truth = model.assigned(model.samples.implied(model.samples.auxdata))
+        return np.maximum(model.samples.split(truth)[1].sum(axis=0), 0)
 
     @cached_property
     def data(self) -> Data:
@@ -107,10 +117,11 @@ class Inputs:
         """With a model that allows for the rounding that the data shows. Blind ones cannot."""
         if "workspace" in self._spec or self.common_data is None or not self.steps:
             return self
+        assert isinstance(self._reader, Files)
         observables = with_steps(self._spec["observables"], self.steps)
-        other = Inputs({**self._spec, "observables": observables}, self.base, self.need_signal)
-        other.data, other.data_ledger, other.steps = self.data, self.data_ledger, self.steps
-        other.split = self.split
+        other = self._unread({"observables": observables}, self.data)
+        other._reader = replace(self._reader, spec={**self._reader.spec, **other._spec})
+        other.data_ledger = self.data_ledger
         return other
 
     def stepped(self, space: Space) -> dict[str, tuple[Steps, Floats]]:
@@ -129,10 +140,14 @@ class Inputs:
 
     def with_signal(self, given: Any, data: Data | None, base: Path | None = None) -> "Inputs":
         """The inputs of one point of a scan. Passing `common_data` saves reading it again."""
-        kept = {key: self._spec[key] for key in ("observables", "split") if key in self._spec}
-        other = Inputs(kept, self.base, self.need_signal)
+        other = self._unread({"observables": self._spec.get("observables")}, data)
         other._reader = self._reader.with_signal(given, base or self.base, other.ledger)
-        other.split = self.split
+        return other
+
+    def _unread(self, spec: Mapping[str, Any], data: Data | None) -> "Inputs":
+        """With the same share of the exposure, for a model that another reader is to build."""
+        other = Inputs(spec, self.base, self.need_signal)
+        other.split, other.signal_factor = self.split, self.signal_factor
         if data is not None:
             other.data, other.steps = data, self.steps
         return other

@@ -1,8 +1,9 @@
-"""The points of a scan: the analysis at each of `scan.values`, and the choice of one point."""
+"""The points of a scan: their signals, the keys at each of `scan.values`, and the choice of one."""
 
 import math
+from collections import Counter
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Literal
 
@@ -18,11 +19,84 @@ from deficithawk.adapters.workspace.source import takes_mass
 from deficithawk.analysis.call import overridden
 from deficithawk.analysis.combination_inputs import CombinedInputs, open_inputs
 from deficithawk.analysis.inputs import Inputs
+from deficithawk.analysis.provenance import poi_quantity
 from deficithawk.errors import InputError, suggest
+from deficithawk.model.data import Data
+from deficithawk.results.parts import Quantity, ScanPoint
 
 Keys = Mapping[str, Any]
 # What a command takes of a scan. All but "all" take the chosen point, if there is one.
 Wanted = Literal["one", "first", "one or all", "all"]
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """A signal, as `Origin.with_signal` takes it. `scale` turns its POI into the physical unit.
+
+    One of a scan's `values` has its `parameter`. If that changes more than the signal, it has all
+    the `keys` of its model and data.
+    """
+
+    name: str
+    parameters: dict[str, float | str]
+    scale: float
+    signal: Any
+    parameter: Parameter | None = None
+    keys: Keys | None = None
+
+    def inputs(self, shared: Inputs, data: Data | None) -> Inputs:
+        if self.keys is None:
+            return shared.with_signal(self.signal, data)
+        return open_inputs(self.keys, shared.base)
+
+    def settings(self, shared: Keys) -> Keys:
+        return self.parameter.applied(shared) if self.parameter else shared
+
+    def point(self, **found: Any) -> ScanPoint:
+        return ScanPoint(name=self.name, parameters=self.parameters, scale=self.scale, **found)
+
+
+def list_hypotheses(spec: Keys, inputs: Inputs) -> tuple[list[Hypothesis], list[Quantity]]:
+    """The signals of a scan, and the parameters that tell them apart."""
+    block, scale = spec.get("scan", {}), poi_quantity(spec, inputs.origin).scale
+    parameter = block.get("parameter", {})
+    label, unit = parameter.get("name", "value"), parameter.get("unit")
+    patches = inputs.origin.named_signals
+    hypotheses: list[Hypothesis] = []
+    for number, item in enumerate(block.get("signals", [])):
+        needed = inputs.origin.signal_key
+        if needed not in item and "keys" not in item:
+            raise InputError(f"scan.signals[{number}]: this analysis needs a `{needed}` here.")
+        values = {label: item["value"]} if "value" in item else {}
+        name, own_scale = _point_name(block, number), item.get("poi_scale", scale)
+        given = (item.get(key) for key in (needed, "parameter", "keys"))
+        hypotheses.append(Hypothesis(name, values, own_scale, *given))
+    for name in block.get("patches", [] if hypotheses else patches):
+        if name not in patches:
+            raise InputError(f"scan.patches: there is no patch {name!r}. {suggest(name, patches)}")
+        hypotheses.append(Hypothesis(name, dict(patches[name]), scale, name))
+    if not hypotheses:
+        raise InputError(
+            "There is nothing to scan. Add `scan.values`, `scan.signals` or `workspace.patchset`."
+        )
+    name, count = Counter(hypothesis.name for hypothesis in hypotheses).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"scan: {count} signals are called {name!r}. Give each its own `name`.")
+    labels = dict.fromkeys(key for hypothesis in hypotheses for key in hypothesis.parameters)
+    described = block.get("parameters", {})
+    for key in described:
+        if key not in labels:
+            raise InputError(f"scan.parameters: no signal has {key!r}. {suggest(key, labels)}")
+    names = {key: described.get(key, {}).get("name", key) for key in labels}
+    if len(set(names.values())) < len(names):
+        raise InputError("scan.parameters: two have the same `name`. Give each its own.")
+    renamed = [
+        replace(h, parameters={names[key]: v for key, v in h.parameters.items()})
+        for h in hypotheses
+        if spec.get("point", h.name) == h.name
+    ]
+    units = {key: described.get(key, {}).get("unit", unit) for key in labels}
+    return renamed, [Quantity(name=names[key], unit=units[key]) for key in labels]
 
 
 def with_keys(spec: Keys, keys: Keys, choice: Any) -> tuple[dict[str, Any], Any]:
@@ -67,7 +141,7 @@ def opened(
         block = {"signals": [{"name": name, "signal": name} for name in patches]}
     number = _chosen(choice, block, wanted, ledger)
     item = block["signals"][number]
-    named = {} if is_whole and choice is None else {"point": point_name(block, number)}
+    named = {} if is_whole and choice is None else {"point": _point_name(block, number)}
     if "values" in block:
         keys = _at(spec, inputs, item["parameter"], everywhere=not is_whole)
         if is_whole:
@@ -82,7 +156,7 @@ def opened(
     return {**inputs.completed(keys, removed, ledger), **named}, inputs
 
 
-def point_name(block: Keys, number: int) -> str:
+def _point_name(block: Keys, number: int) -> str:
     item, label = block["signals"][number], _parameter_name(block)
     default = f"{label} = {item['value']:g}" if "value" in item else f"signal {number + 1}"
     return str(item.get("name", default))
@@ -147,7 +221,7 @@ def _parameter_name(block: Keys) -> str:
 
 
 def _chosen(choice: Any, block: Keys, wanted: Wanted, ledger: Ledger) -> int:
-    names = [point_name(block, number) for number in range(len(block["signals"]))]
+    names = [_point_name(block, number) for number in range(len(block["signals"]))]
     if choice is not None:
         if (number := _find(choice, block)) is None:
             hint = suggest(str(choice), names)
@@ -167,7 +241,7 @@ def _find(choice: Any, block: Keys) -> int | None:
     """The point with this name, or else the only one with this value."""
     items, value = block.get("signals", []), _as_number(choice, block)
     found = [
-        k for k in range(len(items)) if isinstance(choice, str) and point_name(block, k) == choice
+        k for k in range(len(items)) if isinstance(choice, str) and _point_name(block, k) == choice
     ]
     if not found and value is not None:
         found = [k for k, it in enumerate(items) if math.isclose(it.get("value", math.nan), value)]

@@ -7,11 +7,9 @@ import functools
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from deficithawk.adapters.expressions.parameter import Parameter
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.analysis.assembly import (
     discovery_subject,
@@ -19,16 +17,14 @@ from deficithawk.analysis.assembly import (
     settings_of,
     study_subject,
 )
-from deficithawk.analysis.combination_inputs import open_inputs
 from deficithawk.analysis.inputs import Inputs
-from deficithawk.analysis.points import point_name
-from deficithawk.analysis.provenance import poi_quantity
+from deficithawk.analysis.points import Hypothesis, list_hypotheses
 from deficithawk.analysis.pyhf_limit import pyhf_limits
 from deficithawk.analysis.resources import Resources
 from deficithawk.calibration.running.engine import KILLED
 from deficithawk.calibration.running.stopping import is_interrupt, postpone
 from deficithawk.digests import digest
-from deficithawk.errors import ComputationError, DeficitHawkError, InputError, listed, suggest
+from deficithawk.errors import ComputationError, DeficitHawkError, InputError, listed
 from deficithawk.inference.discovery.discover import discover
 from deficithawk.inference.limit import upper_limit
 from deficithawk.inference.residuals import control_fit
@@ -36,7 +32,7 @@ from deficithawk.inference.run import Run
 from deficithawk.inference.studies import expected as studies
 from deficithawk.model.data import Data
 from deficithawk.model.yields import Yields
-from deficithawk.results.parts import Band, ControlFit, Quantity, ScanPoint, scan_warnings
+from deficithawk.results.parts import Band, ControlFit, ScanPoint, scan_warnings
 from deficithawk.results.types import Discovery, Limit, Scan
 
 
@@ -62,33 +58,6 @@ class Asked(NamedTuple):
     with_pyhf: bool = False
 
 
-@dataclass(frozen=True)
-class Hypothesis:
-    """A signal, as `Origin.with_signal` takes it. `scale` turns its POI into the physical unit.
-
-    One of a scan's `values` has its `parameter`. If that changes more than the signal, it has all
-    the `keys` of its model and data.
-    """
-
-    name: str
-    parameters: dict[str, float | str]
-    scale: float
-    signal: Any
-    parameter: Parameter | None = None
-    keys: Mapping[str, Any] | None = None
-
-    def inputs(self, shared: Inputs, data: Data | None) -> Inputs:
-        if self.keys is None:
-            return shared.with_signal(self.signal, data)
-        return open_inputs(self.keys, shared.base)
-
-    def settings(self, shared: Mapping[str, Any]) -> Mapping[str, Any]:
-        return self.parameter.applied(shared) if self.parameter else shared
-
-    def point(self, **found: Any) -> ScanPoint:
-        return ScanPoint(name=self.name, parameters=self.parameters, scale=self.scale, **found)
-
-
 def scan(
     spec: Mapping[str, Any],
     inputs: Inputs,
@@ -101,8 +70,6 @@ def scan(
     trials, blind, with_unknown, with_pyhf = asked
     if blind and with_pyhf:
         raise InputError("Even pyhf's expected limits rest on a fit to the data: drop `blind`.")
-    if trials is None and (blind or with_unknown):
-        raise InputError("`blind` and `with_unknown` are about the expected band. Ask for `band`.")
     if with_unknown and not spec.get("unknown"):
         raise InputError("with_unknown: the analysis has no `unknown` backgrounds. Add some.")
     everything, quantities = list_hypotheses(spec, inputs)
@@ -140,13 +107,13 @@ def scan(
         done[number].point if number in done else hypothesis.point(error=unfinished)
         for number, hypothesis in enumerate(hypotheses)
     ]
-    failed = [each for each in done.values() if each.point.error is not None]
-    if failed and len(failed) == len(ordered) and shard is None:
+    finished = [done[number] for number in sorted(done)]
+    if shard is None and sum(each.point.error is not None for each in finished) == len(ordered):
         first = ordered[0]
         kind = ComputationError if first.error == KILLED else InputError
         raise kind(f"No signal gave a limit. For {first.name!r}: {first.error}")
-    run.warnings += scan_warnings([ordered[number] for number in sorted(done)])
-    _warn_of_identical([done[number] for number in sorted(done)], run)
+    run.warnings += scan_warnings([each.point for each in finished])
+    _warn_of_identical(finished, run)
     result = Scan(
         points=ordered,
         parameters=quantities,
@@ -155,7 +122,7 @@ def scan(
         control_fit=done[0].control_fit if 0 in done else None,
         **overall,
     )
-    return result, [done[number].ledger for number in sorted(done)]
+    return result, [each.ledger for each in finished]
 
 
 def significance_over(
@@ -212,51 +179,6 @@ def _finished(
         cause = "It was interrupted: run it again." if interrupted else str(error)
         run.warn(f"The scan is incomplete, with {len(done)} of {len(tasks)} signals. {cause}")
     return done
-
-
-def list_hypotheses(
-    spec: Mapping[str, Any], inputs: Inputs
-) -> tuple[list[Hypothesis], list[Quantity]]:
-    """The signals of a scan, and the parameters that tell them apart."""
-    block, scale = spec.get("scan", {}), poi_quantity(spec, inputs.origin).scale
-    parameter = block.get("parameter", {})
-    label, unit = parameter.get("name", "value"), parameter.get("unit")
-    patches = inputs.origin.named_signals
-    hypotheses: list[Hypothesis] = []
-    for number, item in enumerate(block.get("signals", [])):
-        needed = inputs.origin.signal_key
-        if needed not in item and "keys" not in item:
-            raise InputError(f"scan.signals[{number}]: this analysis needs a `{needed}` here.")
-        values = {label: item["value"]} if "value" in item else {}
-        name, own_scale = point_name(block, number), item.get("poi_scale", scale)
-        given = (item.get(key) for key in (needed, "parameter", "keys"))
-        hypotheses.append(Hypothesis(name, values, own_scale, *given))
-    for name in block.get("patches", [] if hypotheses else patches):
-        if name not in patches:
-            raise InputError(f"scan.patches: there is no patch {name!r}. {suggest(name, patches)}")
-        hypotheses.append(Hypothesis(name, dict(patches[name]), scale, name))
-    if not hypotheses:
-        raise InputError(
-            "There is nothing to scan. Add `scan.values`, `scan.signals` or `workspace.patchset`."
-        )
-    name, count = Counter(hypothesis.name for hypothesis in hypotheses).most_common(1)[0]
-    if count > 1:
-        raise InputError(f"scan: {count} signals are called {name!r}. Give each its own `name`.")
-    labels = dict.fromkeys(key for hypothesis in hypotheses for key in hypothesis.parameters)
-    described = block.get("parameters", {})
-    for key in described:
-        if key not in labels:
-            raise InputError(f"scan.parameters: no signal has {key!r}. {suggest(key, labels)}")
-    names = {key: described.get(key, {}).get("name", key) for key in labels}
-    if len(set(names.values())) < len(names):
-        raise InputError("scan.parameters: two have the same `name`. Give each its own.")
-    renamed = [
-        dataclasses.replace(h, parameters={names[key]: v for key, v in h.parameters.items()})
-        for h in hypotheses
-        if spec.get("point", h.name) == h.name
-    ]
-    units = {key: described.get(key, {}).get("unit", unit) for key in labels}
-    return renamed, [Quantity(name=names[key], unit=units[key]) for key in labels]
 
 
 def _may_share_toys(spec: Mapping[str, Any]) -> bool:

@@ -71,7 +71,7 @@ def naming(space: Space, regions: RegionSet, place: Place, data: Data | None) ->
     cuts: dict[str, dict[str, Any]] = {"cuts": {}, "gaps": {}}
     for piece in place.pieces:
         part = regions.part_of(piece.family).part
-        own = own_naming(part.space, regions, piece, data)
+        own = own_naming(space, regions, piece, data)
         title = f" ({own['name']})" if own["name"] else ""
         words.append(f"{part.name}{title}: {own['description']}")
         for key, found in cuts.items():
@@ -83,9 +83,13 @@ def naming(space: Space, regions: RegionSet, place: Place, data: Data | None) ->
 
 
 def own_naming(space: Space, regions: RegionSet, place: Place, data: Data | None) -> dict[str, Any]:
-    """The same for a region that lies in one part, whose `space` this is."""
-    if data is not None and data.parts:
-        data = data.parts[regions.parts.index(regions.part_of(place.family))]
+    """The same for a region that lies in one part, in that part's own terms."""
+    first_channel = 0
+    if regions.parts:
+        part = regions.part_of(place.family).part
+        if data is not None and data.parts:
+            data = data.parts[space.parts.index(part)]
+        space, first_channel = part.space, part.first_channel
     product, fixed = regions.families[place.family].product, regions.cuts(place)
     channels = None if product.channels is None else list(product.channels)
     if space.channel_names and "channel" in fixed:
@@ -96,7 +100,7 @@ def own_naming(space: Space, regions: RegionSet, place: Place, data: Data | None
     cuts = {name: [Cut(low, high)] for name, (low, high) in fixed.items()}
     in_channels: dict[str, list[Cut]] = {}
     if place.kept and space.channel_names:
-        channels, left_out, in_channels, words = _in_channels(space, regions, place)
+        channels, left_out, in_channels, words = _in_channels(space, regions, place, first_channel)
     elif place.kept:
         cuts |= {name: _as_cuts(own) for name, own in place.kept[0].cuts().items()}
     for name, own in cuts.items():
@@ -127,16 +131,15 @@ def own_naming(space: Space, regions: RegionSet, place: Place, data: Data | None
 
 
 def _in_channels(
-    space: Space, regions: RegionSet, place: Place
+    space: Space, regions: RegionSet, place: Place, first_channel: int
 ) -> tuple[list[str], list[str], dict[str, list[Cut]], list[str]]:
     """The channels that `auto` keeps, those that it leaves out, its cuts in them, and words."""
     (priced,) = (cuts for cuts in regions.priced if cuts[:2] == place[:2])
     offered = sorted(span.channel for group in priced.choices for span in group[0].spans)
     kept = {each.span.channel: each for each in place.kept}
-    first = regions.part_of(place.family).part.first_channel if regions.parts else 0
     channels, left_out, cuts, with_cuts = [], [], {}, {}
     for number in offered:
-        channel = space.channels[number - first]
+        channel = space.channels[number - first_channel]
         if number not in kept:
             left_out.append(str(channel.name))
             continue

@@ -56,8 +56,8 @@ def describe_region(
 
     parts: dict[str, Region | None] = {part.name: None for part in yields.space.parts}
     for piece in place.pieces if parts else ():
-        part = regions.part_of(piece.family).part
-        parts[part.name] = described(piece, own_naming(part.space, regions, piece, data))
+        name = regions.part_of(piece.family).part.name
+        parts[name] = described(piece, own_naming(yields.space, regions, piece, data))
     region = described(place, naming(yields.space, regions, place, data))
     region = dataclasses.replace(region, statistic=statistic, parts=parts)
     if statistic is None or not yields.space.binned:

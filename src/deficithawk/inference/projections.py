@@ -32,11 +32,10 @@ def projections(
     """
     space, spread, views = yields.space, yields.background_spread, []
     counts = None if data is None else data.cell_counts(space)
-    grids = [None, *(part.name for part in space.parts)]
+    # A model that is one grid has a channel of its part's name, or of none.
+    grids: list[str | None] = [part.name for part in space.parts] or [None]
     sources = [] if data is None else data.parts or [data]
-    events = {
-        name: own.events for name, own in zip(grids[bool(space.parts) :], sources, strict=False)
-    }
+    events = {name: own.events for name, own in zip(grids, sources, strict=False)}
     for channel, span in list(zip(space.channels, space.slices, strict=True))[:_MOST_CHANNELS]:
         numbers = range(len(channel.axes))
         prefix = f"{str(channel.name).partition('/')[0]}/" if space.parts else ""

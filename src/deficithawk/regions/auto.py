@@ -1,7 +1,6 @@
 """What `auto` stands for on one model: the cuts that it may add to a region, at a price."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from deficithawk.model.yields import Yields
 from deficithawk.regions import prices
 from deficithawk.regions.boxes import Boxes
 from deficithawk.regions.choices import Product, Sweep
-from deficithawk.regions.cut_edges import CutAxis
+from deficithawk.regions.cut_edges import CutAxis, row_of
 from deficithawk.regions.sets import RegionSet
 from deficithawk.regions.unions import NO_CORE, PricedCuts, Span, Unions
 
@@ -136,11 +135,7 @@ def _end_to_end(channels: list[_Tested], yields: Yields, scanned: list[int]) -> 
             span = span._replace(category_prices=tuple(each.tolist()))
         spans.append(span)
         if not axis.binned:
-            # Only a workspace has several channels, and it is binned.
-            number = yields.space.channels[tested.number].axes.index(axis)
-            if number not in scanned:
-                scanned.append(number)
-            row = scanned.index(number)
+            row = row_of(axis.name, yields.space.channels[tested.number], scanned)
     return Unions(tuple(spans), step, row)
 
 
@@ -161,7 +156,7 @@ def _boxes(product: Product, tested: _Tested, signal: Floats) -> tuple[Unions, .
         fine.append(CutAxis(axis.name, product.label, axis.edges, step, True))
 
     def unions(along: CutAxis, others: list[CutAxis]) -> Unions:
-        factors = [(each, _every_interval(each.steps)) for each in others]
+        factors = [(each, each.intervals(Sweep(), signal)) for each in others]
         slices = Boxes.crossing(product, inside, factors).containing(core)
         span = _span(tested, along.name, along.edges, along.step, 0)
         return Unions((span,), along.step, slices=slices)
@@ -174,10 +169,6 @@ def _boxes(product: Product, tested: _Tested, signal: Floats) -> tuple[Unions, .
         if counts is None or along.steps > counts[0]:
             found.append(unions(_coarser(along, _QUANTILES_ALONE, signal), []))
     return tuple(found)
-
-
-def _every_interval(steps: int) -> Ints:
-    return np.array(list(itertools.combinations(range(steps + 1), 2)))
 
 
 def _coarser(axis: CutAxis, count: int, signal: Floats) -> CutAxis:

@@ -1,4 +1,4 @@
-"""A discovery core, and the regions that extend it."""
+"""The regions that extend a discovery core."""
 
 import math
 from collections.abc import Sequence
@@ -7,31 +7,17 @@ import numpy as np
 
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Mask
-from deficithawk.model.yields import Yields
 from deficithawk.regions.boxes import Boxes
-from deficithawk.regions.choices import Cuts, Product
-from deficithawk.regions.intervals import Intervals, SymmetricIntervals
-from deficithawk.regions.resolve import resolve
-from deficithawk.regions.sets import Family, RegionSet, boxes_of
+from deficithawk.regions.choices import Cuts
+from deficithawk.regions.intervals import SymmetricIntervals
+from deficithawk.regions.sets import Family, boxes_of
 
 
-def single_region(yields: Yields, products: Sequence[Product]) -> RegionSet:
-    """The one fixed region that the products describe."""
-    regions = resolve(yields, products)
-    if not regions.single:
-        raise InputError(
-            f"{products[0].label.split('[')[0]}: this must be one fixed region. Give each "
-            "observable a single [low, high] cut, and `channel` a list of names."
-        )
-    return regions
-
-
-def extensions(regions: RegionSet, core: RegionSet) -> RegionSet:
+def extensions(given: Sequence[Family], core: Family) -> list[Family]:
     """The core, and the members of each family that contain it."""
-    (core_box,) = core.families
-    cells = boxes_of(core_box).holds(0)
+    cells = boxes_of(core).holds(0)
     families: list[Family] = []
-    for family in regions.families:
+    for family in given:
         kept = family.containing(cells)
         is_listed = isinstance(family, Boxes) and all(
             isinstance(choice, Cuts) and len(choice.intervals) == 1
@@ -45,9 +31,8 @@ def extensions(regions: RegionSet, core: RegionSet) -> RegionSet:
         if len(boxes_of(kept)):
             families.append(kept)
     if not any(_has_member(family, cells) for family in families):
-        families.insert(0, core_box)
-    scanned = regions.scanned if any(isinstance(f, Intervals) for f in families) else ()
-    return RegionSet(core.products + regions.products, tuple(families), scanned)
+        families.insert(0, core)
+    return families
 
 
 def _has_member(family: Family, core: Mask) -> bool:

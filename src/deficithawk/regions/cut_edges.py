@@ -8,7 +8,7 @@ import numpy as np
 
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats, Ints, Mask
-from deficithawk.model.space import Space
+from deficithawk.model.space import Channel, Space
 from deficithawk.regions.choices import Choice, Cuts, Quantiles, Sweep, Symmetric
 
 # A value this near to an edge, in widths of its bin, is on it.
@@ -23,6 +23,14 @@ SAME_SHARE = 1e-12
 def sums_by(places: Ints, values: Floats | Mask, size: int) -> Floats:
     """The sum of the values in each of so many places. Those in place -1 are left out."""
     return np.bincount(places + 1, values, size + 1)[1:].astype(float, copy=False)
+
+
+def row_of(name: str, channel: Channel, scanned: list[int]) -> int:
+    """An unbinned axis's row in `Datasets.positions`. A new one is added to those `scanned`."""
+    number = [axis.name for axis in channel.axes].index(name)
+    if number not in scanned:
+        scanned.append(number)
+    return scanned.index(number)
 
 
 def step_shares(intervals: Iterable[tuple[float, float]], steps: int) -> Floats:

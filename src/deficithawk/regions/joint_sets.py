@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -12,82 +12,62 @@ from deficithawk.model.space import Part
 from deficithawk.model.yields import Yields
 from deficithawk.regions.boxes import Boxes
 from deficithawk.regions.choices import Product
-from deficithawk.regions.core import extensions, single_region
+from deficithawk.regions.core import extensions
 from deficithawk.regions.intervals import Intervals
-from deficithawk.regions.resolve import families_of
+from deficithawk.regions.resolve import families_of, single_region
 from deficithawk.regions.sets import Family, PartRegions, Place, RegionSet, boxes_of
 
 
 def resolve_parts(
-    yields: Yields, products: Sequence[Product], cores: Sequence[Product] = ()
+    yields: Yields, products: Sequence[Product], core: RegionSet | None = None
 ) -> RegionSet:
-    """A part with a core keeps the regions that contain it. One without signal is left out."""
+    """A part with a piece of the `core` keeps what contains it. One without signal is left out."""
+    pieces = () if core is None or core.pieces is None else core.pieces.families
+    cores = {piece.product.part: piece for piece in pieces}
     scanned: list[int] = []
-    sets = {}
+    members = {}
     for part in yields.space.parts:
         own, given = _yields_of(part, yields), _of_part(products, part)
         with in_part(part.name):
-            families = [f for product in given for f in families_of(product, own, scanned)]
-            regions, core = RegionSet(given, tuple(families), tuple(scanned)), None
-            if in_core := _of_part(cores, part):
-                core = single_region(own, in_core)
-                regions = extensions(regions, core)
-        if regions.families:
-            sets[part] = regions, core
-    if not sets:
+            found = [f for product in given for f in families_of(product, own, scanned)]
+            found = [_embedded(family, part, yields) for family in found]
+            if part.name in cores:
+                found = extensions(found, cores[part.name])
+        if found:
+            members[part] = found
+    if not members:
         raise InputError(
             "regions: no region of any part holds any signal, or as much as `min_signal_fraction` "
             "asks. Widen the cuts, or check the signals."
         )
-    follows = any(
-        isinstance(f, Intervals) and f.row >= 0 for r, _ in sets.values() for f in r.families
-    )
-    return _joined(yields, sets, tuple(scanned) if follows else ())
+    families: list[Family] = []
+    parts = []
+    for part, found in members.items():
+        first, place = len(families), None
+        families += found
+        if part.name in cores and len(members) > 1:
+            # A family of its own gives the core a place, whichever other has it as a member.
+            place = Place(len(families), 0)
+            families.append(cores[part.name])
+        parts.append(PartRegions(part, range(first, len(families)), place))
+    follows = any(isinstance(family, Intervals) and family.row >= 0 for family in families)
+    return RegionSet((), tuple(families), tuple(scanned) if follows else (), tuple(parts), core)
 
 
 def joint_core(yields: Yields, cores: Sequence[Product]) -> RegionSet:
-    """The cores of all parts as one fixed region."""
-    sets = {}
+    """The cores of all parts as one fixed region, which keeps them as its `pieces`."""
+    pieces: list[Family] = []
+    parts = []
     for part in yields.space.parts:
         if in_core := _of_part(cores, part):
             with in_part(part.name):
-                own = single_region(_yields_of(part, yields), in_core)
-            sets[part] = own, own
-    core = _joined(yields, sets, ()).core
-    assert core is not None
-    return core
-
-
-def _joined(
-    yields: Yields,
-    sets: Mapping[Part, tuple[RegionSet, RegionSet | None]],
-    scanned: tuple[int, ...],
-) -> RegionSet:
-    families: list[Family] = []
-    parts, cores = [], []
-    for part, (regions, core) in sets.items():
-        first, place = len(families), None
-        families += [_embedded(family, part, yields) for family in regions.families]
-        if core is not None:
-            cores.append((part, _embedded(core.families[0], part, yields)))
-            if len(sets) > 1:
-                # A family of its own gives the core a place, whichever other has it as a member.
-                families.append(cores[-1][1])
-                place = Place(len(families) - 1, 0)
-        parts.append(PartRegions(part, range(first, len(families)), place))
-    products = tuple(product for regions, _ in sets.values() for product in regions.products)
-    return RegionSet(products, tuple(families), scanned, tuple(parts), _one_box(cores))
-
-
-def _one_box(cores: Sequence[tuple[Part, Family]]) -> RegionSet | None:
-    if not cores:
-        return None
-    parts = [PartRegions(part, range(k, k + 1), Place(k, 0)) for k, (part, _) in enumerate(cores)]
-    products = tuple(family.product for _, family in cores)
-    pieces = RegionSet(products, tuple(family for _, family in cores), (), tuple(parts))
-    cells = np.logical_or.reduce([boxes_of(family).holds(0) for _, family in cores])
+                (own,) = single_region(_yields_of(part, yields), in_core).families
+            number = len(pieces)
+            parts.append(PartRegions(part, range(number, number + 1), Place(number, 0)))
+            pieces.append(_embedded(own, part, yields))
+    cells = np.logical_or.reduce([boxes_of(piece).holds(0) for piece in pieces])
     box = Boxes.crossing(Product("discovery.core"), cells, [])
-    return RegionSet(products, (box,), (), pieces=pieces)
+    return RegionSet((), (box,), (), pieces=RegionSet((), tuple(pieces), (), tuple(parts)))
 
 
 @contextlib.contextmanager

@@ -16,7 +16,8 @@ from deficithawk.model.space import Space
 from deficithawk.model.yields import Yields
 from deficithawk.regions.boxes import Boxes, enforce_count
 from deficithawk.regions.choices import Choice, Cuts, Product, Quantiles, Sweep, Symmetric
-from deficithawk.regions.cut_edges import CutAxis
+from deficithawk.regions.core import extensions
+from deficithawk.regions.cut_edges import CutAxis, row_of
 from deficithawk.regions.intervals import Intervals, SymmetricIntervals
 from deficithawk.regions.sets import Family, RegionSet
 
@@ -31,13 +32,13 @@ def without_quantiles(products: Sequence[Product], space: Space, signal: Floats)
 
 def aligned(model: Model, products: Sequence[Product]) -> Model:
     """With each cut value of an unbinned observable on its grid."""
-    for axis in [] if model.space.binned else model.space.axes:
+    for axis in model.space.channels[0].axes:
         if not axis.binned:
-            model = with_edges(model, axis.name, cut_values(products, axis.name))
+            model = with_edges(model, axis.name, _cut_values(products, axis.name))
     return model
 
 
-def cut_values(products: Sequence[Product], name: str) -> Floats:
+def _cut_values(products: Sequence[Product], name: str) -> Floats:
     """Every value of one observable that the products mention."""
     values: list[float] = []
     for product in products:
@@ -49,8 +50,10 @@ def cut_values(products: Sequence[Product], name: str) -> Floats:
     return np.unique(np.array(values, dtype=float))
 
 
-def resolve(yields: Yields, products: Sequence[Product]) -> RegionSet:
-    """The regions with signal, for aligned products."""
+def resolve(
+    yields: Yields, products: Sequence[Product], core: RegionSet | None = None
+) -> RegionSet:
+    """The regions with signal, for aligned products. With a `core`, those that extend it."""
     scanned: list[int] = []
     families = [f for product in products for f in families_of(product, yields, scanned)]
     if not families:
@@ -66,13 +69,27 @@ def resolve(yields: Yields, products: Sequence[Product]) -> RegionSet:
         "regions: list items times bins",
         "Write the cuts as one mapping, such as {x: {below: [...]}}.",
     )
-    return RegionSet(tuple(products), tuple(families), tuple(scanned))
+    if core is not None:
+        families = extensions(families, core.families[0])
+        scanned = scanned if any(isinstance(f, Intervals) for f in families) else []
+    return RegionSet((), tuple(families), tuple(scanned))
+
+
+def single_region(yields: Yields, products: Sequence[Product]) -> RegionSet:
+    """The one fixed region that the products describe."""
+    regions = resolve(yields, products)
+    if not regions.single:
+        raise InputError(
+            f"{products[0].label.split('[')[0]}: this must be one fixed region. Give each "
+            "observable a single [low, high] cut, and `channel` a list of names."
+        )
+    return regions
 
 
 def families_of(product: Product, yields: Yields, scanned: list[int]) -> list[Family]:
     """One product's regions. Unbinned axes that it scans are added to `scanned`."""
     space, signal = yields.space, yields.signal
-    cells = allowed_cells(product, space)
+    cells = _allowed_cells(product, space)
     if not cells.any():
         return []
     cut_axes = {name: _cut_axis(product, name, space, cells) for name in product.choices}
@@ -95,16 +112,11 @@ def families_of(product: Product, yields: Yields, scanned: list[int]) -> list[Fa
 
     cut_axis, choice = cut_axes[searched], product.choices[searched]
     enforce_count(max(len(boxes), math.prod(boxes.shape)) * cut_axis.steps // 8, product)
-    row = -1
-    if not cut_axis.binned:
-        axis = [axis.name for axis in space.axes].index(searched)
-        if axis not in scanned:
-            scanned.append(axis)
-        row = scanned.index(axis)
+    row = -1 if cut_axis.binned else row_of(searched, space.channels[0], scanned)
     return _interval_families(boxes, cut_axis, row, choice, signal)
 
 
-def allowed_cells(product: Product, space: Space) -> Mask:
+def _allowed_cells(product: Product, space: Space) -> Mask:
     """The cells that pass a product's mask, channels and `where`."""
     cells = np.ones(space.size, dtype=bool) if product.mask is None else product.mask.copy()
     if product.channels is not None:
@@ -141,7 +153,7 @@ def _without_quantiles(product: Product, space: Space, signal: Floats) -> Produc
     choices = dict(product.choices)
     for name, choice in product.choices.items():
         if isinstance(choice, Quantiles):
-            cells = allowed_cells(product, space)
+            cells = _allowed_cells(product, space)
             if not signal[cells].any():
                 choices[name] = Cuts(((-math.inf, math.inf),))
                 continue

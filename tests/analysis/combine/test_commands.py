@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pyhf
 import pytest
+from card_texts import COUNTING
 from scipy.stats import chi2
 from workspace_specs import modifier, normsys, sample, signal, workspace
 
@@ -367,3 +368,38 @@ def test_one_file_may_serve_parts_that_select_other_events(tmp_path):
     for parts in (by_cut, by_range):
         analysis = dh.Analysis({"combine": dict(zip("ab", parts, strict=True))}, tmp_path)
         assert [each.observed for each in analysis.inspect(True).channels] == [1, 2]
+
+
+@pytest.mark.filterwarnings("ignore::deficithawk.DeficitHawkWarning")
+def test_a_signal_that_the_whole_gives_allows_for_a_parts_rounding():
+    stored = np.round(np.random.default_rng(2).uniform(0, 10, 1000), 1)
+    part, given = {**UNBINNED, "data": stored}, UNBINNED["signal"]
+    own = dh.inspect(combine={"a": part}, show_data=True)
+    del part["signal"]
+    whole = dh.inspect(combine={"a": part}, signal={"a": given}, show_data=True)
+    assert whole.yields == own.yields
+    assert 0.98 * given["total"] < whole.yields["signal"] < 0.999 * given["total"]
+
+
+def test_a_part_keeps_the_point_that_was_picked_of_its_scan():
+    signals = [{"name": "light", "signal": [2]}, {"name": "heavy", "signal": [0.5]}]
+    keys = {"signal": [1], "data": [0], "regions": "full", "scan": {"signals": signals}}
+    part = dh.Analysis(keys).replace(patch="heavy")
+    result = dh.upper_limit(combine={"a": part}, workers=1)
+    assert result.upper_limit == pytest.approx(np.log(10) / 0.5, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::deficithawk.DeficitHawkWarning")
+def test_a_regions_cuts_follow_its_own_events_when_an_earlier_part_has_no_region():
+    idle = UNBINNED | {"data": [3.1], "regions": {"where": "energy > 20"}}
+    region = dh.hypotest(2, combine={"a": idle, "b": UNBINNED}, **QUICK).region.parts["b"]
+    alone = dh.hypotest(2, combine={"b": UNBINNED}, **QUICK).region.parts["b"]
+    (low, high), events = region.cuts["energy"], np.array(UNBINNED["data"])
+    assert ((low <= events) & (events < high)).sum() == region.observed
+    assert region.description == alone.description
+
+
+def test_an_export_discloses_how_a_parts_datacard_was_approximated(tmp_path):
+    (tmp_path / "card.txt").write_text(COUNTING)
+    with pytest.warns(dh.DeficitHawkWarning, match="a: card.txt has asymmetric lnN"):
+        dh.export(combine={"a": tmp_path / "card.txt", "b": BINNED})

@@ -38,10 +38,7 @@ class PartKeys:
             path = base / os.path.expanduser(given)  # noqa: PTH111
             base, label = path.parent, f"{label} ({given})"
             with in_part(name):
-                is_model = is_foreign_model(path)
-                spec = None if is_model else read_document(path, ledger, name=os.fspath(given))
-            if is_model or _is_workspace(spec):
-                spec = {"workspace": {"path": path.name}}
+                spec = read_keys(path, ledger, os.fspath(given))
         spec = {"version": 1, **spec} if isinstance(spec, Mapping) else spec
         if not isinstance(given, cls):
             validate_analysis(spec, label)
@@ -50,14 +47,25 @@ class PartKeys:
                 f"{label}: a part cannot have a `combine` of its own, nor be the file that "
                 "names it. List the parts one by one."
             )
-        in_block = {k: v for k, v in spec.get("workspace", {}).items() if k in TREATMENT_KEYS}
-        return cls(in_block | spec, base, ledger)
+        return cls(treatment_keys(spec) | spec, base, ledger)
 
     @property
     def scale(self) -> float | None:
         """The physical value of this part's POI = 1, if it says anything of that."""
         poi = self.spec.get("poi", {})
         return float(poi.get("scale", 1)) if {"scale", "unit"} & set(poi) else None
+
+
+def read_keys(path: Path, ledger: Ledger, name: str) -> Any:
+    """Those of an analysis file, or those that name a bare workspace or datacard."""
+    if is_foreign_model(path) or _is_workspace(spec := read_document(path, ledger, name=name)):
+        return {"version": 1, "workspace": {"path": path.name}}
+    return spec
+
+
+def treatment_keys(spec: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys in a `workspace` block that may also stand beside it."""
+    return {k: v for k, v in spec.get("workspace", {}).items() if k in TREATMENT_KEYS}
 
 
 def _is_workspace(keys: Any) -> bool:

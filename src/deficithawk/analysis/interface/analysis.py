@@ -9,12 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
 import numpy as np
 
-from deficithawk.adapters.combine.parts import PartKeys
-from deficithawk.adapters.documents import read_document
+from deficithawk.adapters.combine.parts import PartKeys, read_keys
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.origin import INPUT_KEYS
 from deficithawk.adapters.schema import load_schema, validate_analysis
-from deficithawk.adapters.workspace.source import is_foreign_model
 from deficithawk.analysis import assembly, points
 from deficithawk.analysis import scan as scanning
 from deficithawk.analysis.call import RESOURCE_KEYS, Call, naming
@@ -103,11 +101,7 @@ class Analysis:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"Give the path of an analysis file, not {type(path).__name__}.")
         path, ledger = Path(path), Ledger()
-        is_model = is_foreign_model(path)
-        spec = None if is_model else read_document(path, ledger, name=path.name)
-        if is_model or (isinstance(spec, dict) and {"channels", "measurements"} & set(spec)):
-            spec = {"version": 1, "workspace": {"path": path.name}}
-        choice = None
+        spec, choice = read_keys(path, ledger, path.name), None
         if isinstance(spec, dict):
             spec, choice = points.with_keys(spec, keys, None)
         analysis = _cls.__new__(_cls)
@@ -514,7 +508,10 @@ def _as_part(given: Any) -> Any:
     ledger = Ledger()
     for digest in given._file_ledger.inputs.values():
         ledger.inputs[str(given._inputs.base / Path(given._file or "").name)] = digest
-    return PartKeys(given._spec, given._inputs.base, ledger)
+    spec = given._spec
+    if given._choice is not None:
+        spec, _ = points.opened(spec, given._inputs, given._removed, given._choice, "one", ledger)
+    return PartKeys(spec, given._inputs.base, ledger)
 
 
 def _set_to_none(keys: Mapping[str, Any]) -> frozenset[str]:
