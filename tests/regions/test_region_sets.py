@@ -5,6 +5,12 @@ from hypothesis import strategies as st
 from problems import FLAT, grid_model, hawk_value, make_hawk
 
 import deficithawk as dh
+from deficithawk.model.space import Axis, Space
+from deficithawk.model.yields import Yields
+from deficithawk.regions.auto import with_priced_cuts
+from deficithawk.regions.choices import Product
+from deficithawk.regions.prices import channel_price
+from deficithawk.regions.resolve import resolve
 
 TEN_BINS = {"observables": {"x": {"bins": 10, "range": [0, 1]}}, "signal": {"pdf": "1"}}
 
@@ -165,3 +171,31 @@ def test_a_region_with_exactly_the_least_signal_stays_in_any_unit():
         regions = {"x": "all", "min_signal_fraction": 0.3}
         hawk = make_hawk(grid_model(np.full(10, unit), np.zeros(10)), regions)
         assert len(hawk.regions.families[0]) == sum(range(1, 9))
+
+
+@pytest.mark.parametrize("unit", [1, 0.1, 0.7, 1.1, 1e-9 / 3])
+def test_a_tie_between_quantile_edges_does_not_depend_on_rounding(unit):
+    model = {"observables": {"x": {"edges": list(range(8))}}, "signal": [unit] * 7}
+    assert spans({"x": {"quantiles": 2}}, model) == [(0, 3), (0, 7), (3, 7)]
+
+
+def test_leaving_out_many_negligible_channels_costs_less_than_one_that_matters():
+    assert 30 * channel_price(1e-5) < channel_price(0.1) == channel_price(0.9)
+    assert channel_price(0.01) > channel_price(0.9) / 2
+
+
+@pytest.mark.parametrize("count", [2, 3, 4, 5, 6, 7])
+def test_auto_can_halve_any_of_several_observables_at_a_bounded_cost(count):
+    bins = 40 if count < 4 else 4
+    space = Space.grid(tuple(Axis(f"x{k}", np.linspace(0, 1, bins + 1)) for k in range(count)))
+    yields = Yields(space, np.ones(space.size))
+    regions = resolve(yields, [Product("regions", auto=tuple(space.observables))])
+    (priced,) = with_priced_cuts(regions, yields).priced
+    (choices,) = priced.choices
+    assert {unions.spans[0].name for unions in choices} == set(space.observables)
+    for unions in choices:
+        assert np.isclose(unions.spans[0].edges, 0.5).any()
+        assert all(len(edges) > 2 for edges in unions.slices.edges)
+    # Each observable can also be cut on every edge of its own.
+    assert sum(unions.steps == bins for unions in choices) == count
+    assert priced.work(0) < 50_000
