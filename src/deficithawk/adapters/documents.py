@@ -5,6 +5,7 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
@@ -90,6 +91,19 @@ def _enforce_nesting(depth: int, label: str) -> None:
     ceilings.enforce(depth, ceilings.DOCUMENT_NESTING, what, "Check its brackets and indentation.")
 
 
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """A document has no cycles, and sweeping a large one as it grows doubles the time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+@without_collection()
 def _parse_json(text: str, label: str) -> Any:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         mapping = dict(pairs)
@@ -99,18 +113,12 @@ def _parse_json(text: str, label: str) -> Any:
         return mapping
 
     _check_json_size(text, label)
-    # A document has no cycles, and sweeping a large one as it grows doubles the time.
-    collecting = gc.isenabled()
-    gc.disable()
     try:
         return json.loads(text, object_pairs_hook=unique)
     except (json.JSONDecodeError, InputError):
         raise
     except (ValueError, RecursionError) as error:
         raise InputError(f"{label} is not usable JSON: {error}.") from error
-    finally:
-        if collecting:
-            gc.enable()
 
 
 def _check_json_size(text: str, label: str) -> None:

@@ -1,7 +1,6 @@
 """The JSON Schemas, and the check of an analysis against its own."""
 
 import json
-import math
 import os
 import reprlib
 from collections.abc import Iterator, Mapping
@@ -124,9 +123,7 @@ def _as_document(value: Any, label: str, depth: int) -> Any:
 
 
 def _is_finite_number(_checker: object, value: object) -> bool:
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        return False
-    return abs(value) < 1e308 and not math.isnan(value)
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e308
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Names for the array types used throughout."""
+"""Names for the array types used throughout, and index arithmetic that NumPy lacks."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,6 +6,20 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+
+
+def runs(counts: Ints) -> tuple[Ints, Ints]:
+    """Each place in `counts` repeated that often, and which of its repeats each one is."""
+    place = np.repeat(np.arange(len(counts)), counts)
+    return place, np.arange(len(place)) - (np.cumsum(counts) - counts)[place]
+
+
+def members(groups: Ints, chosen: Ints, size: int) -> tuple[Ints, Ints]:
+    """All pairs of a place in `chosen` and one in `groups` with the same number, below `size`."""
+    counts = np.bincount(groups, minlength=size)
+    place, nth = runs(counts[chosen])
+    first = (np.cumsum(counts) - counts)[chosen[place]]
+    return place, np.argsort(groups, kind="stable")[first + nth]
 
 
 def repeats_before(keys: np.ndarray) -> Ints:

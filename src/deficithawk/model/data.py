@@ -12,6 +12,12 @@ from deficithawk.model.space import Space
 WHOLE_TOLERANCE = 1e-6
 
 
+def without_noise(counts: Floats) -> Floats:
+    """Counts that miss a whole number only by rounding become that number."""
+    whole = np.rint(counts) + 0.0
+    return np.where(np.isclose(counts, whole, rtol=0, atol=WHOLE_TOLERANCE), whole, counts)
+
+
 @dataclass(frozen=True, eq=False)
 class Data:
     """Counts per cell in a binned space; else `events`, a row each and a column per axis.

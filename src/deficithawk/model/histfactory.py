@@ -5,6 +5,7 @@ An *entry* is one sample in one cell, numbered `sample * cells + cell`. Its yiel
 `profile/kernels/yields.py` computes the same, compiled.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from deficithawk.digests import digest
-from deficithawk.model.arrays import Floats, Ints, Mask
+from deficithawk.model.arrays import Floats, Ints, Mask, members
 
 # By interpolation code: a normsys is a polynomial within this distance of 0, and else exponential.
 # pyhf has no code for Combine's distance.
@@ -253,11 +254,14 @@ class HistFactory:
         )
         return replace(self, nominal=self.nominal * factor, histosys=histosys.where(each != 0))
 
+    def remade(self, nominal: Floats, change: Callable[[Terms, bool], Terms]) -> "HistFactory":
+        """With other yields, and each kind of terms through `change`, told if they are events."""
+        histosys, normsys, factors = map(change, self.modifiers, (True, False, False))
+        return replace(self, nominal=nominal, histosys=histosys, normsys=normsys, factors=factors)
+
     def only(self, entries: Mask) -> "HistFactory":
         """The model with every other entry empty."""
-        histosys, normsys, factors = (t.where(entries.flat[t.entry]) for t in self.modifiers)
-        nominal = self.nominal * entries
-        return replace(self, nominal=nominal, histosys=histosys, normsys=normsys, factors=factors)
+        return self.remade(self.nominal * entries, lambda t, _: t.where(entries.flat[t.entry]))
 
     def holding(self, held: Mask, parameters: Floats) -> "HistFactory":
         """The model with the `held` ones of these `parameters` taken into its nominal yields."""
@@ -268,11 +272,9 @@ class HistFactory:
             (self.factors, parameters[self.factors.parameter], np.multiply, times),
         ):
             combine.at(target.ravel(), terms.entry[rows := held[terms.parameter]], values[rows])
-        histosys, normsys, factors = (
-            terms.where(~held[terms.parameter]) for terms in self.modifiers
+        rest = self.remade(
+            self.nominal + added, lambda terms, _: terms.where(~held[terms.parameter])
         )
-        nominal = self.nominal + added
-        rest = replace(self, nominal=nominal, histosys=histosys, normsys=normsys, factors=factors)
         return rest.scaled(times)
 
     def select(self, cells: Mask) -> "HistFactory":
@@ -284,27 +286,17 @@ class HistFactory:
         if share is None and np.array_equal(parent, np.arange(self.size)):
             return self
         share = np.ones(len(parent)) if share is None else share
-        children = np.argsort(parent, kind="stable")
-        sizes = np.bincount(parent, minlength=self.size)
 
         def moved(terms: Terms, in_events: bool) -> Terms:
             sample, cell = np.divmod(terms.entry, self.size)
-            rows = np.repeat(np.arange(len(cell)), sizes[cell])
-            nth = np.arange(len(rows)) - (np.cumsum(sizes[cell]) - sizes[cell])[rows]
-            child = children[(np.cumsum(sizes) - sizes)[cell[rows]] + nth]
+            rows, child = members(parent, cell, self.size)
             scale = share[child] if in_events else 1.0
             entry = sample[rows] * len(parent) + child
             return Terms(
                 entry, terms.parameter[rows], terms.low[rows] * scale, terms.high[rows] * scale
             )
 
-        return replace(
-            self,
-            nominal=np.ascontiguousarray(self.nominal[:, parent] * share),
-            histosys=moved(self.histosys, in_events=True),
-            normsys=moved(self.normsys, in_events=False),
-            factors=moved(self.factors, in_events=False),
-        )
+        return self.remade(np.ascontiguousarray(self.nominal[:, parent] * share), moved)
 
     def signal_alone(self) -> "HistFactory":
         """The model without the entries that the POI does not act on."""

@@ -31,12 +31,11 @@ def with_edges(model: Model, name: str, values: Floats) -> Model:
     through = np.diff(new) / np.bincount(step, np.diff(new))[step]
 
     grid = np.arange(model.space.size).reshape(model.space.channels[0].shape)
-    grid = np.moveaxis(grid, number, -1)[..., step]
-    parent = np.moveaxis(grid, -1, number).ravel()
-    share = np.moveaxis(through * np.ones(grid.shape), -1, number).ravel()
+    parent = grid.take(step, axis=number).ravel()
     axes = list(model.space.axes)
     axes[number] = replace(axes[number], edges=new)
     space, templates = Space.grid(tuple(axes)), []
+    share = through[np.unravel_index(np.arange(space.size), space.channels[0].shape)[number]]
     for each in model.templates:
         kept = {key: getattr(each, key)[parent] for key in ("simulated", "source_bins", "bins")}
         templates.append(
@@ -85,12 +84,8 @@ def merged(samples: HistFactory, column: Ints) -> HistFactory:
         )
         return Terms(entry[first], terms.parameter[first], low, high)
 
-    return replace(
-        samples,
-        nominal=np.array([np.bincount(column, row, size) for row in samples.nominal]),
-        histosys=joined(samples.histosys, in_events=True),
-        normsys=joined(samples.normsys, in_events=False),
-        factors=joined(samples.factors, in_events=False),
+    return samples.remade(
+        np.array([np.bincount(column, row, size) for row in samples.nominal]), joined
     )
 
 
@@ -106,7 +101,7 @@ def alike_cells(samples: HistFactory, most: int, marks: Ints | None = None) -> I
     """
     size = samples.size
     fixed = np.zeros(size, np.uint64) if marks is None else _hashed(marks, 0)
-    for kind, terms in enumerate((samples.histosys, samples.normsys, samples.factors), 1):
+    for kind, terms in enumerate(samples.modifiers, 1):
         terms = terms.where(samples.live.flat[terms.entry])
         sample, cell = np.divmod(terms.entry, size)
         np.add.at(fixed, cell, _hashed(sample, terms.parameter, kind))
@@ -144,7 +139,7 @@ def _responses(samples: HistFactory) -> tuple[Floats, Ints, Floats]:
     each row is of, 0 for the background and 1 for the signal, and how much each part's cells count.
     """
     nominal, size = samples.nominal.ravel(), samples.size
-    histosys, normsys, factors = samples.histosys, samples.normsys, samples.factors
+    histosys, normsys, factors = samples.modifiers
     widths = np.where(samples.free, 1.0, samples.uncertainties(samples.auxdata))
     # A sample's factors share a row, since those of its statistics differ from bin to bin.
     moves = [

@@ -6,7 +6,7 @@ import numpy as np
 
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats, Mask
-from deficithawk.model.data import WHOLE_TOLERANCE
+from deficithawk.model.data import without_noise
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,7 @@ class Split:
 
     def thin(self, counts: Floats, channel: str = "") -> Floats:
         """The part in use of counts that came already binned. Each channel is dealt on its own."""
-        whole = np.rint(counts)
-        if np.any(np.abs(counts - whole) > WHOLE_TOLERANCE):
+        if np.any((whole := without_noise(counts)) % 1):
             raise InputError("split: the data has non-integer counts. Remove `split`.")
         generator = np.random.default_rng(self._stream(f"counts {channel}"))
         aside = generator.binomial(whole.astype(np.int64), self.fraction)

@@ -11,7 +11,7 @@ from deficithawk.adapters.binned.matching import called, comparable_entries, mat
 from deficithawk.adapters.binned.pieces import OUTSIDE, Pieces
 from deficithawk.adapters.tables import headers
 from deficithawk.errors import InputError
-from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.arrays import Floats, Ints, members
 from deficithawk.model.space import Axis, Space
 from deficithawk.model.templates import product_bins
 
@@ -155,9 +155,7 @@ def _on_axes(histogram: Histogram, axes: Sequence[Axis], label: str, warn: Warn)
         filled_from = np.full(axis.size + 1, OUTSIDE)
         filled_from[cut.target] = cut.source
         steps.append(np.append(0, np.cumsum(axis.binned | (np.diff(filled_from[:-1]) != 0))))
-        counts, own = np.bincount(cut.source), histogram.bins_of(entry, k)
-        kept, step = pieces.runs(counts[own])
-        piece = (np.cumsum(counts) - counts)[own[kept]] + step
+        kept, piece = members(cut.source, histogram.bins_of(entry, k), histogram.axes[k].size)
         entry, cell, target = entry[kept], cell[kept], cut.target[piece]
         cell = np.where(np.minimum(cell, target) < 0, OUTSIDE, cell * axis.size + target)
         share, covers = share[kept] * cut.share[piece], covers[kept] * cut.covers[piece]

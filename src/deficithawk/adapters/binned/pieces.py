@@ -9,7 +9,7 @@ import numpy as np
 from deficithawk.adapters.binned.histogram import Bins, places_of, unlabelled
 from deficithawk.adapters.tables.headers import factor_between
 from deficithawk.errors import InputError
-from deficithawk.model.arrays import Floats, Ints, Mask
+from deficithawk.model.arrays import Floats, Ints, Mask, runs
 from deficithawk.model.space import Axis
 
 OUTSIDE = -1
@@ -89,12 +89,6 @@ def by_number(bins: Bins, axis: Axis, precision: float, label: str) -> Pieces:
     if is_point.any():  # Such as 2, 3 and `>= 4`.
         covers = Pieces.whole(target).covers
     return Pieces(source, target, share, covers)
-
-
-def runs(counts: Ints) -> tuple[Ints, Ints]:
-    """Each place in `counts` repeated that often, and which of its repeats each one is."""
-    place = np.repeat(np.arange(len(counts)), counts)
-    return place, np.arange(len(place)) - (np.cumsum(counts) - counts)[place]
 
 
 def _snapped(ends: Floats, edges: Floats, precision: float) -> Floats:

@@ -11,13 +11,12 @@ import numpy as np
 
 from deficithawk import ceilings
 from deficithawk.adapters.binned.histogram import Bins, Histogram
-from deficithawk.adapters.binned.pieces import runs
 from deficithawk.adapters.columnar.arrays import ArrayTable
 from deficithawk.adapters.tables.cells import has_no_value, parse_number
 from deficithawk.adapters.tables.headers import plain_name, split_unit
 from deficithawk.adapters.tables.table import Table
 from deficithawk.errors import InputError
-from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.arrays import Floats, Ints, repeats_before
 
 # An axis's header, and its one column of values or labels, or its two of low and high ends.
 AxisColumns = tuple[str, list[Any]]
@@ -121,8 +120,7 @@ def from_rows(table: Table, layout: Layout, values: Floats) -> Histogram:
     found, rows = zip(*read, strict=True)
     _, group, sizes = np.unique(rows, axis=1, return_inverse=True, return_counts=True)
     if layout.lacks_one:
-        repeat = runs(sizes)[1][np.argsort(np.argsort(group.ravel(), kind="stable"))]
-        found, rows = (*found, Bins(int(sizes.max()))), (*rows, repeat)
+        found, rows = (*found, Bins(int(sizes.max()))), (*rows, repeats_before(group.ravel()))
     elif sizes.max() > 1 and not layout.are_named:
         return Histogram.listing(values)
     histogram = Histogram(found, values, rows=rows, names_bind=layout.are_named)

@@ -15,10 +15,10 @@ from deficithawk.adapters.densities.density import Density
 from deficithawk.adapters.densities.integrals import (
     PARTS,
     TOLERANCE,
-    Integrand,
     check_convergence,
     merge_edges,
     narrowest,
+    refine,
     subdivided,
 )
 from deficithawk.adapters.ledger import Ledger
@@ -92,9 +92,9 @@ def fitted_grid(
     if density.names and not density.is_tabulated:
         knots = merge_edges(knots, _abrupt_places(density, axis))
     edges = _with_even_edges(knots, _FITTED_CELLS)
-    integrand = _marginal(density, axis, [], len(edges))
-    boxes = integrand.refine(
-        edges[None, :-1], edges[None, 1:], _STEP_ERROR, wanted, 8 * _UNIFORM_CELLS
+    along = _marginal(density, axis, [], len(edges))
+    boxes = refine(
+        along, edges[None, :-1], edges[None, 1:], _STEP_ERROR, wanted, 8 * _UNIFORM_CELLS
     )
     if len(boxes.mass) > _UNIFORM_CELLS:
         return None
@@ -159,7 +159,7 @@ def histogram_marginals(histogram: Histogram, axes: Sequence[Axis], label: str) 
 
 
 def step_density(name: str, edges: Floats, contents: Floats, label: str) -> Density:
-    heights = np.pad(contents.reshape(len(contents), -1).sum(axis=1) / np.diff(edges), 1)
+    heights = np.pad(contents / np.diff(edges), 1)
 
     def function(points: Mapping[str, Floats]) -> Floats:
         return heights[np.searchsorted(edges, points[name], side="right")]
@@ -178,8 +178,8 @@ def _fine_axis(axis: Axis, axes: Sequence[Axis], densities: Sequence[Density], c
         others = [other for other in axes if other is not axis and other.name in density.names]
         is_roomy = cells == _UNIFORM_CELLS and not others
         tolerance = _STEP_ERROR if is_roomy else _STEP_ERROR_IN_A_PRODUCT / cells
-        integrand = _marginal(density, axis, others, len(edges))
-        boxes = integrand.refine(edges[None, :-1], edges[None, 1:], tolerance, wanted)
+        along = _marginal(density, axis, others, len(edges))
+        boxes = refine(along, edges[None, :-1], edges[None, 1:], tolerance, wanted)
         edges = np.append(np.sort(boxes.low[0]), edges[-1])
     return replace(axis, edges=edges)
 
@@ -191,20 +191,18 @@ def _with_even_edges(knots: Floats, cells: int) -> Floats:
     return merge_edges(knots, _even_edges(low, high, cells), 1e-3 * (high - low) / cells)
 
 
-def _marginal(density: Density, axis: Axis, others: list[Axis], cells: int) -> Integrand:
+def _marginal(density: Density, axis: Axis, others: list[Axis], cells: int) -> Density:
     """The density along `axis`, roughly averaged over the `others`."""
     count = min(max(_MARGINAL_POINTS // (5 * cells), _FEWEST_PROBES), _MOST_PROBES)
     probes = {other.name: _probes(other, k, count) for k, other in enumerate(others)}
 
-    def function(coordinates: Sequence[Floats]) -> Floats:
-        (x,) = coordinates
-        if not others:
-            return density.function({axis.name: x})
+    def function(at: Mapping[str, Floats]) -> Floats:
+        x = at[axis.name]
         points = {name: np.repeat(values, len(x)) for name, values in probes.items()}
         values = density.function(points | {axis.name: np.tile(x, count)})
         return values.reshape(count, -1).mean(axis=0)
 
-    return Integrand(function, [axis.name], density.label)
+    return replace(density, function=function if others else density.function, names=(axis.name,))
 
 
 def _probes(axis: Axis, k: int, count: int) -> Floats:

@@ -1,8 +1,8 @@
 """A density's expected events in each cell, by adaptive integration over many boxes at once."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cache, reduce
 from itertools import product
 from typing import Any
@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from deficithawk import ceilings
-from deficithawk.adapters.binned.pieces import runs
 from deficithawk.adapters.densities.density import Density
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.errors import InputError
-from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.arrays import Floats, Ints, runs
 from deficithawk.model.space import Axis, Channel, Space
 
 TOLERANCE = 1e-10
@@ -23,7 +22,6 @@ TOLERANCE = 1e-10
 _STARTING_BOXES = 16_384
 _DOUBTFUL_SHARE = 1e-3
 
-Function = Callable[[Sequence[Floats]], Floats]
 # Into how many parts to split boxes, given their shares of the total and their `change`.
 Wanted = Callable[[Floats, Floats], Ints]
 
@@ -60,99 +58,95 @@ def narrowest(low: Floats, high: Floats) -> Floats:
     return np.maximum(_NARROWEST_ULPS * 2.0**-53 * np.maximum(abs(low), abs(high)), 1e-280)
 
 
-@dataclass(frozen=True)
-class Integrand:
-    """A density of the coordinates `names`; `label` says in messages where it came from."""
+def refine(
+    density: Density,
+    low: Floats,
+    high: Floats,
+    tolerance: float,
+    wanted: Wanted | None = None,
+    budget: int = 0,
+) -> Boxes:
+    """Split boxes until each one's error is within this share of the total, and no more parts
+    are `wanted`. The new boxes stay within a `budget`, so where a step runs across the axes,
+    some error remains. `low` and `high` have a row for each of the density's `names`.
+    """
+    active = _measure(density, low, high, np.arange(low.shape[1]))
+    finished: list[Boxes] = []
+    finished_mass = 0.0
+    budget = budget or _REFINEMENT_POINTS // len(_rule(len(low))[1])
+    while True:
+        total = finished_mass + active.mass.sum()
+        room = (active.high - active.low) / narrowest(active.low, active.high)
+        error = np.where(room >= PARTS, active.error, -1.0)
+        parts = PARTS * (error.max(axis=0) > tolerance * total)
+        if wanted is not None and total:
+            parts = np.maximum(parts, wanted(active.mass / total, active.change))
+        needy = np.flatnonzero((parts > 1) & (parts <= room.max(axis=0)))
+        if parts[needy].sum() > budget // 2:
+            needy = needy[np.argsort(-error.max(axis=0)[needy], kind="stable")]
+            needy = needy[np.cumsum(parts[needy]) <= budget // 2]
+        if not len(needy):
+            return _join([*finished, active])
+        budget -= parts[needy].sum()
+        finished.append(active[np.delete(np.arange(len(parts)), needy)])
+        finished_mass += finished[-1].mass.sum()
+        active = _split(density, active[needy], error[:, needy].argmax(axis=0), parts[needy])
 
-    function: Function
-    names: Sequence[str]
-    label: str
 
-    def refine(
-        self,
-        low: Floats,
-        high: Floats,
-        tolerance: float,
-        wanted: Wanted | None = None,
-        budget: int = 0,
-    ) -> Boxes:
-        """Split boxes until each one's error is within this share of the total, and no more parts
-        are `wanted`. The new boxes stay within a `budget`, so where a step runs across the axes,
-        some error remains.
-        """
-        active = self._measure(low, high, np.arange(low.shape[1]))
-        finished: list[Boxes] = []
-        finished_mass = 0.0
-        budget = budget or _REFINEMENT_POINTS // len(_rule(len(low))[1])
-        while True:
-            total = finished_mass + active.mass.sum()
-            room = (active.high - active.low) / narrowest(active.low, active.high)
-            error = np.where(room >= PARTS, active.error, -1.0)
-            parts = PARTS * (error.max(axis=0) > tolerance * total)
-            if wanted is not None and total:
-                parts = np.maximum(parts, wanted(active.mass / total, active.change))
-            needy = np.flatnonzero((parts > 1) & (parts <= room.max(axis=0)))
-            if parts[needy].sum() > budget // 2:
-                needy = needy[np.argsort(-error.max(axis=0)[needy], kind="stable")]
-                needy = needy[np.cumsum(parts[needy]) <= budget // 2]
-            if not len(needy):
-                return _join([*finished, active])
-            budget -= parts[needy].sum()
-            finished.append(active[np.delete(np.arange(len(parts)), needy)])
-            finished_mass += finished[-1].mass.sum()
-            active = self._split(active[needy], error[:, needy].argmax(axis=0), parts[needy])
+def _split(density: Density, boxes: Boxes, directions: Ints, parts: Ints) -> Boxes:
+    parent, number = runs(parts)
+    low, high = boxes.low.take(parent, 1), boxes.high.take(parent, 1)
+    changed = directions[parent] * len(parent) + np.arange(len(parent))
+    start, stop, count = low.take(changed), high.take(changed), parts[parent]
+    cuts = start + number * ((stop - start) / count)
+    np.copyto(stop[:-1], cuts[1:], where=number[1:] > 0)
+    low.put(changed, cuts)
+    high.put(changed, stop)
+    return _measure(density, low, high, boxes.owner[parent])
 
-    def _split(self, boxes: Boxes, directions: Ints, parts: Ints) -> Boxes:
-        parent, number = runs(parts)
-        low, high = boxes.low.take(parent, 1), boxes.high.take(parent, 1)
-        changed = directions[parent] * len(parent) + np.arange(len(parent))
-        start, stop, count = low.take(changed), high.take(changed), parts[parent]
-        cuts = start + number * ((stop - start) / count)
-        np.copyto(stop[:-1], cuts[1:], where=number[1:] > 0)
-        low.put(changed, cuts)
-        high.put(changed, stop)
-        return self._measure(low, high, boxes.owner[parent])
 
-    def _measure(self, low: Floats, high: Floats, owner: Ints) -> Boxes:
-        """Gauss's rule gives the mass. Simpson's, which sees the faces, shows what it misses."""
-        nodes, weights, checks = _rule(len(low))
-        (mass, change), error = np.empty((2, len(owner))), np.empty(low.shape)
-        step = max(_BATCH_POINTS // len(weights), 1)
-        for start in range(0, len(owner), step):
-            span = slice(start, start + step)
-            values, singular = self._sample(low[:, span], high[:, span], nodes)
-            change[span] = 1 - values.min(axis=0) / np.maximum(values.max(axis=0), 1e-300)
-            with np.errstate(over="ignore", invalid="ignore"):
-                values = values * np.prod(high[:, span] - low[:, span], axis=0)
-                mass[span] = np.einsum("n,nb->b", weights, values)
-                mismatch = np.abs(np.einsum("dn,nb->db", checks, values))
-            error[:, span] = np.where(singular, np.inf, mismatch)
-        if not np.isfinite(mass.sum()):
-            raise InputError(f"{self.label}: its integral is not finite. Narrow the range.")
-        return Boxes(low, high, owner, mass, error, change)
+def _measure(density: Density, low: Floats, high: Floats, owner: Ints) -> Boxes:
+    """Gauss's rule gives the mass. Simpson's, which sees the faces, shows what it misses."""
+    nodes, weights, checks = _rule(len(low))
+    (mass, change), error = np.empty((2, len(owner))), np.empty(low.shape)
+    step = max(_BATCH_POINTS // len(weights), 1)
+    for start in range(0, len(owner), step):
+        span = slice(start, start + step)
+        values, singular = _sample(density, low[:, span], high[:, span], nodes)
+        change[span] = 1 - values.min(axis=0) / np.maximum(values.max(axis=0), 1e-300)
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = values * np.prod(high[:, span] - low[:, span], axis=0)
+            mass[span] = np.einsum("n,nb->b", weights, values)
+            mismatch = np.abs(np.einsum("dn,nb->db", checks, values))
+        error[:, span] = np.where(singular, np.inf, mismatch)
+    if not np.isfinite(mass.sum()):
+        raise InputError(f"{density.label}: its integral is not finite. Narrow the range.")
+    return Boxes(low, high, owner, mass, error, change)
 
-    def _sample(self, low: Floats, high: Floats, nodes: Floats) -> tuple[Floats, Any]:
-        """The density with a row per node, and which boxes have a node on a pole."""
-        points = low[:, None] + nodes[:, :, None] * (high - low)[:, None]
-        # Nodes stay off the faces, which belong to the neighbours as much as to this box.
-        np.maximum(points, (low + 2.0**-52 * abs(low))[:, None], out=points)
-        np.minimum(points, (high - 2.0**-52 * abs(high))[:, None], out=points)
-        values = self.function(list(points.reshape(len(low), -1))).reshape(points.shape[1:])
-        if values.min() >= 0 and values.max() < np.inf:
-            return values, np.zeros(low.shape[1], dtype=bool)
-        singular = ~np.isfinite(values)
-        finite = np.where(singular, 0.0, values)
-        # One bad node is a point such as sin(0)/0, and a slightly negative one is rounding.
-        bad = (singular & (singular.mean(axis=0) > 0.5)) | (finite < -1e-12 * finite.max())
-        if bad.any():
-            box, node = np.argwhere(bad.T)[0]
-            at = zip(self.names, points[:, node, box], strict=True)
-            place = ", ".join(f"{name} = {value:.6g}" for name, value in at)
-            raise InputError(
-                f"{self.label}: the density is {values[node, box]:.3g} at {place}. It must be "
-                "finite and not negative over the whole range: narrow the range, or use where()."
-            )
-        return np.maximum(finite, 0), singular.any(axis=0)
+
+def _sample(density: Density, low: Floats, high: Floats, nodes: Floats) -> tuple[Floats, Any]:
+    """The density with a row per node, and which boxes have a node on a pole."""
+    points = low[:, None] + nodes[:, :, None] * (high - low)[:, None]
+    # Nodes stay off the faces, which belong to the neighbours as much as to this box.
+    np.maximum(points, (low + 2.0**-52 * abs(low))[:, None], out=points)
+    np.minimum(points, (high - 2.0**-52 * abs(high))[:, None], out=points)
+    coordinates = dict(zip(density.names, points.reshape(len(low), -1), strict=True))
+    values = density.function(coordinates).reshape(points.shape[1:])
+    if values.min() >= 0 and values.max() < np.inf:
+        return values, np.zeros(low.shape[1], dtype=bool)
+    singular = ~np.isfinite(values)
+    finite = np.where(singular, 0.0, values)
+    # One bad node is a point such as sin(0)/0, and a slightly negative one is rounding.
+    bad = (singular & (singular.mean(axis=0) > 0.5)) | (finite < -1e-12 * finite.max())
+    if bad.any():
+        box, node = np.argwhere(bad.T)[0]
+        at = zip(density.names, points[:, node, box], strict=True)
+        place = ", ".join(f"{name} = {value:.6g}" for name, value in at)
+        raise InputError(
+            f"{density.label}: the density is {values[node, box]:.3g} at {place}. It must be "
+            "finite and not negative over the whole range: narrow the range, or use where()."
+        )
+    return np.maximum(finite, 0), singular.any(axis=0)
 
 
 def _join(parts: list[Boxes]) -> Boxes:
@@ -207,26 +201,22 @@ def _channel_integrals(density: Density, channel: Channel, number: int, ledger: 
     needs_bin = "bin" in built_in and "bin" in density.names
     used = [a for a in channel.axes if needs_bin or a.name in density.names] or [channel.axes[0]]
 
-    def function(coordinates: Sequence[Floats]) -> Floats:
-        points = {axis.name: values for axis, values in zip(used, coordinates, strict=True)}
+    def function(points: Mapping[str, Floats]) -> Floats:
+        numbers = {"channel": np.full(len(points[used[0].name]), float(number))} if built_in else {}
         if needs_bin:
             indices = [axis.index(points[axis.name]) for axis in used]
-            points["bin"] = np.ravel_multi_index(indices, channel.shape).astype(np.float64)
-        if built_in:
-            points["channel"] = np.full(len(coordinates[0]), float(number))
-        return density.function(points)
+            numbers["bin"] = np.ravel_multi_index(indices, channel.shape).astype(np.float64)
+        return density.function({**points, **numbers})
 
-    integrand = Integrand(function, [axis.name for axis in used], density.label)
-    integrals = _grid_integrals(integrand, density, used, ledger)
+    on_axes = replace(density, function=function, names=tuple(axis.name for axis in used))
+    integrals = _grid_integrals(on_axes, used, ledger)
     # Along an observable that the density ignores, a cell's share is its width.
     integrals = integrals.reshape([axis.size if axis in used else 1 for axis in channel.axes])
     widths = [np.ones(1) if axis in used else np.diff(axis.edges) for axis in channel.axes]
     return (integrals * reduce(np.multiply.outer, widths)).ravel()
 
 
-def _grid_integrals(
-    integrand: Integrand, density: Density, axes: list[Axis], ledger: Ledger
-) -> Floats:
+def _grid_integrals(density: Density, axes: list[Axis], ledger: Ledger) -> Floats:
     fewest = (_STARTING_BOXES / 3 ** max(len(axes) - 3, 0)) ** (1 / len(axes))
     cells = math.prod(axis.size for axis in axes)
     parts = max(int(fewest / cells ** (1 / len(axes))), 1)
@@ -242,19 +232,14 @@ def _grid_integrals(
     indices = np.indices(shape).reshape(len(axes), -1)
     low = np.array([grid[i] for grid, i in zip(grids, indices, strict=True)])
     high = np.array([grid[i + 1] for grid, i in zip(grids, indices, strict=True)])
-    boxes = integrand.refine(low, high, TOLERANCE)
+    boxes = refine(density, low, high, TOLERANCE)
     check_convergence(boxes, density.label, ledger)
-    bins = [
-        i if len(grid) == len(axis.edges) else axis.index(grid[:-1])[i]
-        for axis, grid, i in zip(axes, grids, indices, strict=True)
-    ]
+    bins = [axis.index(grid[:-1])[i] for axis, grid, i in zip(axes, grids, indices, strict=True)]
     cell_of_box = np.ravel_multi_index(bins, [axis.size for axis in axes])
     return np.bincount(cell_of_box[boxes.owner], boxes.mass, minlength=cells).astype(np.float64)
 
 
 def subdivided(edges: Floats, parts: int) -> Floats:
-    if parts == 1:
-        return edges
     inner = np.linspace(edges[:-1], edges[1:], parts + 1, axis=1)[:, 1:-1]
     return merge_edges(edges, inner.ravel())
 

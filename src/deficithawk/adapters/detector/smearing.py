@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from deficithawk.adapters.binned.pieces import runs
-from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.arrays import Floats, Ints, runs
 
 # Sigmas to which a Gaussian is followed. Beyond lies 1e-19 of it.
 _REACH = 9.0

@@ -13,11 +13,6 @@ from deficithawk.errors import InputError, suggest
 from deficithawk.model.space import Axis, Channel, Space
 
 
-def indexed_space(channels: Mapping[str, int]) -> Space:
-    """Channels whose bins have only an index."""
-    return Space(tuple(_indexed(name, size) for name, size in channels.items()))
-
-
 def build_space(
     channels: Mapping[str, int],
     used: tuple[str, ...],
@@ -37,27 +32,18 @@ def build_space(
             raise InputError(
                 f"workspace.observables: there is no channel {key!r}. {suggest(key, channels)}"
             )
-    return Space(
-        tuple(
-            _channel(
-                name, size, own.get(name, shared), f".{name}" if name in own else "", base, ledger
-            )
-            for name, size in channels.items()
-            if name in used
-        )
-    )
-
-
-def _indexed(name: str, size: int) -> Channel:
-    return Channel(name, (Axis("bin", np.arange(size + 1.0)),))
+    found = []
+    for name in (name for name in channels if name in used):
+        label = f"workspace.observables.{name}" if name in own else "workspace.observables"
+        found.append(_channel(name, channels[name], own.get(name, shared), label, base, ledger))
+    return Space(tuple(found))
 
 
 def _channel(
-    name: str, size: int, observables: Mapping[str, Any], suffix: str, base: Path, ledger: Ledger
+    name: str, size: int, observables: Mapping[str, Any], label: str, base: Path, ledger: Ledger
 ) -> Channel:
     if not observables:
-        return _indexed(name, size)
-    label = f"workspace.observables{suffix}"
+        return Channel(name, (Axis("bin", np.arange(size + 1.0)),))
     axes = read_axes(observables, label, base, ledger)
     for axis in axes:
         if axis.name in ("bin", "channel"):

@@ -10,7 +10,7 @@ import numpy as np
 
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.workspace.convert import Converted
-from deficithawk.adapters.workspace.layout import build_space, indexed_space
+from deficithawk.adapters.workspace.layout import build_space
 from deficithawk.adapters.workspace.observed import channel_mask, checked_counts
 from deficithawk.adapters.workspace.options import Options
 from deficithawk.errors import InputError, suggest
@@ -45,7 +45,7 @@ def load(
     trusted = _matching(options.control, converted.channels)
     in_control = channel_mask(converted.channels, trusted, "control")
     space = build_space(converted.channels, names, options.observables, base, ledger)
-    everywhere = indexed_space(converted.channels)
+    everywhere = build_space(converted.channels, tuple(converted.channels), {}, base, ledger)
     whole = _with_fixed(converted.model, options.fix)
     _warn_of_constrained_poi(whole, ledger)
     order = np.append(np.flatnonzero(chosen), np.flatnonzero(in_control & ~chosen))

@@ -10,7 +10,7 @@ from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.workspace.convert import Converted
 from deficithawk.errors import InputError, suggest
 from deficithawk.model.arrays import Floats, Mask
-from deficithawk.model.data import WHOLE_TOLERANCE, Data
+from deficithawk.model.data import Data, without_noise
 
 # Published workspaces hold a small number in place of no events.
 STANDS_FOR_NONE = 0.01
@@ -71,25 +71,23 @@ def checked_counts(
     counts: Floats, used: Mask, describe: Callable[[int], str], label: str, ledger: Ledger
 ) -> Floats:
     """Counts with rounding noise removed, and 0 outside the cells that are `used`."""
-    counts = np.where(used, counts, 0.0)
-    for cell in np.flatnonzero(~np.isfinite(counts) | (counts < -WHOLE_TOLERANCE)).tolist():
+    counts = without_noise(np.where(used, counts, 0.0))
+    for cell in np.flatnonzero(~np.isfinite(counts) | (counts < 0)).tolist():
         found = "no observed count" if np.isnan(counts[cell]) else f"the count {counts[cell]:g}"
         raise InputError(
             f"The data for {label} has {found} in {describe(cell)}. Give a finite count "
             "that is not negative, or leave the channel out with `channels`."
         )
     ceilings.enforce(counts.max(), ceilings.EXPECTED_EVENTS, "Events in a bin", "Check the data.")
-    whole = np.abs(np.rint(counts))
-    near = np.abs(counts - whole) <= WHOLE_TOLERANCE
-    if (near | (counts <= STANDS_FOR_NONE)).all():
-        return whole
-    cell = int(np.argmin(near))
+    if np.all((counts % 1 == 0) | (counts <= STANDS_FOR_NONE)):
+        return np.rint(counts)
+    cell = int(np.argmax(counts % 1 > 0))
     ledger.warn(
         f"The data has counts that are not whole numbers, such as {counts[cell]:.7g} in "
         f"{describe(cell)}. They are taken as Asimov data: the result is no observed limit. For "
         "one, give the unweighted counts. For an expected limit, use `sensitivity`."
     )
-    return np.where(near, whole, counts)
+    return counts
 
 
 def _flat(data: Any) -> Floats:

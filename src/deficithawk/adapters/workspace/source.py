@@ -1,17 +1,15 @@
 """A workspace and its patches, read but not yet built."""
 
-import contextlib
 import copy
-import gc
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from deficithawk.adapters.datacard.card import POI, Card, is_card, read_card
 from deficithawk.adapters.datacard.model import card_model
-from deficithawk.adapters.documents import read_document
+from deficithawk.adapters.documents import read_document, without_collection
 from deficithawk.adapters.formats import DOCUMENT
 from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.workspace.convert import Converted, convert
@@ -144,18 +142,6 @@ class WorkspaceSource:
         return remedy
 
 
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """A published patchset is a million objects, which Python would sweep again and again."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
-
-
 def is_foreign_model(path: Path) -> bool:
     """Whether a file is a workspace that is neither JSON nor YAML."""
     return _is_xml(path) or is_card(path)
@@ -172,7 +158,7 @@ def _is_xml(path: Path) -> bool:
     return path.suffix.lower() == ".xml"
 
 
-@_without_collection()
+@without_collection()
 def open_workspace(block: Mapping[str, Any], base: Path, ledger: Ledger) -> WorkspaceSource:
     """Read the files that a `workspace` block names, relative to the folder `base`."""
     if not isinstance(block, Mapping) or block.get("path") is None:

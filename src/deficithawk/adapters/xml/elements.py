@@ -93,18 +93,18 @@ class Element:
                 return number
         raise self.fault(f"{key} is {text!r}. Give a finite number.")
 
-    def choice(self, key: str, meanings: dict[str, bool], default: bool) -> bool:
-        if self.has(key) and self.string(key) not in meanings:
-            raise self.fault(f"{key} is {self.string(key)!r}. {suggest('', meanings)}")
-        return meanings[self.string(key)] if self.has(key) else default
+    def _choice(self, key: str, meanings: dict[str, bool], default: bool) -> bool:
+        if (word := self.string(key, "")) and word not in meanings:
+            raise self.fault(f"{key} is {word!r}. {suggest('', meanings)}")
+        return meanings.get(word, default)
 
     def flag(self, key: str, default: bool = False) -> bool:
         meanings = {"True": True, "true": True, "False": False, "false": False}
-        return self.choice(key, meanings, default)
+        return self._choice(key, meanings, default)
 
     def is_poisson(self, default: bool) -> bool:
         meanings = {"Poisson": True, "Pois": True, "Gaussian": False, "Gauss": False}
-        return self.choice("ConstraintType", meanings, default)
+        return self._choice("ConstraintType", meanings, default)
 
     def reference(self, side: str = "") -> Reference:
         """The histogram that this names; for a HistoSys, that of the `side` Low or High."""

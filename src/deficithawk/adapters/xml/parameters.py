@@ -161,7 +161,7 @@ class Parameters:
             held = {"inits": [lumi], "bounds": [[0.0, 10 * lumi]], "fixed": True}
             parameters.append({"name": _NOMINAL_LUMI, **held})
         pois = [word for poi in element.all("POI") for word in poi.words]
-        if not pois and not element.all("POI"):
+        if not element.all("POI"):
             raise element.fault("it has no <POI>. Add one.")
         if len(pois) > 1:
             self._ledger.warn(

@@ -191,9 +191,9 @@ class ChannelReader:
         config = next(reversed(self._channel.all("StatErrorConfig")), None)
         errors = np.array([modifier["data"] for modifier, _ in self._statistics])
         is_stated = config is not None and config.has("RelErrorThreshold")
-        threshold = (
-            config.number("RelErrorThreshold") if config and is_stated else _DEFAULT_THRESHOLD
-        )
+        threshold = _DEFAULT_THRESHOLD
+        if config is not None:
+            threshold = config.number("RelErrorThreshold", threshold)
         combined = np.linalg.norm(errors, axis=0)
         is_small = (combined > 0) & (combined < threshold * _total(self._statistics))
         if is_small.any() and not is_stated:
@@ -212,10 +212,8 @@ class ChannelReader:
     ) -> None:
         """pyhf's `shapesys` is Poisson and acts on one sample; `staterror` is Gaussian."""
         errors[:, self._parameters.constant_bins(name, self._first.values.shape)] = 0
-        kind, total = (
-            "shapesys" if is_poisson and len(members) == 1 else "staterror",
-            _total(members),
-        )
+        kind = "shapesys" if is_poisson and len(members) == 1 else "staterror"
+        total = _total(members)
         for (modifier, _), own in zip(members, errors, strict=True):
             modifier |= {"type": kind, "data": own.tolist()}
         relative = np.linalg.norm(errors, axis=0)[total > 0] / total[total > 0]
