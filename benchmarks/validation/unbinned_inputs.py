@@ -97,7 +97,7 @@ def simulated(truth, events, strength, trials, weighted=False):
         x = FLAT.rvs(events, random_state=rng) if weighted else truth.rvs(events, random_state=rng)
         given = {"events": x, "weight": truth.pdf(x) if weighted else 1, "total": strength}
         source = Source.parse(given, "signal", False, Path(), Ledger())
-        yields = expected_yields(source, space, {}, is_signal=True).values
+        yields = expected_yields(source, space, is_signal=True).values
         for _ in range(5):
             data = truth.rvs(rng.poisson(strength), random_state=rng)
             exact.append(

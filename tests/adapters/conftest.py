@@ -31,8 +31,8 @@ class Desk:
     def yields(self, observables, given):
         """A signal's values and variances in binned observables."""
         space = Space.grid(read_axes(observables, "observables", self.folder, self.ledger))
-        source = Source.parse(given, "signal", True, self.folder, self.ledger)
-        return expected_yields(source, space, observables, is_signal=True)
+        source = Source.parse(given, "signal", True, self.folder, self.ledger, observables)
+        return expected_yields(source, space, is_signal=True)
 
     def data(self, observables, source, split=None):
         """Counts if all observables are binned, else events."""

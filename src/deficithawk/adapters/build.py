@@ -1,6 +1,7 @@
 """From the keys of an analysis to a model and its data."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from deficithawk.adapters.sources.contents import labelled_axes
 from deficithawk.adapters.sources.expected import expected_yields, fitted_axis, shapes_of
 from deficithawk.adapters.sources.observed import observed_data
 from deficithawk.adapters.sources.source import Source
-from deficithawk.adapters.uncertainties import UncertainSource
+from deficithawk.adapters.uncertainties import read_uncertain
 from deficithawk.digests import digest
 from deficithawk.errors import InputError
 from deficithawk.memory import Cache
@@ -57,41 +58,44 @@ def build_model(
     axes = read_axes(observables, "observables", base, ledger)
     binned = all(axis.binned for axis in axes)
     backgrounds = {str(name): given for name, given in (spec.get("backgrounds") or {}).items()}
-    given = {"signal": spec["signal"]} | {f"backgrounds.{k}": v for k, v in backgrounds.items()}
-    bases = dict.fromkeys(given, base) | {"signal": signal_base or base}
-    parts = [UncertainSource.parse(v, key, binned, bases[key], ledger) for key, v in given.items()]
-    sources = [part.source for part in parts]
-    sources += [source for part in parts for source in part.sources if source is not part.source]
+    parse = partial(Source.parse, binned=binned, base=base, ledger=ledger, observables=observables)
+    parts = [read_uncertain(spec["signal"], "signal", partial(parse, base=signal_base or base))]
+    parts += [read_uncertain(v, f"backgrounds.{k}", parse) for k, v in backgrounds.items()]
+    # For each sample, the central source and then its variations.
+    families = [
+        [source, *(side for sides in own.values() for side in sides if isinstance(side, Source))]
+        for source, own in parts
+    ]
+    central = [source for source, _ in parts]
+    sources = central + [source for family in families for source in family[1:]]
     # A signal on its own gets a grid with few cells. Toys of any other model are stored under the
     # digest of its grid, and would be lost if that changed.
     is_alone = len(axes) == len(sources) == 1 and "is_part" not in spec
-    if not binned and is_alone and (fitted := fitted_axis(sources[0], axes[0], observables)):
+    if not binned and is_alone and (fitted := fitted_axis(sources[0], axes[0])):
         axes = (fitted,)
     elif not binned:
-        every = (source for part in parts for source in part.sources)
-        shapes = [shape for source in every for shape in shapes_of(source, axes, observables)]
+        shapes = [shape for own in families for source in own for shape in shapes_of(source, axes)]
         axes = fine_axes(axes, shapes, ledger)
     space = Space.grid(labelled_axes(axes or _implied_axes(sources[0]), sources, bool(axes)))
 
     def read(source: Source, sample: int) -> Contents:
         if analysis_id and sample and binned and source.is_events_in_files:
-            return _read_once(source, space, observables, analysis_id)
-        is_variation = source is not parts[sample].source
-        return expected_yields(source, space, observables, sample == 0, is_variation)
+            return _read_once(source, space, analysis_id)
+        return expected_yields(source, space, sample == 0, source is not central[sample])
 
-    contents = [read(parts[0].source, 0)]
+    contents = [read(central[0], 0)]
     if not contents[0].values.any():
         raise NoSignalError(
             "signal: there is no signal inside the observables' range. "
             "Check the range and its unit, the cuts and the weights."
         )
-    contents += [read(part.source, sample) for sample, part in enumerate(parts) if sample]
+    contents += [read(source, sample) for sample, source in enumerate(central) if sample]
     signal_name = "signal" if "signal" not in backgrounds else "signal (POI)"
     builder = SampleBuilder([signal_name, *backgrounds], [found.values for found in contents])
     builder.make_signal(0)
     templates = []
-    for sample, (part, found) in enumerate(zip(parts, contents, strict=True)):
-        for name, (down, up) in part.uncertainties.items():
+    for sample, ((source, uncertainties), found) in enumerate(zip(parts, contents, strict=True)):
+        for name, (down, up) in uncertainties.items():
             if isinstance(down, float) and isinstance(up, float):
                 builder.add_normsys(sample, name, down, up)
                 continue
@@ -104,25 +108,23 @@ def build_model(
             source_bins = np.arange(space.size) if found.source_bins is None else found.source_bins
             simulated = np.broadcast_to(found.simulated, space.size)
             bins, factors = independent_bins(source_bins, simulated, space.axes), None
-            if part.source.mc_statistics:
+            if source.mc_statistics:
                 name = f"{builder.names[sample]}_mc_statistics"
                 factors = builder.add_shapesys(sample, name, found.variances, bins)
             per_cell = found.variances, simulated, source_bins, bins
             templates.append(Template(sample, 0, space.axes, *per_cell, factors))
-        elif part.source.mc_statistics:
+        elif source.mc_statistics:
             raise InputError(
-                f"{part.source.label}: `mc_statistics` needs Monte Carlo events, or a histogram "
+                f"{source.label}: `mc_statistics` needs Monte Carlo events, or a histogram "
                 "with errors. Give those, or remove the key."
             )
     return Model(space, builder.build(), tuple(templates))
 
 
-def _read_once(
-    source: Source, space: Space, observables: Mapping[str, Any], analysis_id: str
-) -> Contents:
+def _read_once(source: Source, space: Space, analysis_id: str) -> Contents:
     def read() -> tuple[Contents, Ledger]:
         own = Ledger(base=source.ledger.base)
-        return expected_yields(source.recording_in(own), space, observables), own
+        return expected_yields(source.recording_in(own), space), own
 
     bins = [(axis.name, digest(axis.edges)) for axis in space.axes]
     key = analysis_id, source.label, repr(source.spec), *bins
@@ -140,8 +142,8 @@ def read_yields(
     ledger: Ledger,
 ) -> Floats:
     """The expected events of one background in each cell of an existing space."""
-    parsed = Source.parse(source, label, space.binned, base, ledger)
-    return expected_yields(parsed, space, observables).values
+    parsed = Source.parse(source, label, space.binned, base, ledger, observables)
+    return expected_yields(parsed, space).values
 
 
 def read_data(
@@ -153,8 +155,8 @@ def read_data(
     split: Split | None = None,
 ) -> Data:
     """The observed counts, or in a space with an unbinned axis the events inside its range."""
-    parsed = Source.parse(source, "data", space.binned, base, ledger)
-    return observed_data(parsed, space, observables, split)
+    parsed = Source.parse(source, "data", space.binned, base, ledger, observables)
+    return observed_data(parsed, space, split)
 
 
 def _implied_axes(signal: Source) -> tuple[Axis, ...]:

@@ -1,14 +1,12 @@
 """Sources with their `uncertainties` and `mc_statistics`, as samples with modifiers."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.sources.forms import DETECTOR_KEYS
 from deficithawk.adapters.sources.source import Source
 from deficithawk.errors import InputError
@@ -29,50 +27,36 @@ _MATRIX_KEYS = {"matrix", "columns", "histogram"}
 Side = float | Source
 
 
-@dataclass(frozen=True)
-class UncertainSource:
-    """`uncertainties` gives each parameter's effect at one sigma down and up."""
+def read_uncertain(
+    given: Any, label: str, parse: Callable[..., Source]
+) -> tuple[Source, dict[str, tuple[Side, Side]]]:
+    """The central source, and each parameter's effect at one sigma down and up.
 
-    source: Source
-    uncertainties: dict[str, tuple[Side, Side]] = field(default_factory=dict)
+    `parse` is `Source.parse`, with all that it needs but the keys, their label and `mc_statistics`.
+    """
+    if not isinstance(given, Mapping):
+        return parse(given, label), {}
+    plain = {key: value for key, value in given.items() if key not in UNCERTAINTY_KEYS}
+    parse = partial(parse, mc_statistics=bool(given.get("mc_statistics")))
 
-    @classmethod
-    def parse(
-        cls, given: Any, label: str, binned: bool, base: Path, ledger: Ledger
-    ) -> "UncertainSource":
-        if not isinstance(given, Mapping):
-            return cls(Source.parse(given, label, binned, base, ledger))
-        plain = {key: value for key, value in given.items() if key not in UNCERTAINTY_KEYS}
-        mc_statistics = bool(given.get("mc_statistics"))
-        source = Source.parse(plain, label, binned, base, ledger, mc_statistics)
+    def side(value: Any, place: str) -> Side:
+        if isinstance(value, Real) and not isinstance(value, bool):
+            if not 0 < float(value) < np.inf:
+                raise InputError(
+                    f"{place}: {value!r} is not a factor on the rate. Give one above 0, such "
+                    "as 1.2 for `up` and 0.9 for `down`."
+                )
+            return float(value)
+        changes = value if isinstance(value, Mapping) else parse(value, place).spec
+        return parse(_varied(plain, changes), place)
 
-        def side(value: Any, place: str) -> Side:
-            if isinstance(value, Real) and not isinstance(value, bool):
-                if not 0 < float(value) < np.inf:
-                    raise InputError(
-                        f"{place}: {value!r} is not a factor on the rate. Give one above 0, such "
-                        "as 1.2 for `up` and 0.9 for `down`."
-                    )
-                return float(value)
-            if not isinstance(value, Mapping):
-                value = Source.parse(value, place, binned, base, ledger).spec
-            return Source.parse(_varied(plain, value), place, binned, base, ledger, mc_statistics)
-
-        uncertainties = {}
-        for name, value in (given.get("uncertainties") or {}).items():
-            place = f"{label}.uncertainties.{name}"
-            if not isinstance(value, Mapping):
-                value = {"down": 1 / (1 + value), "up": 1 + value}
-            down, up = (side(value[key], f"{place}.{key}") for key in ("down", "up"))
-            uncertainties[str(name)] = down, up
-        return cls(source, uncertainties)
-
-    @property
-    def sources(self) -> Iterator[Source]:
-        """The central source, and its variations."""
-        yield self.source
-        for sides in self.uncertainties.values():
-            yield from (side for side in sides if isinstance(side, Source))
+    source, uncertainties = parse(plain, label), {}
+    for name, value in (given.get("uncertainties") or {}).items():
+        if not isinstance(value, Mapping):
+            value = {"down": 1 / (1 + value), "up": 1 + value}
+        down, up = (side(value[k], f"{label}.uncertainties.{name}.{k}") for k in ("down", "up"))
+        uncertainties[str(name)] = down, up
+    return source, uncertainties
 
 
 def _varied(central: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ X = Axis("x", np.linspace(0, 10, 4001), binned=False)
 
 def estimate(given, axes=(X,), is_signal=True):
     source = Source.parse(given, "signal", False, Path(), Ledger())
-    return expected_yields(source, Space.grid(axes), {}, is_signal)
+    return expected_yields(source, Space.grid(axes), is_signal)
 
 
 @pytest.mark.parametrize("step", [0, 0.05])
@@ -83,9 +83,10 @@ def test_correlations_and_bins_are_kept(rng):
 
 
 def test_the_grid_is_told_where_the_events_are(rng):
-    source = Source.parse({"events": {"e": rng.random(999)}}, "signal", False, Path(), Ledger())
+    given, observables = {"events": {"e": rng.random(999)}}, {"x": {"expr": "2 * e"}}
+    source = Source.parse(given, "signal", False, Path(), Ledger(), observables)
     axes = (Axis("x", np.array([0, 1e6]), binned=False),)
-    (shape,) = shapes_of(source, axes, {"x": {"expr": "2 * e"}})
+    (shape,) = shapes_of(source, axes)
     assert np.count_nonzero(shape.knots["x"] < 2) > 20
 
 

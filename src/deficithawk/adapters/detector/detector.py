@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -31,26 +31,20 @@ _MOST_LINES = 10
 _NEGLIGIBLE_ESCAPE = 1e-6
 
 
-@dataclass(frozen=True)
 class Detector:
     """What lies between a true spectrum and its yields in the observables `axes`.
 
     `true_shapes` gives, for any axes, what their fine grid must follow of that spectrum.
     """
 
-    source: Source
-    axes: Axes
-    resolutions: Mapping[str, Resolution]
-    efficiency: Density | None
-    true_shapes: Callable[[Axes], list[Density]]
-
-    @classmethod
-    def read(
-        cls, source: Source, axes: Axes, true_shapes: Callable[[Axes], list[Density]]
-    ) -> "Detector":
+    def __init__(
+        self, source: Source, axes: Axes, true_shapes: Callable[[Axes], list[Density]]
+    ) -> None:
+        self.source, self.true_shapes = source, true_shapes
+        self.axes = tuple(a if a.binned else replace(a, edges=a.edges[[0, -1]]) for a in axes)
+        self.efficiency = _efficiency(source, axes) if "efficiency" in source.spec else None
         given, label = source.spec.get("resolution", {}), f"{source.label}.resolution"
-        efficiency = read_efficiency(source, axes) if "efficiency" in source.spec else None
-        return cls(source, axes, read_resolutions(given, axes, label), efficiency, true_shapes)
+        self.resolutions = read_resolutions(given, axes, label)
 
     def shapes(self) -> list[Density]:
         """What the fine grid of the measured observables must follow."""
@@ -75,9 +69,7 @@ class Detector:
         Variances become those of simulated events that were each smeared once. For any sum of
         cells that is at least the variance of the smeared template, whose cells are correlated.
         """
-        cut = axes
-        if self._bins_to_cut:
-            cut = tuple(map(self._cut_finely, true, axes))
+        cut = tuple(map(self._cut_finely, true, axes)) if self._bins_to_cut else axes
         kept = 1.0 if self.efficiency is None else self._mean_efficiency(self.efficiency, cut)
 
         def through(values: Floats, power: int = 1) -> Floats:
@@ -86,12 +78,11 @@ class Detector:
         values = through(found.values)
         if found.variances is None:
             return Contents(values)
-        share, bins = found.simulated, None
-        if np.any(share != 1):
-            simulated = through(found.values * share)
+        share: Floats | float = 1.0
+        bins = None
+        if np.any(found.simulated != 1):
+            simulated = through(found.values * found.simulated)
             share = np.divide(simulated, values, out=np.ones(len(values)), where=values > 0)
-        else:
-            share = 1.0
         if found.source_bins is not None and not all(axis.binned for axis in axes):
             grid = found.source_bins.reshape([axis.size for axis in true])
             at = [
@@ -223,7 +214,7 @@ def _times(first: Density, second: Density | None) -> Density:
     return Density(product, names, knots, first.label)
 
 
-def read_efficiency(source: Source, axes: Sequence[Axis]) -> Density:
+def _efficiency(source: Source, axes: Sequence[Axis]) -> Density:
     """A function of the observables, which refuses values that are no probabilities."""
     given, label = source.spec["efficiency"], f"{source.label}.efficiency"
     if isinstance(given, Mapping):

@@ -1,8 +1,8 @@
 """The `response` of a source: a matrix from bins of a true quantity to measured bins."""
 
 import fnmatch
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,24 +20,13 @@ from deficithawk.model.space import Axis
 _LARGEST_SUM = 1.01
 
 
-@dataclass(frozen=True)
-class Response:
-    """`chances` has a row for each bin of `true`, and then an axis for each of `measured`."""
+def through_response(
+    source: Source, axes: Sequence[Axis], true_contents: Callable[[Axis], Contents]
+) -> Histogram:
+    """What `true_contents` gives for the matrix's true bins, in its measured ones.
 
-    true: Axis
-    chances: Floats
-    measured: Histogram
-
-    def folded(self, true: Contents) -> Histogram:
-        """Its variances are those of simulated events that each went to one measured bin."""
-        values, variances = (
-            None if own is None else np.tensordot(own, self.chances, 1)
-            for own in (true.values, true.variances)
-        )
-        return replace(self.measured, values=np.asarray(values), variances=variances, flow=0.0)
-
-
-def read_response(source: Source, axes: Sequence[Axis]) -> Response:
+    The variances are those of simulated events that each went to one measured bin.
+    """
     keys, label = source.spec["response"], f"{source.label}.response"
     if not isinstance(keys, Mapping) or len({"matrix", "columns", "histogram"} & set(keys)) != 1:
         raise InputError(f"{label}: give one of `matrix`, `columns` and `histogram`.")
@@ -80,7 +69,10 @@ def read_response(source: Source, axes: Sequence[Axis]) -> Response:
         chances, edges = chances[np.diff(edges) > 0], np.unique(edges)
         if not len(chances):
             raise InputError(f"{label}.true_range: none of the true bins lies inside it.")
-    return Response(Axis(name, edges, unit), chances, replace(matrix, axes=tuple(measured)))
+    true = true_contents(Axis(name, edges, unit))
+    values = np.tensordot(true.values, chances, 1)
+    variances = None if true.variances is None else np.tensordot(true.variances, chances, 1)
+    return replace(matrix, axes=tuple(measured), values=values, variances=variances, flow=0.0)
 
 
 def _matrix(keys: Mapping[str, Any], source: Source, label: str) -> Histogram:

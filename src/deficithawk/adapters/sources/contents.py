@@ -1,9 +1,8 @@
 """What a source holds in each cell of a space, before it is judged as yields or as data."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -79,21 +78,18 @@ def _leaves(sources: Sequence[Source]) -> Iterator[Source]:
         yield from _leaves(source.parts) if source.parts else [source]
 
 
-def select_events(source: Source, space: Space, observables: Mapping[str, Any] | None) -> Selection:
+def select_events(source: Source, space: Space) -> Selection:
     axes = alignment.grid_axes(space, source.label)
     for axis in axes:
         pieces.refuse_numbers(axis, source.label)
-    declared = observables or {}
-    declared = declared.get(space.channels[0].name or "", declared)
+    declared = source.observables.get(space.channels[0].name or "", source.observables)
     definitions = {axis.name: declared.get(axis.name, {}).get("expr") for axis in axes}
     return Selection(source, definitions, {axis.name: axis.unit for axis in axes if axis.unit})
 
 
-def event_contents(
-    source: Source, space: Space, observables: Mapping[str, Any] | None, split: Split | None = None
-) -> Contents:
+def event_contents(source: Source, space: Space, split: Split | None = None) -> Contents:
     _refuse_bins_as_events(source, space)
-    return summed(select_events(source, space, observables).blocks(split), source, space)
+    return summed(select_events(source, space).blocks(split), source, space)
 
 
 def summed(
@@ -180,16 +176,15 @@ def density_contents(source: Source, space: Space) -> Contents:
     return Contents(cell_integrals(read_density(source, units), space, source.ledger))
 
 
-def refuse_negative(histogram: Histogram, slack: float, source: Source, remedy: str) -> None:
-    """Judged on its own bins: merging them could hide a negative one."""
-    if len(negative := np.flatnonzero(histogram.values < -slack)):
+def refuse_negative(
+    histogram: Histogram, source: Source, space: Space, slack: float, remedy: str
+) -> None:
+    """Judged on its own bins, if it says what they are: merging them could hide a negative one."""
+    if not len(negative := np.flatnonzero(histogram.values < -slack)):
+        return
+    if histogram.has_axes:
         where = histogram.describe(int(negative[0]))
         raise InputError(f"{source.label}: {where} of the histogram is negative. {remedy}")
-
-
-def refuse_cells(bad: Any, values: Floats, source: Source, space: Space, remedy: str) -> None:
-    if bad.any():
-        cell = int(np.argmax(bad))
-        raise InputError(
-            f"{source.label}: {space.describe_cell(cell)} is {values[cell]:g}. {remedy}"
-        )
+    values = binned_contents(histogram, source, space).values
+    cell = int(np.argmax(values < -slack))
+    raise InputError(f"{source.label}: {space.describe_cell(cell)} is {values[cell]:g}. {remedy}")

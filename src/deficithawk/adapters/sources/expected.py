@@ -1,9 +1,7 @@
 """A source as expected events per cell: a signal or a background."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +12,7 @@ from deficithawk.adapters.densities.blocks import in_blocks
 from deficithawk.adapters.densities.density import Density, read_density
 from deficithawk.adapters.densities.fine_grid import fitted_grid, histogram_marginals
 from deficithawk.adapters.detector.detector import Detector, moved
-from deficithawk.adapters.detector.response import read_response
+from deficithawk.adapters.detector.response import through_response
 from deficithawk.adapters.rounding.allowance import least_yields, steps_of
 from deficithawk.adapters.sources import contents
 from deficithawk.adapters.sources.simulated import simulated_contents, simulated_shapes
@@ -37,25 +35,20 @@ class _Reading:
         Whether simulated events stay in their cells, without blocks and with negative weights.
     """
 
-    observables: Mapping[str, Any] | None
     is_signal: bool = False
     declared: Space | None = None
     keeps_events: bool = False
 
 
 def expected_yields(
-    source: Source,
-    space: Space,
-    observables: Mapping[str, Any] | None,
-    is_signal: bool = False,
-    is_variation: bool = False,
+    source: Source, space: Space, is_signal: bool = False, is_variation: bool = False
 ) -> Contents:
     """Finite, non-negative yields, scaled as the source asks, allowing for rounded observables."""
-    found = _scaled(source, space, _Reading(observables, is_signal))
+    found = _scaled(source, space, _Reading(is_signal))
     if space.binned:
         return found
     background = None if is_signal or is_variation else source.label
-    values = least_yields(found.values, space, observables, background)
+    values = least_yields(found.values, space, source.observables, background)
     if values.sum() < (1 - 1e-4) * found.values.sum():
         lost = 1 - values.sum() / found.values.sum()
         source.report_change(
@@ -64,9 +57,8 @@ def expected_yields(
             "rounded values. It keeps most if the observable states its `rounding`, and its range "
             "ends where a step does.",
         )
-    variances = (
-        None if found.variances is None else least_yields(found.variances, space, observables)
-    )
+    if (variances := found.variances) is not None:
+        variances = least_yields(variances, space, source.observables)
     return replace(found, values=values, variances=variances)
 
 
@@ -92,54 +84,48 @@ def _scaled(source: Source, space: Space, reading: _Reading) -> Contents:
     return replace(found, values=values, variances=variances, outside=0.0)
 
 
-def fitted_axis(source: Source, axis: Axis, observables: Mapping[str, Any]) -> Axis | None:
+def fitted_axis(source: Source, axis: Axis) -> Axis | None:
     """A lone observable with a grid for this source alone. None where that does not pay."""
     if source.outer_keys or source.has_events or source.parts:
         return None
-    for density in shapes_of(source, (axis,), observables):
-        if grid := fitted_grid(axis, density, steps_of(axis, observables), source.ledger):
+    for density in shapes_of(source, (axis,)):
+        if grid := fitted_grid(axis, density, steps_of(axis, source.observables), source.ledger):
             edges, source.derived["integrals"] = grid
             return replace(axis, edges=edges)
     return None
 
 
-def shapes_of(
-    source: Source, axes: tuple[Axis, ...], observables: Mapping[str, Any] | None = None
-) -> list[Density]:
+def shapes_of(source: Source, axes: tuple[Axis, ...]) -> list[Density]:
     """What the fine grid must follow for this source."""
     if source.outer_keys == ["response"]:
-        return histogram_marginals(_folded(source, axes, observables), axes, source.label)
+        return histogram_marginals(_folded(source, axes), axes, source.label)
     if source.outer_keys:
-        return _detector(source, axes, observables).shapes()
+        return _detector(source, axes).shapes()
     if source.parts:
-        return [shape for part in source.parts for shape in shapes_of(part, axes, observables)]
+        return [shape for part in source.parts for shape in shapes_of(part, axes)]
     if source.has_events:
-        return simulated_shapes(source, axes, observables or {})
+        return simulated_shapes(source, axes)
     if source.is_binned:
         return histogram_marginals(contents.histogram_on(source, axes), axes, source.label)
     return [read_density(source, {axis.name: axis.unit for axis in axes})]
 
 
 def _contents(source: Source, space: Space, reading: _Reading) -> Contents:
-    observables = reading.observables
     if source.parts:
         return _added([_scaled(part, space, reading) for part in source.parts])
     if source.has_events and not (space.binned or reading.keeps_events):
-        return simulated_contents(source, space, observables, reading.is_signal)
+        return simulated_contents(source, space, reading.is_signal)
     if source.has_events:
-        return contents.event_contents(source, space, observables)
+        return contents.event_contents(source, space)
     if not source.is_binned:
         return contents.density_contents(source, space)
     histogram = contents.own_histogram(source, space)
-    # Only the weights of a histogram's events can make a bin negative.
-    is_stated = histogram.rows is not None or not histogram.has_axes
-    remedy = "Expected events cannot be negative: set it to 0."
-    if is_stated and histogram.has_axes:
-        contents.refuse_negative(histogram, 0, source, remedy)
     bins = _bins_for(histogram, space, reading)
-    found = contents.binned_contents(histogram, source, bins)
-    contents.refuse_cells(is_stated & (found.values < 0), found.values, source, bins, remedy)
-    return _spread(found, bins, space)
+    # Only the weights of a histogram's events can make a bin negative.
+    if histogram.rows is not None or not histogram.has_axes:
+        remedy = "Expected events cannot be negative: set it to 0."
+        contents.refuse_negative(histogram, source, bins, 0, remedy)
+    return _spread(contents.binned_contents(histogram, source, bins), bins, space)
 
 
 def _bins_for(histogram: Histogram, space: Space, reading: _Reading) -> Space:
@@ -161,11 +147,11 @@ def _detected(source: Source, space: Space, reading: _Reading) -> Contents:
     """The contents of a source whose `outer_keys` act on a true spectrum."""
     axes = grid_axes(space, source.label)
     if source.outer_keys == ["response"]:
-        folded = _folded(source, axes, reading.observables)
+        folded = _folded(source, axes)
         bins = _bins_for(folded, space, reading)
         found = align(folded, bins, f"{source.label}.response", source.warn)
         return _spread(replace(found, outside=0.0), bins, space)
-    detector = _detector(source, axes, reading.observables)
+    detector = _detector(source, axes)
     true_axes = detector.true_axes(axes)
     smears_events = bool(detector.resolutions) and source.has_events
     keeps_events = reading.keeps_events or space.binned or smears_events
@@ -183,26 +169,22 @@ def _detected(source: Source, space: Space, reading: _Reading) -> Contents:
     return replace(flat, values=found.values, variances=found.variances)
 
 
-def _detector(
-    source: Source, axes: tuple[Axis, ...], observables: Mapping[str, Any] | None
-) -> Detector:
+def _detector(source: Source, axes: tuple[Axis, ...]) -> Detector:
     if "detector" not in source.derived:
-        ranges = tuple(a if a.binned else replace(a, edges=a.edges[[0, -1]]) for a in axes)
-        shapes = partial(shapes_of, source.true, observables=observables)
-        source.derived["detector"] = Detector.read(source, ranges, shapes)
+        source.derived["detector"] = Detector(source, axes, partial(shapes_of, source.true))
     return source.derived["detector"]
 
 
-def _folded(
-    source: Source, axes: tuple[Axis, ...], observables: Mapping[str, Any] | None
-) -> Histogram:
+def _folded(source: Source, axes: tuple[Axis, ...]) -> Histogram:
     """A source through its `response`, in the matrix's own measured bins."""
-    if "folded" not in source.derived:
-        response = read_response(source, axes)
+
+    def true_contents(true: Axis) -> Contents:
         # Any size will do for the true spectrum, as for a signal.
-        reading = _Reading(observables, True, Space.grid((response.true,)), keeps_events=True)
-        true = _scaled(source.true, Space.grid((replace(response.true, binned=False),)), reading)
-        source.derived["folded"] = response.folded(true)
+        reading = _Reading(True, Space.grid((true,)), keeps_events=True)
+        return _scaled(source.true, Space.grid((replace(true, binned=False),)), reading)
+
+    if "folded" not in source.derived:
+        source.derived["folded"] = through_response(source, axes, true_contents)
     return source.derived["folded"]
 
 

@@ -1,8 +1,7 @@
 """A source as observed data: counts per bin, or events."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,61 +13,53 @@ from deficithawk.adapters.sources import contents
 from deficithawk.adapters.sources.source import Source
 from deficithawk.errors import InputError
 from deficithawk.model.arrays import Floats
-from deficithawk.model.data import WHOLE_TOLERANCE, Data
+from deficithawk.model.data import WHOLE_TOLERANCE, Data, without_noise
 from deficithawk.model.space import Space, marginal
 from deficithawk.model.split import Split
 
-_NOT_NEGATIVE = "Counts cannot be negative: give the data without subtracting a background."
 
-
-def observed_data(
-    source: Source, space: Space, observables: Mapping[str, Any] | None, split: Split | None
-) -> Data:
+def observed_data(source: Source, space: Space, split: Split | None) -> Data:
     if source.outer_keys:
         raise InputError(
             f"{source.label}: `{source.outer_keys[0]}` belongs on the signal and the backgrounds. "
             "The data is what was measured."
         )
     if source.parts:
-        return _joined(source, space, observables, split)
+        return _joined(source, space, split)
     if "weight" in source.spec:
         raise InputError(
             f"{source.label}: weighted data is not Poisson distributed. Remove `weight`, "
             "and put efficiencies and prescales into the signal and backgrounds."
         )
     if not space.binned:
-        return Data(events=_events(source, space, observables, split))
-    found = _contents(source, space, observables, split)
+        return Data(events=_events(source, space, split))
+    found = _contents(source, space, split)
     source.report_outside(found.outside, float(found.values.sum()))
-    counts = found.values
+    # Bins that are negative only by rounding may have been merged.
+    counts = np.maximum(found.values, 0)
     if source.has_events:
         _warn_of_combs(counts, source, space)
-    if source.form not in ("pdf", "spectrum"):
-        contents.refuse_cells(counts < -WHOLE_TOLERANCE, counts, source, space, _NOT_NEGATIVE)
-        if source.is_rescaled:
-            source.warn(
-                "`scale` or `total` changes the observed counts, which are then no longer Poisson "
-                "distributed. The result is a projection, not a valid limit. To get one, remove "
-                "that key, and scale the signal and the backgrounds instead."
-            )
+    if source.is_rescaled and source.form not in ("pdf", "spectrum"):
+        source.warn(
+            "`scale` or `total` changes the observed counts, which are then no longer Poisson "
+            "distributed. The result is a projection, not a valid limit. To get one, remove "
+            "that key, and scale the signal and the backgrounds instead."
+        )
     counts = counts * source.factor(float(counts.sum()))
     _enforce_total(counts, source)
-    whole = np.rint(counts) + 0.0
-    is_whole = np.abs(counts - whole) <= WHOLE_TOLERANCE
+    counts = without_noise(counts)
     if split is not None and not (source.has_events or _has_own_grid(source, space)):
         return Data(counts=split.thin(counts))
-    if not is_whole.all():
+    if fractional := np.count_nonzero(counts % 1):
         source.warn(
-            f"{np.count_nonzero(~is_whole)} bin(s) have non-integer counts. That suits an "
+            f"{fractional} bin(s) have non-integer counts. That suits an "
             "expected (Asimov) data set, but the result is not an observed limit. To get one, "
             "give the raw counts."
         )
-    return Data(counts=np.where(is_whole, whole, counts))
+    return Data(counts=counts)
 
 
-def _joined(
-    source: Source, space: Space, observables: Mapping[str, Any] | None, split: Split | None
-) -> Data:
+def _joined(source: Source, space: Space, split: Split | None) -> Data:
     if source.is_rescaled:
         raise InputError(f"{source.label}: observed events cannot be rescaled as a `sum`.")
     if space.binned and len(space.channels) == 1:
@@ -77,7 +68,7 @@ def _joined(
         axes = contents.labelled_axes(space.axes, tables, declared=True)
         space = Space((replace(space.channels[0], axes=axes),))
     parts = [
-        observed_data(part, space, observables, split and split.of_part(k))
+        observed_data(part, space, split and split.of_part(k))
         for k, part in enumerate(source.parts)
     ]
     if space.binned:
@@ -113,16 +104,14 @@ def _enforce_total(counts: Floats, source: Source) -> None:
     ceilings.enforce(float(counts.sum()), ceilings.EXPECTED_EVENTS, what, "Check the source.")
 
 
-def _contents(
-    source: Source, space: Space, observables: Mapping[str, Any] | None, split: Split | None
-) -> Contents:
+def _contents(source: Source, space: Space, split: Split | None) -> Contents:
     if source.has_events:
-        return contents.event_contents(source, space, observables, split)
-    if source.form in ("pdf", "spectrum"):
+        return contents.event_contents(source, space, split)
+    if not source.is_binned:
         return contents.density_contents(source, space)
     histogram = contents.own_histogram(source, space)
-    if histogram.has_axes:
-        contents.refuse_negative(histogram, WHOLE_TOLERANCE, source, _NOT_NEGATIVE)
+    remedy = "Counts cannot be negative: give the data without subtracting a background."
+    contents.refuse_negative(histogram, source, space, WHOLE_TOLERANCE, remedy)
     if histogram.is_weighted:
         raise InputError(
             f"{source.label}: the histogram is weighted or scaled (its variances are not its "
@@ -147,9 +136,7 @@ def _has_own_grid(source: Source, space: Space) -> bool:
     return not (histogram.is_list and goes_by_entry(histogram, space))
 
 
-def _events(
-    source: Source, space: Space, observables: Mapping[str, Any] | None, split: Split | None
-) -> Floats:
+def _events(source: Source, space: Space, split: Split | None) -> Floats:
     if not source.has_events:
         raise InputError(
             f"{source.label}: an unbinned observable needs the events themselves, not "
@@ -159,10 +146,8 @@ def _events(
         raise InputError(
             f"{source.label}: unbinned events cannot be rescaled. Bin the observables."
         )
-    events, outside = _inside(
-        contents.select_events(source, space, observables).blocks(split), source, space
-    )
-    declared = {axis.name: (observables or {}).get(axis.name, {}) for axis in space.axes}
+    events, outside = _inside(contents.select_events(source, space).blocks(split), source, space)
+    declared = {axis.name: source.observables.get(axis.name, {}) for axis in space.axes}
     definitions = {name: own.get("expr") for name, own in declared.items()}
     spread: dict[int, Floats] = {}
     for k, axis in enumerate(space.axes):
@@ -173,7 +158,7 @@ def _events(
             )
             spread |= {} if values is None else {k: values}
     if spread:
-        blocks = contents.select_events(source, space, observables).blocks(split)
+        blocks = contents.select_events(source, space).blocks(split)
         stored = np.concatenate([coordinates for coordinates, _ in blocks], axis=1)
         coordinates = [spread.get(k, values) for k, values in enumerate(stored)]
         events, outside = _inside([(coordinates, None)], source, space)

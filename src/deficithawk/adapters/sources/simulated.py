@@ -1,7 +1,6 @@
 """A list of Monte Carlo events as a yield, where some observable is unbinned."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -20,11 +19,9 @@ _SAMPLE_EVENTS = 500_000
 _GUIDING_BINS = 24
 
 
-def simulated_shapes(
-    source: Source, axes: tuple[Axis, ...], observables: Mapping[str, Any]
-) -> list[Density]:
+def simulated_shapes(source: Source, axes: tuple[Axis, ...]) -> list[Density]:
     """Rough projections on the unbinned axes, which tell the fine grid where to be dense."""
-    events, weights = _sample(source, Space.grid(axes), observables)
+    events, weights = _sample(source, Space.grid(axes))
     shapes = []
     for axis, values in zip(axes, events.T, strict=True):
         if not axis.binned and weights.any():
@@ -36,11 +33,9 @@ def simulated_shapes(
     return shapes
 
 
-def simulated_contents(
-    source: Source, space: Space, observables: Mapping[str, Any] | None, is_signal: bool
-) -> Contents:
+def simulated_contents(source: Source, space: Space, is_signal: bool) -> Contents:
     """A background keeps some yield wherever its events may just have been too few to reach."""
-    sample, _ = _sample(source, space, observables)
+    sample, _ = _sample(source, space)
     # Rounded events would give a comb, whose teeth the data does not have.
     rounded = {
         k: steps
@@ -50,7 +45,7 @@ def simulated_contents(
     rng = generator_for(sample)
 
     def spread() -> Iterator[tuple[list[Floats], Floats | None]]:
-        for stored, weights in select_events(source, space, observables).blocks():
+        for stored, weights in select_events(source, space).blocks():
             coordinates = list(stored)
             for k, steps in rounded.items():
                 inside, coordinates[k] = cells_of(stored, space) >= 0, stored[k].copy()
@@ -64,12 +59,10 @@ def simulated_contents(
         return in_blocks(sums, space.axes, is_signal, source.mc_statistics)
 
 
-def _sample(
-    source: Source, space: Space, observables: Mapping[str, Any] | None
-) -> tuple[Floats, Floats]:
+def _sample(source: Source, space: Space) -> tuple[Floats, Floats]:
     """Events from all parts of the source that are in range, and the sizes of their weights."""
     parts, stride = [np.empty((0, len(space.axes) + 1))], 1
-    for coordinates, weights in select_events(source, space, observables).blocks():
+    for coordinates, weights in select_events(source, space).blocks():
         sizes = np.ones(len(coordinates[0])) if weights is None else np.abs(weights)
         inside = cells_of(coordinates, space) >= 0
         parts.append(np.column_stack([*coordinates, sizes])[inside][::stride])

@@ -36,6 +36,8 @@ class Source:
     label: str
     base: Path
     ledger: Ledger
+    # The analysis's key, for each observable's `expr` and rounding.
+    observables: Mapping[str, Any] = field(default_factory=dict)
     mc_statistics: bool = False
     # The sources that a `sum` adds up.
     parts: tuple["Source", ...] = ()
@@ -51,23 +53,21 @@ class Source:
         binned: bool,
         base: Path,
         ledger: Ledger,
+        observables: Mapping[str, Any] | None = None,
         mc_statistics: bool = False,
     ) -> "Source":
         """`binned` says whether a bare array is one number per bin, or events."""
         form, spec = forms.sort_keys(given, label, binned)
-        if form == "sum":
-            parts = [
-                cls.parse(item, f"{label}[{k}]", binned, base, ledger, mc_statistics)
-                for k, item in enumerate(spec["sum"])
-            ]
-            specs = [repr(part.spec) for part in parts if "path" in part.spec]
-            if len(set(specs)) < len(specs):
-                ledger.warn(
-                    f"{label}: a source is listed more than once, and each is counted. "
-                    "Remove the repeats."
-                )
-            return cls(form, spec, label, Path(base), ledger, mc_statistics, tuple(parts))
-        source = cls(form, spec, label, Path(base), ledger, mc_statistics)
+        parts = tuple(
+            cls.parse(item, f"{label}[{k}]", binned, base, ledger, observables, mc_statistics)
+            for k, item in enumerate(spec.get("sum", ()))
+        )
+        source = cls(form, spec, label, Path(base), ledger, observables or {}, mc_statistics, parts)
+        specs = [repr(part.spec) for part in parts if "path" in part.spec]
+        if len(set(specs)) < len(specs):
+            source.warn(
+                "a source is listed more than once, and each is counted. Remove the repeats."
+            )
         return replace(source, form="histogram") if source._is_published_table() else source
 
     def _is_published_table(self) -> bool:
