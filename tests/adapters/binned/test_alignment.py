@@ -540,3 +540,25 @@ def test_edges_are_the_same_as_far_as_they_were_stored(desk):
         assert desk.data(M, source(near)).tolist() == [3, 4]
         with pytest.raises(InputError, match="binnings do not match"):
             desk.data(M, source(far))
+
+
+def test_a_histograms_edges_need_agree_only_in_single_precision(desk):
+    # Far from zero, single precision misses an edge by 1e-4 of these bins.
+    edges, values = 1000 + np.array([0.1, 0.4, 0.7]), np.array([1.0, 2.0])
+    observables = {"m": {"edges": edges}}
+    stored = edges.astype(np.float32).astype(float)
+    assert desk.yields(observables, (values, stored)).values.tolist() == [1, 2]
+    with pytest.raises(InputError, match="binnings do not match"):
+        desk.yields(observables, (values, edges + np.array([0, 0.002, 0])))
+
+
+def test_a_tables_edges_need_agree_only_to_three_digits(desk):
+    def yields(edge, written, top):
+        given = table(desk, {"m": [(0, written), (written, top)]}, [1, 2])
+        return desk.yields({"m": {"edges": [0, edge, top]}}, given).values.tolist()
+
+    assert yields(1.0049, 1.0, 2) == [1, 2]
+    # An edge that differs in its third digit, and one that misses by 2% of a narrow bin.
+    for mismatch in ((1.008, 1.0, 2), (1.002, 1.0, 1.1)):
+        with pytest.raises(InputError, match="binnings do not match"):
+            yields(*mismatch)
