@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+import uproot
 from problems import FLAT
 from scipy import integrate, optimize, stats
 from workspace_specs import histosys, modifier, normsys, sample, signal, workspace
 
 import deficithawk as dh
+from deficithawk.adapters.build import build_model
 
 SIMULATED = np.repeat([0.5, 1.5, 2.5], [8, 20, 30])
 FILES = {
@@ -103,3 +105,53 @@ def test_uncertainties_make_the_default_core_a_profile():
 def test_bad_uncertainties_are_named(keys, message):
     with pytest.raises(dh.InputError, match=message):
         dh.upper_limit(None, FILES, signal={"values": [2, 1.5, 1], **keys})
+
+
+TWO_BINS = {"m": {"edges": [0, 1, 2]}}
+
+
+def in_two_bins(*values):
+    return np.array(values, float), np.array([0.0, 1.0, 2.0])
+
+
+def stored(desk, name, *values):
+    with uproot.recreate(desk.folder / name) as file:
+        file["h"] = in_two_bins(*values)
+    return {"path": name, "histogram": "h"}
+
+
+def test_listed_errors_are_those_of_the_sum_of_all_files(desk):
+    for name in ("run1.root", "run2.root", "run3.root"):
+        stored(desk, name, 1, 2)
+    found = desk.yields(TWO_BINS, {"path": "run*.root", "histogram": "h", "errors": [0.3, 0.4]})
+    assert found.values.tolist() == [3, 6]
+    assert found.variances == pytest.approx([0.09, 0.16])
+
+
+@pytest.mark.parametrize("central", ["root", "table", "spectrum"])
+@pytest.mark.parametrize("varied", ["root", "table", "object"])
+def test_a_variation_may_have_another_form_and_keeps_the_scale(desk, central, varied):
+    def source(form, name, value):
+        desk.write(f"{name}.csv", f"m_low,m_high,n\n0,1,{value}\n1,2,{value}\n")
+        return {
+            "root": stored(desk, f"{name}.root", value, value),
+            "table": {"path": f"{name}.csv", "column": "n"},
+            "spectrum": {"spectrum": {"x": [0, 2], "y": [value, value]}},
+            "object": in_two_bins(value, value),
+        }[form]
+
+    sides = {"down": source(varied, "down", 3), "up": source(varied, "up", 7)}
+    given = source(central, "central", 4) | {"scale": 10, "uncertainties": {"a": sides}}
+    samples = build_model(
+        {"observables": TWO_BINS, "signal": given}, desk.folder, desk.ledger
+    ).samples
+    assert samples.histosys.low == pytest.approx([-10, -10])
+    assert samples.histosys.high == pytest.approx([30, 30])
+
+
+def test_an_infinite_error_is_refused_and_frees_no_factor(desk):
+    np.savez(desk.folder / "b.npz", values=[1, 2], edges=[0, 1, 2], variances=[np.inf, 1])
+    with pytest.raises(dh.InputError, match="radon_mc_statistics: an error is infinite"):
+        desk.model(
+            TWO_BINS, [1, 1], radon={"path": "b.npz", "histogram": True, "mc_statistics": True}
+        )

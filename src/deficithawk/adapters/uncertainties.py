@@ -13,14 +13,9 @@ from deficithawk.errors import InputError
 
 UNCERTAINTY_KEYS = ("uncertainties", "mc_statistics")
 _SIZE_KEYS = ("scale", "total")
+_IN_A_FILE = {"histogram", "column", "spectrum"}
 # The keys that say what a source holds. Those in one set may stand together.
-_CONTENT_KEYS = (
-    {"path", "histogram", "column", "spectrum"},
-    {"values"},
-    {"pdf"},
-    {"events"},
-    {"sum"},
-)
+_CONTENT_KEYS = ({"path", *_IN_A_FILE}, {"values"}, {"pdf"}, {"events"}, {"sum"})
 _MATRIX_KEYS = {"matrix", "columns", "histogram"}
 
 # A factor on the rate, or the whole source as it would then be.
@@ -62,7 +57,7 @@ def read_uncertain(
 def _varied(central: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A variation takes from the central source every key that it does not contradict."""
     kept = dict(central)
-    if any(keys & set(changes) and not keys & set(central) for keys in _CONTENT_KEYS):
+    if _is_another_form(central, changes):
         kept = {key: central[key] for key in (*_SIZE_KEYS, *DETECTOR_KEYS) if key in central}
     if any(key in changes for key in _SIZE_KEYS):
         kept = {key: value for key, value in kept.items() if key not in _SIZE_KEYS}
@@ -71,6 +66,15 @@ def _varied(central: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str,
         if isinstance(kept.get(key), Mapping) and isinstance(changes.get(key), Mapping):
             varied[key] = _merged(kept[key], changes[key], key)
     return varied
+
+
+def _is_another_form(central: Mapping[str, Any], changes: Mapping[str, Any]) -> bool:
+    if any(keys & set(changes) and not keys & set(central) for keys in _CONTENT_KEYS):
+        return True
+    if "path" in central and not isinstance(changes.get("histogram", ""), str | int):
+        return True  # A histogram from Python is in no file.
+    old, new = (_IN_A_FILE & set(keys) for keys in (central, changes))
+    return bool(old and new and old != new)
 
 
 def _merged(central: Mapping[str, Any], changes: Mapping[str, Any], key: str) -> dict[str, Any]:

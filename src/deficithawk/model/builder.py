@@ -91,6 +91,8 @@ class SampleBuilder:
 
         Returns the parameter that scales each bin, or -1 where none does.
         """
+        if not np.isfinite(variances).all():
+            raise InputError(f"{name}: an error is infinite. Check the errors and the weights.")
         total, variance = (np.bincount(bins, each) for each in (self.nominal[sample], variances))
         uncertain = (total > 0) & (variance > 0)
         # A bin without uncertainty keeps its place, as in pyhf, and acts on nothing.

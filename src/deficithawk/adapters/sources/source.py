@@ -140,23 +140,24 @@ class Source:
         if "path" not in self.spec and self.form == "histogram":
             return self._with_listed_errors(from_object(self.spec["histogram"], self.label))
         is_sum = self.form == "histogram" and self.files[0].format not in formats.HEPDATA
-        parts = []
+        parts: list[Histogram] = []
         for file in self.files if is_sum else [self._only_file()]:
             found, header = stored_histogram(file, self.spec, observables, self.label, self.ledger)
-            found = self._with_listed_errors(found)
+            # Listed errors are those of the sum, so only the first file brings them.
+            found = self._with_listed_errors(found, share=0 if parts else 1)
             is_normalised = "total" in self.spec or ("scale" in self.spec and not found.has_axes)
             parts.append(per_bin(found, header, is_normalised, self.label, self.warn))
         self.warn_of_copies()
         return reduce(lambda first, second: first.plus(second, self.label), parts)
 
-    def _with_listed_errors(self, histogram: Histogram) -> Histogram:
+    def _with_listed_errors(self, histogram: Histogram, share: int = 1) -> Histogram:
         given = self.spec.get("errors")
         if given is None or (isinstance(given, str | int) and histogram.stated_errors):
             return histogram
         errors = as_numbers(given, f"{self.label}.errors")
         if errors.shape != histogram.values.shape or not np.isfinite(errors).all():
             raise InputError(f"{self.label}.errors: give one finite number for each value.")
-        return replace(histogram, variances=errors**2, stated_errors=True)
+        return replace(histogram, variances=share * errors**2, stated_errors=True)
 
     def _named(self, histogram: Histogram) -> Histogram:
         """With the axes that `expr` names called after their observables."""
