@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
 
@@ -15,43 +14,28 @@ from deficithawk.model.arrays import Floats
 TREATMENT_KEYS = ("nuisances", "sigmas")
 
 
-@dataclass(frozen=True, eq=False)
 class Options:
     """Every key of the block but those that name files or a treatment.
 
     `control` is names or patterns, "auto", or None where the regions decide.
     """
 
-    verify: bool
-    measurement: str | None
-    poi: str | None
-    mass: float | None
-    channels: tuple[str, ...] | None
-    fix: dict[str, Floats]
-    control: tuple[str, ...] | Literal["auto"] | None
-    clip: bool
-    truth: dict[str, Floats]
-    observables: dict[str, Any]
-
-
-def read_options(block: Mapping[str, Any]) -> Options:
-    """The analysis's schema has checked the block, but for what Python gives in place of lists."""
-    control = block.get("control")
-    is_auto = isinstance(control, str) and control == "auto"
-    if (channels := _names(block, "channels")) == ():
-        raise InputError("workspace.channels is empty. Leave it out to use every channel.")
-    return Options(
-        verify=block.get("verify", True),
-        measurement=block.get("measurement"),
-        poi=block.get("poi"),
-        mass=block.get("mass"),
-        channels=channels,
-        fix=_values(block, "fix"),
-        control="auto" if is_auto else _names(block, "control"),
-        clip=block.get("clip", False),
-        truth=_values(block, "truth"),
-        observables=dict(block.get("observables") or {}),
-    )
+    def __init__(self, block: Mapping[str, Any]) -> None:
+        """The analysis's schema has checked it, but for what Python gives in place of lists."""
+        self.verify: bool = block.get("verify", True)
+        self.measurement: str | None = block.get("measurement")
+        self.poi: str | None = block.get("poi")
+        self.mass: float | None = block.get("mass")
+        self.channels = _names(block, "channels")
+        if self.channels == ():
+            raise InputError("workspace.channels is empty. Leave it out to use every channel.")
+        self.fix = _values(block, "fix")
+        self.control: tuple[str, ...] | Literal["auto"] | None
+        is_auto = isinstance(control := block.get("control"), str) and control == "auto"
+        self.control = "auto" if is_auto else _names(block, "control")
+        self.clip: bool = block.get("clip", False)
+        self.truth = _values(block, "truth")
+        self.observables: dict[str, Any] = dict(block.get("observables") or {})
 
 
 def _names(given: Mapping[str, Any], key: str) -> tuple[str, ...] | None:

@@ -15,7 +15,7 @@ from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.workspace.convert import Converted, convert
 from deficithawk.adapters.workspace.loaded import Loaded, load
 from deficithawk.adapters.workspace.observed import read_flat_data, read_observations
-from deficithawk.adapters.workspace.options import Options, read_options
+from deficithawk.adapters.workspace.options import Options
 from deficithawk.adapters.workspace.patches import (
     Packed,
     Patch,
@@ -163,7 +163,7 @@ def open_workspace(block: Mapping[str, Any], base: Path, ledger: Ledger) -> Work
     """Read the files that a `workspace` block names, relative to the folder `base`."""
     if not isinstance(block, Mapping) or block.get("path") is None:
         raise InputError("workspace needs a `path`: pyhf JSON, HistFactory XML or a datacard.")
-    options = read_options(block)
+    options = Options(block)
     given, patch, patchset = (block.get(key) for key in ("path", "patch", "patchset"))
     if isinstance(given, str | os.PathLike) and is_card(base / given):
         card = read_card(base / given, ledger)
