@@ -287,3 +287,12 @@ def test_xml_failures_are_named(tmp_path):
     top.write_text("<Combination>")
     with pytest.raises(InputError, match="not well-formed"):
         load(top)
+
+
+def test_a_shapesys_twice_on_one_sample_is_refused_as_in_pyhf(tmp_path):
+    errors = [modifier("shapesys", "e", [size]) for size in (30, 1)]
+    spec = workspace({"SR": [signal([1]), sample("b", [100], *errors)]}, {"SR": [100]})
+    with pytest.raises(pyhf.exceptions.InvalidModel):
+        pyhf.Workspace(spec).model()
+    with pytest.raises(InputError, match="sample 'b' has the shapesys 'e' twice"):
+        open_workspace({"path": spec}, tmp_path, Ledger()).build(Ledger())

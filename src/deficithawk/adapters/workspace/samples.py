@@ -73,7 +73,9 @@ def _read(item: Any, where: str) -> Sample:
                 f"{place} has the custom modifier type {kind!r}. Only HistFactory's seven types "
                 "are understood: give the yields as `signal` and `backgrounds`."
             )
-        # As in pyhf, the last of a repeated modifier counts.
+        # As in pyhf, a repeated shapesys is refused, and of any other modifier the last counts.
+        if kind == "shapesys" and name in by_type[kind]:
+            raise InputError(f"{place} has the shapesys {name!r} twice. Give each its own name.")
         by_type[kind][name] = data
         if kind not in ("histosys", "normsys"):
             factors[kind, name] = None if data is None else _numbers({name: data}, size, place)[0]
