@@ -94,7 +94,5 @@ def _merged(hawk: Hawk, kept: Ints) -> Hawk:
     # The shares add up to 1, so the POI is now the strength.
     method = dataclasses.replace(hawk.method, constraint=hawk.constraint)
     priced = tuple(cuts.merged(kept) for cuts in hawk.regions.priced)
-    regions = RegionSet(
-        hawk.regions.products, tuple(map(merged, families)), hawk.regions.scanned, priced=priced
-    )
+    regions = RegionSet(tuple(map(merged, families)), hawk.regions.scanned, priced=priced)
     return Hawk(yields, regions, method)

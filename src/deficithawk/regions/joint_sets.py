@@ -51,7 +51,7 @@ def resolve_parts(
             families.append(cores[part.name])
         parts.append(PartRegions(part, range(first, len(families)), place))
     follows = any(isinstance(family, Intervals) and family.row >= 0 for family in families)
-    return RegionSet((), tuple(families), tuple(scanned) if follows else (), tuple(parts), core)
+    return RegionSet(tuple(families), tuple(scanned) if follows else (), tuple(parts), core)
 
 
 def joint_core(yields: Yields, cores: Sequence[Product]) -> RegionSet:
@@ -67,7 +67,7 @@ def joint_core(yields: Yields, cores: Sequence[Product]) -> RegionSet:
             pieces.append(_embedded(own, part, yields))
     cells = np.logical_or.reduce([boxes_of(piece).holds(0) for piece in pieces])
     box = Boxes.crossing(Product("discovery.core"), cells, [])
-    return RegionSet((), (box,), (), pieces=RegionSet((), tuple(pieces), (), tuple(parts)))
+    return RegionSet((box,), (), pieces=RegionSet(tuple(pieces), (), tuple(parts)))
 
 
 @contextlib.contextmanager

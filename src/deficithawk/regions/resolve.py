@@ -72,7 +72,7 @@ def resolve(
     if core is not None:
         families = extensions(families, core.families[0])
         scanned = scanned if any(isinstance(f, Intervals) for f in families) else []
-    return RegionSet((), tuple(families), tuple(scanned))
+    return RegionSet(tuple(families), tuple(scanned))
 
 
 def single_region(yields: Yields, products: Sequence[Product]) -> RegionSet:

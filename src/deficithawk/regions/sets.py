@@ -11,7 +11,6 @@ from deficithawk.model.arrays import Floats, Ints, Mask
 from deficithawk.model.datasets import Datasets
 from deficithawk.model.space import Part
 from deficithawk.regions.boxes import Boxes
-from deficithawk.regions.choices import Product
 from deficithawk.regions.cut_edges import step_shares
 from deficithawk.regions.intervals import Intervals
 from deficithawk.regions.unions import Kept, PricedCuts
@@ -70,7 +69,6 @@ class RegionSet:
         The cuts that `auto` may add to the families' boxes. Those are the regions without them.
     """
 
-    products: tuple[Product, ...]
     families: tuple[Family, ...]
     scanned: tuple[int, ...]
     parts: tuple[PartRegions, ...] = ()
