@@ -82,6 +82,7 @@ NO_RESULT = {
         regions/parse.py _MOST_QUANTILES
     """,
     "which random numbers are drawn": """
+        calibration/draw.py _BELOW_ONE
         calibration/mixture.py _UNVARIED_BLOCK
         calibration/streams.py STRIDE _TO_UNIT
         nuisances/distributions.py _DESIGN_KEY

@@ -61,8 +61,8 @@ def about_depth(calibration: Calibration, strength: float, value: float, run: Ru
     if run.cls and not calibration.at(strength).resolves(value):
         run.warn(
             "The data's deficit is too deep for this number of toys to give CLs, so it was judged "
-            "as the deepest that they resolve. The result is valid, but weaker than it need be. "
-            "Check the known background, or use more `toys`."
+            "as the deepest that they resolve. That errs towards a weaker limit, apart from the "
+            "Monte Carlo error. Check the known background, or use more `toys`."
         )
 
 

@@ -296,3 +296,16 @@ def test_a_shapesys_twice_on_one_sample_is_refused_as_in_pyhf(tmp_path):
         pyhf.Workspace(spec).model()
     with pytest.raises(InputError, match="sample 'b' has the shapesys 'e' twice"):
         open_workspace({"path": spec}, tmp_path, Ledger()).build(Ledger())
+
+
+@pytest.mark.parametrize("as_model", [False, True])
+@pytest.mark.parametrize(("first", "warns"), [(0.7, True), (0.99, False)])
+def test_another_modifier_twice_warns_if_that_drops_anything(first, warns, as_model, tmp_path):
+    rates = normsys("rate", first, 1.01), normsys("rate", 0.99, 1.01)
+    spec, ledger = (
+        workspace({"SR": [signal([1]), sample("b", [100], *rates)]}, {"SR": [9]}),
+        Ledger(),
+    )
+    given = pyhf.Workspace(spec).model() if as_model else spec
+    open_workspace({"path": given}, tmp_path, ledger).build(ledger)
+    assert any("'b' has the normsys 'rate' twice" in text for text in ledger.warnings) == warns

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from deficithawk.adapters.ledger import Ledger
 from deficithawk.adapters.workspace.patches import Packed
 from deficithawk.adapters.workspace.validation import MODIFIER_DATA
 from deficithawk.errors import InputError
@@ -27,6 +28,8 @@ class Sample(NamedTuple):
         What they add or multiply by at -1, and at +1, with a row for each name.
     factors
         The data of the other modifiers, by type and name.
+    overridden
+        The modifiers that were listed again with other data.
     """
 
     name: str
@@ -35,6 +38,7 @@ class Sample(NamedTuple):
     histosys: tuple[Floats, Floats]
     normsys: tuple[Floats, Floats]
     factors: dict[tuple[str, str], Any]
+    overridden: tuple[str, ...] = ()
     channel: str = ""
     place: str = ""
 
@@ -57,6 +61,17 @@ def read_samples(channels: list[Any], label: str) -> list[Sample]:
     return samples
 
 
+def warn_of_overridden(samples: list[Sample], ledger: Ledger) -> None:
+    """An uncertainty that is dropped in this way makes a limit too strong."""
+    if repeating := [sample for sample in samples if sample.overridden]:
+        first, others = repeating[0], len(repeating) - 1
+        ledger.warn(
+            f"{first.place} has the {first.overridden[0]} twice, with different data"
+            + (f" (as do {others:,} other samples, with some modifier)" if others else "")
+            + ". As in pyhf, only the last counts. If both should, give each its own name."
+        )
+
+
 def _read(item: Any, where: str) -> Sample:
     if isinstance(item, Packed):
         # The signals of a scan share these, so each is read once.
@@ -65,7 +80,7 @@ def _read(item: Any, where: str) -> Sample:
     place, size = f"{where}, sample {item['name']!r}", len(item["data"])
     (yields,) = _numbers({"its yields": item["data"]}, size, place)
     by_type: dict[str, dict[str, Any]] = {kind: {} for kind in MODIFIER_DATA}
-    factors = {}
+    factors, overridden = {}, []
     for modifier in item["modifiers"]:
         kind, name, data = modifier["type"], modifier["name"], modifier["data"]
         if kind not in by_type:
@@ -76,6 +91,8 @@ def _read(item: Any, where: str) -> Sample:
         # As in pyhf, a repeated shapesys is refused, and of any other modifier the last counts.
         if kind == "shapesys" and name in by_type[kind]:
             raise InputError(f"{place} has the shapesys {name!r} twice. Give each its own name.")
+        if name in by_type[kind] and repr(by_type[kind][name]) != repr(data):
+            overridden.append(f"{kind} {name!r}")
         by_type[kind][name] = data
         if kind not in ("histosys", "normsys"):
             factors[kind, name] = None if data is None else _numbers({name: data}, size, place)[0]
@@ -93,7 +110,7 @@ def _read(item: Any, where: str) -> Sample:
         for side in ("lo_data", "hi_data")
     )
     names = {kind: list(own) for kind, own in by_type.items()}
-    return Sample(item["name"], yields, names, (low, high), (down, up), factors)
+    return Sample(item["name"], yields, names, (low, high), (down, up), factors, tuple(overridden))
 
 
 def _numbers(lists: Mapping[str, Any], size: int, place: str) -> Floats:

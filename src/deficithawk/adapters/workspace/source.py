@@ -24,7 +24,7 @@ from deficithawk.adapters.workspace.patches import (
     find_patches,
     read_patchset,
 )
-from deficithawk.adapters.workspace.samples import Sample, read_samples
+from deficithawk.adapters.workspace.samples import Sample, read_samples, warn_of_overridden
 from deficithawk.adapters.workspace.validation import check_schema
 from deficithawk.adapters.xml.reading import read_xml
 from deficithawk.errors import InputError, suggest
@@ -101,6 +101,7 @@ class WorkspaceSource:
     ) -> Converted:
         config = self._config(workspace, ledger)
         poi, samples = self.options.poi or config["poi"], read_samples(workspace["channels"], label)
+        warn_of_overridden(samples, ledger)
         if not any(sample.has(poi) for sample in samples):
             if need_signal:
                 raise InputError(self._why_no_signal(samples, poi, label))
@@ -219,6 +220,7 @@ def _from_model(model: Any, options: Options, ledger: Ledger) -> Converted:
             "netted against the rest of their bin. To clip one, set it to 0 in the model's spec."
         )
     samples = read_samples(model.spec["channels"], "the model")
+    warn_of_overridden(samples, ledger)
     return convert(samples, model.spec.get("parameters", []), poi, "the model", model)
 
 
