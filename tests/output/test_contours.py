@@ -64,3 +64,19 @@ def test_nothing_is_excluded_beyond_the_points_that_have_a_limit():
     failed = ["200_0", "300_0", "300_100"]
     plane = plane_of(samples.with_points(samples.plane_scan(), failed, error="No."))
     assert plane.border[:, 0].min() == pytest.approx(400)
+
+
+@pytest.mark.parametrize("digits", [2, 4, 6])
+@pytest.mark.parametrize("reach", [math.inf, 200])
+def test_rounded_parameters_make_no_contour_along_a_slanted_border(digits, reach):
+    """Signals within `reach` of m1 = 500 are excluded, so contours can only lie at that reach."""
+    places = [(x, round(x / 3 - gap, digits)) for x in range(50, 1000, 100) for gap in (5, 50, 150)]
+    points = [
+        samples.point(f"{x}_{y}", math.exp(((x - 500) / reach) ** 2 - 1), m1=x, m2=y)
+        for x, y in places
+    ]
+    plane = plane_of(replace(samples.plane_scan(), points=points))
+    pieces = plane.contour(plane.observed())
+    assert len(pieces) == (0 if reach == math.inf else 2)
+    for piece in pieces:
+        assert np.abs(piece[:, 0] - 500) == pytest.approx(reach, abs=10)

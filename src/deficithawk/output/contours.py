@@ -95,7 +95,10 @@ class Plane:
             return None
         known = np.isfinite(heights)
         triangles = Delaunay(self._places[known])
-        holder = triangles.find_simplex(self._nodes, tol=1e-9)
+        # Rounded parameters make slivers along a slanted border, and nodes on it fall into these or
+        # between them. So each node is looked up about half a step further in.
+        inward = (self._places[known].mean(axis=0) - self._nodes) / _NODES
+        holder = triangles.find_simplex(self._nodes + inward)
         # Nor may it reach beyond the triangles, where these heights are not known.
         allowed = (heights[known][triangles.simplices] >= 0).all(axis=1)[holder] | (holder < 0)
         return np.where(allowed, np.maximum(surface, _BARELY), surface)
