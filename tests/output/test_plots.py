@@ -390,3 +390,9 @@ def test_axis_labels_go_where_the_style_puts_them(make):
     with matplotlib.style.context({"xaxis.labellocation": "right", "yaxis.labellocation": "top"}):
         axes = make().plot(make().plot_kinds[-1]).axes[0]
     assert (axes.xaxis.label.get_position()[0], axes.yaxis.label.get_position()[1]) == (1, 1)
+
+
+def test_the_p_values_of_an_empty_interval_are_in_view():
+    curve = [replace(point, p_value=1e-5 / point.poi) for point in samples.limit().curve]
+    result = samples.limit(upper_limit=0.0, empty=True, curve=curve)
+    assert result.plot("hawk_curve").axes[1].get_ylim()[0] < curve[-1].p_value

@@ -69,7 +69,8 @@ def _draw_p_values(axes: Axes, result: Limit, alpha_label: str | None) -> None:
     p_values, alpha = floats(p.p_value for p in curve), floats(p.alpha for p in curve)
     axes.plot(poi, p_values, ".-", color=canvas.ink(), zorder=3, label="Observed")
     axes.set_yscale("log")
-    axes.set_ylim(min(_SMALLEST_P_SHOWN, alpha.max() / 30 or 1), 1.5)
+    # Every p-value of an empty interval may lie far below alpha.
+    axes.set_ylim(min(_SMALLEST_P_SHOWN, alpha.max() / 30 or 1, p_values.max() / 30 or 1), 1.5)
     axes.yaxis.set_major_locator(LogLocator(numticks=5))
     axes.set_ylabel(r"$\mathdefault{CL_s}$" if result.settings.get("cls") else "p-value")
     if isinstance(result, Discovery) and result.alpha_lower and "cl" in result.settings:
