@@ -140,6 +140,18 @@ def test_a_file_that_the_analysis_names_is_not_overwritten(run, verb):
     assert "would overwrite the input" in err
 
 
+def test_a_report_does_not_overwrite_an_input(run):
+    Path("scan.csv").write_text("1\n2\n14\n")
+    Path("b.json").write_text(json.dumps({**FILE, "data": {"path": "scan.csv", "column": 0}}))
+    Path("result.json").write_text(json.dumps(FILE))
+    for line in ("scan b.json --workers 1", "inspect result.json"):
+        status, _, err = run(f"{line} --report .")
+        assert status == 2
+        assert "would overwrite the input" in err
+    assert run("inspect b.json --report .")[0] == 0
+    assert Path("scan.csv").read_text() == "1\n2\n14\n"
+
+
 def test_a_bare_workspace(run):
     model = pyhf.simplemodels.uncorrelated_background([2, 1.5, 1], [0.5, 1.5, 3], [0.1, 0.2, 0.3])
     workspace = pyhf.Workspace.build(model, [1, 2, 14])
@@ -194,6 +206,7 @@ def test_the_cache_options(run, monkeypatch):
         ("test a.json", "--poi"),
         ("sensitivity a.json --trials 0", "trials"),
         ("scan a.json --shard 4/3", "I from 1 to N"),
+        ("scan a.json --shard 1/2 --hepdata hep", "Give it to merge-scans"),
         ("merge-scans a.json --mathtext", "Add --report"),
         ("limt a.json", "limt"),
     ],

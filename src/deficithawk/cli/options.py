@@ -104,7 +104,11 @@ def open_analysis(given: dict[str, Any]) -> tuple["dh.Analysis", dict[str, Any]]
         "progress": not given["quiet"],
     }
     analysis = dh.Analysis.from_file(given["file"], **keys)
-    analysis._refuse_overwriting(given[key] for key in ("output", "csv") if given.get(key))
+    outputs = [given[key] for key in ("output", "csv") if given.get(key)]
+    if given.get("report"):
+        tables = ["scan.csv"] * ("csv" in given)
+        outputs += [Path(given["report"], name) for name in ("result.json", *tables)]
+    analysis._refuse_overwriting(outputs)
     return analysis, resources
 
 
@@ -121,6 +125,8 @@ def check_outputs(given: dict[str, Any]) -> None:
     """Refuse now what would otherwise come to light only after a long run."""
     if given.get("mathtext") and not given["report"]:
         raise InputError("--mathtext is for the plots of a report. Add --report DIR.")
+    if given.get("hepdata") and given.get("shard") not in (None, (1, 1)):
+        raise InputError("--hepdata needs the whole scan. Give it to merge-scans, not to a shard.")
     if given.get("hepdata") and find_spec("hepdata_lib") is None:
         raise InputError(
             "--hepdata needs hepdata_lib. Install deficithawk with its `hepdata` extra."
