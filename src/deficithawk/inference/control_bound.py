@@ -38,8 +38,12 @@ class ControlBound(Level):
     def error(self, strength: float) -> float:
         return self.inner.error(strength) * self._left(strength)
 
-    def blur(self, low: float, high: float) -> float:
-        return self.inner.blur(low, high)
+    def bounds(self) -> tuple[Level, Level]:
+        cautious, hopeful = (
+            ControlBound(inner, self.start, self.ceiling, self.channel)
+            for inner in self.inner.bounds()
+        )
+        return cautious, hopeful
 
     def refine(self, strength: float) -> bool:
         return self.inner.refine(strength)

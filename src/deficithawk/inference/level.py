@@ -33,9 +33,10 @@ class Level:
         """The Monte Carlo error of `at`."""
         return 0.0
 
-    def blur(self, low: float, high: float) -> float:
-        """How far a step of the level between two strengths may be from its true place."""
-        return 0.0
+    def bounds(self) -> tuple["Level", "Level"]:
+        """A cautious level and a hopeful one. Where they differ, the true level lies between
+        them, and they have no `error` of their own."""
+        return self, self
 
     def refine(self, strength: float) -> bool:
         """Spend more on `at` near this strength, if that can still shrink its error."""

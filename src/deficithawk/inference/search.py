@@ -127,11 +127,18 @@ def one_limit(
     def values(strength: float, _: object) -> np.ndarray:
         return np.array([statistic(strength)])
 
-    found = first_accepted(values, 1, calibration, level, span, precision or EXACT_PRECISION)
+    precision = precision or EXACT_PRECISION
+    cautious, hopeful = level.bounds()
+    found = first_accepted(values, 1, calibration, cautious, span, precision)
     strength, *shifted = np.nan_to_num(found.strengths[:, 0]).tolist()
     noise = max(abs(each - strength) for each in shifted) / SHIFTS.max()
-    step = float(found.step_errors[0])
-    error = math.hypot(noise, step, level.blur(strength - step, strength + step) if strength else 0)
+    step, slack = float(found.step_errors[0]), 0.0
+    if strength and hopeful.at(just_below(strength)) > cautious.at(just_below(strength)):
+        # The true limit lies between those of the two bounds, perhaps a whole tooth lower.
+        below = min(nearby(strength), span[0]), span[1]
+        least = first_accepted(values, 1, calibration, hopeful, below, precision).strengths[0, 0]
+        slack = (strength - np.nan_to_num(least)) / SHIFTS.max()
+    error = math.hypot(noise, step, slack)
     return strength, float(error), found.own_share * float(noise / error) ** 2 if error else 0.0
 
 

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import deficithawk as dh
+from deficithawk.inference.control_bound import ControlBound
 from deficithawk.inference.discovery import unified
 from deficithawk.inference.level import just_below
 
@@ -106,7 +107,32 @@ def test_refinement_brings_the_bound_down_to_the_teeth():
         assert 0 < exact.at(strength) - core.at(strength) < min(first / 2, 0.003)
 
 
-def test_a_limit_on_a_tooth_that_only_just_holds_states_the_way_to_the_next():
-    keys = {"signal": [1], "backgrounds": {"known": [3]}, "regions": "full", "core": "full"}
-    exact, toys = dh.discover([0], **keys), dh.discover([0], method="profile", **keys)
-    assert 0 <= toys.upper_limit - exact.upper_limit < 3 * toys.upper_limit_error + 0.01
+def test_the_level_of_a_count_lies_between_its_bounds_with_a_control_channel_too():
+    with counting(3) as (exact, _), profiled([3]) as (core, _):
+        cautious, hopeful = ControlBound(core, 0, 100, "control").bounds()
+        for strength in np.geomspace(0.5, 16, 30):
+            truth = exact.at(strength) / 2
+            assert cautious.at(strength) - 0.001 < truth < hopeful.at(strength) + 0.001
+            assert cautious.error(strength) == 0 < core.error(strength)
+
+
+def exact_and_from_toys(count, background, seed=0):
+    keys = {"signal": [1], "backgrounds": {"known": [background]}, "regions": "full"}
+    keys |= {"core": "full", "seed": seed, "workers": 1}
+    return dh.discover([count], **keys).upper_limit, dh.discover([count], method="profile", **keys)
+
+
+@pytest.mark.parametrize(("count", "seed"), [(0, 0), (1, 0), (2, 10540), (3, 1), (6, 2), (10, 0)])
+def test_the_limit_of_a_count_ends_on_the_right_tooth_without_a_warning(count, seed):
+    exact, toys = exact_and_from_toys(count, 3, seed)
+    assert 0 <= toys.upper_limit - exact < 2.5 * toys.upper_limit_error
+    assert toys.upper_limit_error < 0.02 * toys.upper_limit
+    assert not any("Monte Carlo error" in warning for warning in toys.warnings)
+
+
+@pytest.mark.parametrize(("count", "background"), [(11, 3), (0, 30)])
+def test_a_limit_on_a_tooth_that_no_toys_can_decide_states_the_way_down(count, background):
+    """There p and alpha_LL add up to all of alpha, or all but a trace of it."""
+    exact, toys = exact_and_from_toys(count, background, 10540)
+    assert toys.upper_limit_error < toys.upper_limit - exact < 2.5 * toys.upper_limit_error
+    assert any("Monte Carlo error" in warning for warning in toys.warnings)

@@ -21,7 +21,7 @@ from deficithawk.inference.discovery.fits import CoreFits
 from deficithawk.inference.discovery.significance import TIE, excesses
 from deficithawk.inference.run import Run
 from deficithawk.memory import cached_method
-from deficithawk.model.arrays import Floats
+from deficithawk.model.arrays import Floats, Mask
 
 # Toys with this share of the resolution as their signal hardly differ from those without any.
 NEGLIGIBLE_SIGNAL = 1 / 32
@@ -34,7 +34,7 @@ _STEP_WIDTH, _STEP_NOISE = 0.03, 5
 _STEP_WINDOW, _FEWEST_IN_WINDOW = 0.6, 100
 # If this share of the toys tie with another, t lies on a lattice, and p has teeth however small.
 _MOST_TIED = 0.5
-# Where t has steps, alpha_LL is raised by this many of its errors.
+# Where t has steps, the bounds on alpha_LL allow for this many errors.
 STEPPED_SIGMAS = 2
 # Toys this near to the critical value show how its error moves alpha_LL.
 _NEAR_CRITICAL = 0.15
@@ -99,28 +99,41 @@ class ToyCriticals(SampledCalibration):
 
     @cached_method()
     def alpha_lower(self, strength: float, count: int) -> tuple[float, float]:
-        """The share of toys that are rejected as an excess, and its error."""
+        """Where t is smooth: the share of toys that are rejected as an excess, and its error."""
         toys, critical = self._toys(strength, count), self.critical(strength, count)
-        roots = -toys.values
+        roots, allowed = -toys.values, self._claiming(strength, count)
         scores = roots if self.options.one_sided else np.abs(roots)
-        allowed = roots > 0
-        if self.options.min_significance:
-            allowed &= -self._toys(strength, count, at_zero=True).values > self.claim_root
-        excluding, alpha = allowed & (roots > critical) | toys.failed, self.options.alpha
-        part = missed = 0.0
-        if not self.smooth(strength):
-            # With other toys, the critical value might lie a whole step lower.
-            doubt = STEPPED_SIGMAS * toys.error(scores >= critical - 2 * TIE)
-            lower = TIE - self.scores(strength, count).critical(alpha + doubt)
-            missed = toys.mean(allowed & ~excluding & (roots > max(lower, self._least_critical)))
-        elif critical > self._least_critical:
+        part, alpha = 0.0, self.options.alpha
+        if critical > self._least_critical:
             # The critical value comes from these toys too. From few it is cautious, and leaves
             # unspent some of the alpha that a lower limit will spend; excesses get this part.
             near = np.isclose(scores, critical, rtol=0, atol=_NEAR_CRITICAL)
             part = toys.mean(near & allowed) / max(toys.mean(near), 1e-300)
-        terms = excluding - part * (scores > critical)
-        error = math.hypot(toys.error(terms), alpha / roots.size, missed / STEPPED_SIGMAS)
-        return toys.mean(terms) + part * alpha, error
+        terms = (allowed & (roots > critical) | toys.failed) - part * (scores > critical)
+        return toys.mean(terms) + part * alpha, math.hypot(toys.error(terms), alpha / roots.size)
+
+    @cached_method()
+    def alpha_lower_bounds(self, strength: float, count: int) -> tuple[float, float]:
+        """Where t has steps: the least and the most that alpha_LL may be. With other toys, the
+        critical value might lie a whole step higher or lower."""
+        toys, scores = self._toys(strength, count), self.scores(strength, count)
+        allowed, alpha = self._claiming(strength, count), self.options.alpha
+        doubt = scores.error(scores.values <= scores.critical(alpha) + TIE)
+
+        def bound(sigmas: float) -> float:
+            critical = max(TIE - scores.critical(alpha + sigmas * doubt), self._least_critical)
+            excluding = allowed & (-toys.values > critical) | toys.failed
+            error = math.hypot(toys.error(excluding), alpha / excluding.size)
+            return min(max(toys.mean(excluding) + sigmas * error, 0), alpha)
+
+        return bound(-STEPPED_SIGMAS), bound(STEPPED_SIGMAS)
+
+    def _claiming(self, strength: float, count: int) -> Mask:
+        """Which toys are excesses that may set a lower limit."""
+        allowed = self._toys(strength, count).values < 0
+        if self.options.min_significance:
+            allowed &= -self._toys(strength, count, at_zero=True).values > self.claim_root
+        return allowed
 
     @cached_property
     def claim_root(self) -> float:

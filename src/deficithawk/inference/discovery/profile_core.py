@@ -6,6 +6,7 @@ import functools
 import math
 from collections import Counter
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -31,7 +32,7 @@ from deficithawk.inference.inversion import (
     lattice_step,
     tested,
 )
-from deficithawk.inference.level import SATURATED, Level
+from deficithawk.inference.level import Level, just_below
 from deficithawk.inference.run import Run
 from deficithawk.inference.search import one_limit, precise_limit
 from deficithawk.model.arrays import Floats, Ints
@@ -41,9 +42,8 @@ from deficithawk.model.datasets import Datasets
 # Refinement goes by zones of this many octaves, each of which holds whole cells of any lattice.
 _ZONE = 0.125
 # Where t has steps, each refinement also halves the cells of the lattice, this many times at most.
-# A zone then has up to so many cells, which share the toys that one strength may have.
-_MOST_HALVINGS, _CELLS_IN_A_ZONE = 3, 128
-# The first such refinement holds within this factor of its strength.
+_MOST_HALVINGS = 3
+# Such a refinement holds within this factor of its strength.
 _STEPPED_REACH = 1.02
 # A cell spans at most this many sigmas, since alpha_LL is taken at its highest across it.
 _CELL_SIGMAS = 0.1
@@ -76,6 +76,8 @@ class ProfileCore(Core):
     """
 
     exact = False
+    # Which of its `bounds` a copy stands for.
+    _side: Literal["cautious", "hopeful"] | None = None
 
     def __init__(
         self, alpha: float, options: CoreOptions, fits: CoreFits, run: Run, method: str = "profile"
@@ -105,37 +107,38 @@ class ProfileCore(Core):
             share, error = np.sum(parts, axis=0).tolist()
             return min(share + error, self.options.alpha), error
         low, high, drift = self._cell(strength)
-        start, start_error = self.criticals.alpha_lower(low, self._count(strength))
-        end, end_error = self.criticals.alpha_lower(low if rough else high, self._count(strength))
+        assert isinstance(self.criticals, ToyCriticals)
+        start, end = (
+            self.criticals.alpha_lower_bounds(s, self._count(strength))
+            for s in (low, low if rough else high)
+        )
         # Within a cell alpha_LL only drops at teeth, and rises by at most the drift.
-        peak = float(ndtr(ndtri(min(start, 1)) + drift))
-        bound = max(peak + STEPPED_SIGMAS * start_error, end + STEPPED_SIGMAS * end_error)
-        # Refinement shrinks the whole margin, so it all counts as error. A search would not see
-        # that error if the margin left it nothing.
-        bound = min(bound, self.options.alpha, self.alpha - 2 * SATURATED)
-        return bound, max(start_error, (bound - max(start, end)) / STEPPED_SIGMAS)
+        peak = float(ndtr(ndtri(start[1]) + drift))
+        least, most = min(start[0], end[0]), min(max(peak, end[1]), self.options.alpha)
+        return least if self._side == "hopeful" else most, (most - least) / STEPPED_SIGMAS
 
-    def blur(self, low: float, high: float) -> float:
-        if self._smooth(low) or self._cell(low) == self._cell(high):
-            return 0.0
-        start, end, _ = self._cell(low)
-        return (end - start) / 2
+    def error(self, strength: float) -> float:
+        return 0.0 if self._side and not self._smooth(strength) else super().error(strength)
+
+    def bounds(self) -> tuple[Level, Level]:
+        if self.criticals.monotonic:
+            return self, self
+        cautious, hopeful = copy.copy(self), copy.copy(self)
+        cautious._side, hopeful._side = "cautious", "hopeful"
+        return cautious, hopeful
 
     def refine(self, strength: float) -> bool:
         if self.options.asymptotic or self.run.toy_count:
             return False
-        if self._smooth(strength):
-            nodes = [node for node, _ in self._nodes(strength)]
-            zones, wanted = list(map(_zone, nodes)), min(self._refinements[_zone(s)] for s in nodes)
-            possible = any(self._count(node, 1) > self._count(node) for node in nodes)
+        if smooth := self._smooth(just_below(strength)):
+            places = [node for node, _ in self._nodes(strength)]
         else:
-            wanted = self._refinements[_zone(strength)]
-            # An error that stays may come from a higher tooth, which only just misses.
-            low, high = strength / _STEPPED_REACH, strength * _STEPPED_REACH ** (wanted + 1)
-            zones = list(range(_zone(low), _zone(high) + 1))
-            possible = wanted < _MOST_HALVINGS or self._count(strength, 1) > self._count(strength)
-        for zone in zones if possible else []:
-            self._refinements[zone] = max(self._refinements[zone], wanted + 1)
+            places = [strength / _STEPPED_REACH, strength * _STEPPED_REACH]
+        done = min(self._refinements[_zone(s)] for s in places)
+        possible = any(self._count(s, 1) > self._count(s) for s in places)
+        possible |= not smooth and done < _MOST_HALVINGS
+        for zone in map(_zone, places if possible else []):
+            self._refinements[zone] = max(self._refinements[zone], done + 1)
         return possible
 
     def lowest(self, low: float, high: float) -> float:
@@ -241,7 +244,9 @@ class ProfileCore(Core):
     def _count(self, strength: float, further: int = 0) -> int:
         """The toys for alpha_LL, now or after some `further` refinements."""
         smooth, steps = self._smooth(strength), self._refinements[_zone(strength)] + further
-        most = self.run.budget.most(self.fits.seconds_per_toy * (1 if smooth else _CELLS_IN_A_ZONE))
+        # The finest cells of a zone share the toys that one strength may have.
+        cells = 1 if smooth else 2**_MOST_HALVINGS * _ZONE / self._widest_cell(strength)[0]
+        most = self.run.budget.most(self.fits.seconds_per_toy * cells)
         # Where no cell is halved as well, smaller steps overshoot the precision by less.
         return grown(self._first_count, 2 ** (steps / 2 if smooth else steps), most)
 
@@ -310,11 +315,16 @@ class ProfileCore(Core):
     def _cell(self, strength: float) -> tuple[float, float, float]:
         """The lattice cell around a strength, and how many resolutions it spans."""
         strength = max(strength, FEWEST_EVENTS)
-        separation = self.fits.separation(2.0 ** (math.floor(math.log2(strength)) + 1))
-        step = min(lattice_step(_CELL_SIGMAS / max(separation, 1e-3)), _ZONE)
+        step, separation = self._widest_cell(strength)
         step /= 2 ** min(self._refinements[_zone(strength)], _MOST_HALVINGS)
         low = 2.0 ** (step * math.floor(math.log2(strength) / step + 1e-12))
         return low, lattice_above(low, step), step * math.log(2) * separation
+
+    def _widest_cell(self, strength: float) -> tuple[float, float]:
+        """Its octaves, before any refinement; and the most resolutions that lie below it."""
+        octave = math.floor(math.log2(max(strength, FEWEST_EVENTS)))
+        separation = self.fits.separation(2.0 ** (octave + 1))
+        return min(lattice_step(_CELL_SIGMAS / max(separation, 1e-3)), _ZONE), separation
 
 
 def _between_nodes(strength: float, octaves: float, lowest: float) -> list[tuple[float, float]]:
