@@ -28,3 +28,11 @@ def repeats_before(keys: np.ndarray) -> Ints:
     repeats = np.empty(len(keys), np.int64)
     repeats[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
     return repeats
+
+
+def distinct_rows(rows: Floats) -> tuple[Ints, Ints]:
+    """The first of each set of equal rows, and for every row the number of its set."""
+    # As bytes, which is much quicker than `np.unique` along an axis.
+    whole_rows = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}").ravel()
+    _, first, same = np.unique(whole_rows, return_index=True, return_inverse=True)
+    return first, same

@@ -6,7 +6,7 @@ import numpy as np
 
 from deficithawk.digests import digest
 from deficithawk.memory import Cache, cached_method
-from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.arrays import Floats, Ints, distinct_rows
 from deficithawk.model.histfactory import HistFactory, Terms
 from deficithawk.profile.control import fit_backgrounds, reduced_backgrounds
 from deficithawk.profile.problem import Reduced
@@ -99,8 +99,8 @@ class Refits:
         empty = Cache[_Fits](_CACHED_BYTES, lambda fits: fits[0].nbytes, keep_first=True)
         fits = _cached.get_or_compute(model.digest, lambda: empty)
         # Each distinct fit is made once, in an order that does not depend on the signal.
-        rows = np.ascontiguousarray(np.hstack([auxdata, counts.T]))
-        _, first, same = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), True, True)
+        rows = np.hstack([auxdata, counts.T])
+        first, same = distinct_rows(rows)
         values, units = fits.get_or_compute(digest(rows[first]), self._fitted, rows[first])
         return values[:, same] * units
 

@@ -218,7 +218,7 @@ def _variations(
         signal_noise=signal_noise(estimate),
         signal_inflation=estimate.signal_inflation,
     )
-    return variations, kept, np.atleast_2d(draws.bias)[:, both[size:]]
+    return variations, kept, draws.bias[:, both[size:]]
 
 
 def _columns_for(space: Space, backgrounds: Floats) -> tuple[int, Ints | None]:

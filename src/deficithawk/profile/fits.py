@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.arrays import Floats, Ints, repeats_before
 from deficithawk.profile.kernels.layout import Problem, allocate
 from deficithawk.profile.kernels.minima import PLACES, POINTS, other_minima
 from deficithawk.profile.kernels.newton import MAX_STEPS, TOLERANCE, descend
@@ -165,7 +165,7 @@ def _other_starts(
         depths[:, reduced.poi] = np.inf
     row, parameter, slot = np.nonzero(depths < np.inf)
     order = np.lexsort((depths[row, parameter, slot], row))
-    deepest = order[np.arange(len(row)) - np.searchsorted(row, row) < tries]
+    deepest = order[repeats_before(row) < tries]
     row, parameter, slot = row[deepest], parameter[deepest], slot[deepest]
     starts = points[row]
     starts[np.arange(len(row)), parameter] = places[row, parameter, slot]

@@ -11,7 +11,7 @@ import numpy as np
 
 from deficithawk.calibration.streams import STRIDE, mix, normal, poisson, unit
 from deficithawk.jit import lean
-from deficithawk.model.arrays import Floats, Ints, Mask
+from deficithawk.model.arrays import Floats, Ints, Mask, runs
 
 
 class Pools(NamedTuple):
@@ -72,8 +72,8 @@ class DataDistribution:
         sizes, pool, column, chance = self.pools
         parents = np.append(-1, parent)
         first, stop = (np.searchsorted(parents, column, side) for side in ("left", "right"))
-        old = np.repeat(np.arange(len(column)), stop - first)
-        new = first[old] + np.arange(len(old)) - np.searchsorted(old, old)
+        old, nth = runs(stop - first)
+        new = first[old] + nth
         pools = Pools(sizes, pool[old], new - 1, chance[old] * np.append(1.0, share)[new])
         return DataDistribution(
             self.means[parent] * share, self.widths[parent], self.counted[parent], pools

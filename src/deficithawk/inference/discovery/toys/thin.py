@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deficithawk.inference.discovery.toys.distribution import DataDistribution, Pools
-from deficithawk.model.arrays import Floats, Ints
+from deficithawk.model.arrays import Floats, Ints, members
 from deficithawk.profile.likelihood import ProfileLikelihood
 
 # A factor is thin if it has fewer events than this. With more, toys at its fit are right to about
@@ -86,7 +86,7 @@ class ThinFactors:
         # Each count is a pool of whole events, and one more that is there part of the time.
         whole = np.floor(counts + 1e-6)
         part = np.where(counts - whole > 1e-6, counts - whole, 0.0)
-        source, target = _pairs(self.factor)
+        source, target = members(self.factor, self.factor, len(self.events))
         origin, chance = self.column[source], owned[source] * self.share[target]
         used = np.bincount(origin, chance, len(counts)) > 0
         pool = np.append(2 * origin, 2 * origin + 1)
@@ -117,11 +117,3 @@ class ThinFactors:
             owned = np.divide(means, totals, out=np.zeros(len(means)), where=totals > 0)
             events = np.bincount(self.factor, owned * counts[self.column]).astype(float)
         return owned
-
-
-def _pairs(labels: Ints) -> tuple[Ints, Ints]:
-    """All ordered pairs of rows with the same label."""
-    order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
-    first = np.repeat(np.arange(len(labels)), sizes[labels])
-    nth = np.arange(len(first)) - (np.cumsum(sizes[labels]) - sizes[labels])[first]
-    return first, order[(np.cumsum(sizes) - sizes)[labels[first]] + nth]

@@ -7,7 +7,7 @@ import numpy as np
 from deficithawk import ceilings
 from deficithawk.inference.discovery.toys.distribution import DataDistribution
 from deficithawk.inference.discovery.toys.thin import ThinFactors
-from deficithawk.model.arrays import Floats, Mask
+from deficithawk.model.arrays import Floats, Mask, distinct_rows
 from deficithawk.profile.likelihood import ProfileLikelihood
 
 # An auxiliary datum this near to 0 may well come from a true value of 0.
@@ -37,8 +37,7 @@ class Truth:
 def roots(likelihood: ProfileLikelihood, poi: float, rows: Floats) -> Floats:
     """t at `poi` for rows of a `DataDistribution`."""
     # Toys of a few counts repeat themselves.
-    whole_rows = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}").ravel()
-    _, first, same = np.unique(whole_rows, return_index=True, return_inverse=True)
+    first, same = distinct_rows(rows)
     return likelihood.signed_roots(poi, *np.hsplit(rows[first], [likelihood.model.size]))[same]
 
 
